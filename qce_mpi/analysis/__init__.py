@@ -1,0 +1,1 @@
+"""Measurements of fields, and the theory to compare them with."""

@@ -1,0 +1,1 @@
+"""The commands: parse, print, set the exit status."""

@@ -1,0 +1,186 @@
+"""Expressions as graphs in which equal subexpressions are one node.
+
+Sums are linear combinations, kept flat. Every other node is one link of the lift: a product of two
+nodes, a reciprocal, a root, a logarithm or an exponential. Nodes for any other function can be
+evaluated and compiled, but not lifted.
+"""
+
+import weakref
+import zlib
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from qce_mpi.energy.functions import FUNCTIONS
+
+_interned: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakValueDictionary()
+
+
+class Node:
+    """Made only by this module's functions, so that `is` tests equality.
+
+    `data` is a variable's name, a sum's constant and coefficients, or a root's degree.
+    """
+
+    def __init__(self, kind: str, arguments: tuple["Node", ...], data: Any) -> None:
+        self.kind, self.arguments, self.data = kind, arguments, data
+        own = frozenset([data] if kind == "variable" else [])
+        self.variables: frozenset[str] = own.union(*(node.variables for node in arguments))
+        # Orders operands alike in every process, and by form before value, so that a kernel's
+        # source rarely changes with its constants.
+        form = repr((kind, None if kind == "sum" else data, [n.order[0] for n in arguments]))
+        value = repr((data, [node.order[1] for node in arguments]))
+        self.order: tuple[int, int] = zlib.crc32(form.encode()), zlib.crc32(value.encode())
+
+    @property
+    def is_constant(self) -> bool:
+        return self.kind == "sum" and not self.arguments
+
+    @property
+    def offset(self) -> float:
+        """The constant term."""
+        return float(self.data[0]) if self.kind == "sum" else 0.0
+
+    @property
+    def terms(self) -> list[tuple[float, "Node"]]:
+        """The other terms, as coefficients and nodes that are not sums."""
+        if self.kind != "sum":
+            return [(1.0, self)]
+        return list(zip(self.data[1], self.arguments, strict=True))
+
+    def __add__(self, other: "Node") -> "Node":
+        return combine([(1.0, self), (1.0, other)])
+
+    def __sub__(self, other: "Node") -> "Node":
+        return combine([(1.0, self), (-1.0, other)])
+
+    def __mul__(self, other: "Node") -> "Node":
+        (left_scale, left), (right_scale, right) = _factor(self), _factor(other)
+        factors = sorted((n for n in (left, right) if n is not ONE), key=lambda n: n.order)
+        core = _node("product", tuple(factors)) if len(factors) == 2 else (*factors, ONE)[0]
+        return combine([(left_scale * right_scale, core)])
+
+
+def _node(kind: str, arguments: tuple[Node, ...], data: Any = None) -> Node:
+    key = (kind, tuple(map(id, arguments)), data)
+    node = _interned.get(key)
+    if node is None:
+        node = _interned[key] = Node(kind, arguments, data)
+    return node
+
+
+def variable(name: str) -> Node:
+    return _node("variable", (), name)
+
+
+def constant(value: float) -> Node:
+    return _node("sum", (), (float(value) + 0.0, ()))
+
+
+ZERO, ONE = constant(0.0), constant(1.0)
+
+
+def combine(terms: Iterable[tuple[float, Node]], offset: float = 0.0) -> Node:
+    """The linear combination, with like terms merged."""
+    merged: dict[Node, float] = {}
+    for scale, node in terms:
+        offset += scale * node.offset
+        for coefficient, term in node.terms:
+            merged[term] = merged.get(term, 0.0) + scale * coefficient
+    kept = sorted((node for node in merged if merged[node] != 0), key=lambda node: node.order)
+    if offset == 0 and len(kept) == 1 and merged[kept[0]] == 1:
+        return kept[0]
+    return _node("sum", tuple(kept), (offset + 0.0, tuple(merged[node] for node in kept)))
+
+
+def _factor(node: Node) -> tuple[float, Node]:
+    if node.is_constant:
+        return node.offset, ONE
+    terms = node.terms
+    return terms[0] if len(terms) == 1 and node.offset == 0 else (1.0, node)
+
+
+def call(function: str, *arguments: Node, degree: int | None = None) -> Node:
+    if all(node.is_constant for node in arguments):
+        extra = () if degree is None else (degree,)
+        with np.errstate(all="ignore"):
+            values = (np.float64(node.offset) for node in arguments)
+            return constant(FUNCTIONS[function].evaluate(*values, *extra))
+    return _node(function, arguments, degree)
+
+
+def power(base: Node, exponent: Fraction | int) -> Node:
+    """A root, then repeated squaring: the binary chain of the QCE paper's Algorithm 1."""
+    exponent = Fraction(exponent)
+    if exponent < 0:
+        return call("reciprocal", power(base, -exponent))
+    if exponent.denominator > 1:
+        return chain_power(call("root", base, degree=exponent.denominator), exponent.numerator)
+    if base.kind == "root" and exponent % base.data == 0:
+        return power(base.arguments[0], exponent / base.data)
+    return chain_power(base, exponent.numerator)
+
+
+def chain_power(base: Node, exponent: int) -> Node:
+    result = ONE
+    while exponent:
+        if exponent & 1:
+            result = result * base
+        base, exponent = base * base, exponent >> 1
+    return result
+
+
+def in_order(roots: Iterable[Node]) -> list[Node]:
+    """Every node below the roots, each after its arguments."""
+    done: dict[Node, None] = {}
+    stack = list(roots)[::-1]
+    while stack:
+        waiting = [node for node in stack[-1].arguments if node not in done]
+        if waiting:
+            stack.extend(reversed(waiting))
+        else:
+            done[stack.pop()] = None
+    return list(done)
+
+
+def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
+    return rebuilt(root, replacements)[root]
+
+
+def rebuilt(root: Node, replacements: Mapping[Node, Node]) -> dict[Node, Node]:
+    """What each node below `root` becomes when some are replaced."""
+    images: dict[Node, Node] = {}
+    for node in in_order([root]):
+        arguments = [images[argument] for argument in node.arguments]
+        if node in replacements or not arguments:
+            images[node] = replacements.get(node, node)
+        elif node.kind == "sum":
+            images[node] = combine(zip(node.data[1], arguments, strict=True), node.offset)
+        elif node.kind == "product":
+            images[node] = arguments[0] * arguments[1]
+        else:
+            images[node] = call(node.kind, *arguments, degree=node.data)
+    return images
+
+
+def evaluate(root: Node, **values: Any) -> Any:
+    """With NumPy, for numbers or arrays. Outside its domain an expression is NaN or infinite."""
+    return evaluate_all([root], values)[0]
+
+
+def evaluate_all(roots: list[Node], values: Mapping[str, Any]) -> list[Any]:
+    results: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in in_order(roots):
+            arguments = [results[argument] for argument in node.arguments]
+            if node.kind == "variable":
+                results[node] = np.asarray(values[node.data], dtype=np.float64)
+            elif node.kind == "sum":
+                products = (c * a for c, a in zip(node.data[1], arguments, strict=True))
+                results[node] = sum(products, np.float64(node.offset))
+            else:
+                extra = () if node.data is None else (node.data,)
+                results[node] = FUNCTIONS[node.kind].evaluate(*arguments, *extra)
+    return [results[root] for root in roots]

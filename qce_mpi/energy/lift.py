@@ -1,0 +1,113 @@
+"""The quadratic lift written out: auxiliary variables, their constraints and the energy."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from qce_mpi.energy.graph import ONE, Node, call, chain_power, combine, in_order, variable
+
+
+@dataclass(frozen=True)
+class Auxiliary:
+    name: str
+    value: Node  # in the original variables
+    definition: Node  # in earlier variables and auxiliaries
+    constraint: Node | None  # of degree two, and zero on the solution; None for log and exp
+
+
+@dataclass(frozen=True)
+class Lift:
+    auxiliaries: list[Auxiliary]
+    energy: Node  # of degree two in the variables and the auxiliaries
+
+    @property
+    def is_algebraic(self) -> bool:
+        return all(auxiliary.constraint is not None for auxiliary in self.auxiliaries)
+
+
+def lift(root: Node) -> Lift:
+    nodes = in_order([root])
+    uses = Counter(argument for node in nodes for argument in node.arguments)
+    # A product that only the final sum uses is quadratic as it stands.
+    inline = {term for _, term in root.terms if term.kind == "product" and uses[term] <= 1}
+    prefix = "y"
+    while any(name.startswith(prefix) and name[len(prefix) :].isdigit() for name in root.variables):
+        prefix += "_"
+    auxiliaries: list[Auxiliary] = []
+    lifted: dict[Node, Node] = {}
+
+    def next_name() -> Node:
+        return variable(f"{prefix}{len(auxiliaries) + 1}")
+
+    def add_product(node: Node) -> None:
+        y, definition = next_name(), lifted[node.arguments[0]] * lifted[node.arguments[1]]
+        auxiliaries.append(Auxiliary(y.data, node, definition, y - definition))
+        lifted[node] = y
+
+    def add_root(node: Node, argument: Node) -> None:
+        y, place = next_name(), len(auxiliaries)
+        definition = call("root", argument, degree=node.data)
+        auxiliaries.append(Auxiliary(y.data, node, definition, None))
+        lifted[node] = y
+        whole = chain_power(node, node.data)
+        for link in in_order([whole])[:-1]:
+            if link not in lifted:
+                add_product(link)
+        constraint = lifted[whole.arguments[0]] * lifted[whole.arguments[1]] - argument
+        auxiliaries[place] = Auxiliary(y.data, node, definition, constraint)
+
+    for node in nodes:
+        if node in lifted:
+            continue
+        arguments = [lifted[argument] for argument in node.arguments]
+        if node.kind == "variable":
+            lifted[node] = node
+        elif node.kind == "sum":
+            lifted[node] = combine(zip(node.data[1], arguments, strict=True), node.offset)
+        elif node in inline:
+            lifted[node] = arguments[0] * arguments[1]
+        elif node.kind == "product":
+            add_product(node)
+        elif node.kind == "root":
+            add_root(node, arguments[0])
+        else:
+            y = lifted[node] = next_name()
+            constraint = y * arguments[0] - ONE if node.kind == "reciprocal" else None
+            auxiliaries.append(Auxiliary(y.data, node, call(node.kind, *arguments), constraint))
+    return Lift(auxiliaries, lifted[root])
+
+
+def describe(lifted: Lift) -> str:
+    auxiliaries = lifted.auxiliaries
+    lines = ["Auxiliary variables"]
+    lines += [f"  {a.name} = {formula(a.definition)}" for a in auxiliaries] or ["  none"]
+    lines += ["", "Quadratic constraints"]
+    lines += [
+        f"  {formula(a.constraint)} = 0"
+        if a.constraint is not None
+        else f"  ({a.name} is not algebraic: it steps by its divided difference)"
+        for a in auxiliaries
+    ] or ["  none"]
+    return "\n".join([*lines, "", "Quadratic energy", f"  {formula(lifted.energy)}"])
+
+
+def formula(node: Node) -> str:
+    """Text that the parser reads back."""
+    if node.kind == "variable":
+        return str(node.data)
+    if node.kind == "sum":
+        terms = sorted(node.terms, key=lambda term: term[0] < 0)
+        parts = [
+            (c, formula(n) if abs(c) == 1 else f"{abs(c):.15g}*{formula(n)}") for c, n in terms
+        ]
+        if node.offset or not parts:
+            parts.append((node.offset, f"{abs(node.offset):.15g}"))
+        text = "".join(f" {'-' if c < 0 else '+'} {part}" for c, part in parts)
+        return text[3:] if text[1] == "+" else f"-{text[3:]}"
+    operands = [formula(n) if n.kind == "variable" else f"({formula(n)})" for n in node.arguments]
+    if node.kind == "product":
+        return f"{operands[0]}^2" if operands[0] == operands[1] else "*".join(operands)
+    if node.kind == "reciprocal":
+        return f"1/{operands[0]}"
+    if node.kind == "root":
+        return f"{operands[0]}^(1/{node.data})"
+    return f"{node.kind}({formula(node.arguments[0])})"

@@ -1,0 +1,40 @@
+"""A problem's own units, which make the defaults mean the same in metres as in grid spacings."""
+
+import math
+from dataclasses import dataclass
+
+from qce_mpi.energy.model import FlatState, Model
+from qce_mpi.energy.phases import nearest_spinodal
+
+
+@dataclass(frozen=True)
+class Scales:
+    """For the double well, `field` is 1, `length` epsilon and `energy_density` 1 / epsilon^2."""
+
+    field: float
+    energy_density: float
+    length: float | None  # None without an interface
+    time: float | None  # in which an interface forms
+    spinodal: tuple[float, float] | None
+    flat: FlatState  # about the field's mean
+
+    @property
+    def fastest_wavelength(self) -> float | None:
+        """Of a quench to the middle of the spinodal."""
+        return None if self.length is None else 2 * math.pi * math.sqrt(2) * self.length
+
+
+def find_scales(model: Model, mean: float, spread: float) -> Scales:
+    """For a field with this mean and standard deviation."""
+    flat = model.flat_state(mean)
+    spinodal = nearest_spinodal(model.potential, mean, spread)
+    if spinodal is None:
+        field = max(abs(mean), spread) or 1.0
+        return Scales(field, abs(flat.curvature) * field**2, None, None, None, flat)
+    field = math.sqrt(3) * (spinodal[1] - spinodal[0]) / 2
+    centre = model.flat_state(sum(spinodal) / 2)
+    length = time = None
+    if centre.kappa > 0 > centre.curvature:
+        length = math.sqrt(-centre.kappa / centre.curvature)
+        time = -(length**2) / (centre.curvature * centre.mobility) if centre.mobility > 0 else None
+    return Scales(field, abs(centre.curvature) * field**2, length, time, spinodal, flat)

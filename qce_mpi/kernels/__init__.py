@@ -1,0 +1,1 @@
+"""Python source in, machine code out: numba compilation and its cache."""

@@ -1,0 +1,1 @@
+"""The run loop: time, stopping, initial fields and output."""

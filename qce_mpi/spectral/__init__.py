@@ -1,0 +1,1 @@
+"""The grid, its distribution over ranks, transforms and global sums."""

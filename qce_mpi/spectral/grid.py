@@ -1,0 +1,81 @@
+"""The box and its points. Nothing here depends on ranks."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A uniform grid, with Fourier modes on its periodic axes and cosines on the others.
+
+    A spectrum holds the coefficients c of u = sum of c exp(i k x), a walled axis being taken
+    together with its mirror image. So c[0] is the mean, and the mean of u^2 is the sum of |c|^2
+    times the product of the axes' `weights`.
+    """
+
+    shape: tuple[int, ...]
+    length: tuple[float, ...]
+    periodic: tuple[bool, ...]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def volume(self) -> float:
+        return math.prod(self.length)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(length / n for length, n in zip(self.length, self.shape, strict=True))
+
+    @property
+    def halved_axis(self) -> int | None:
+        """The last periodic axis, of which a real field's spectrum keeps only k >= 0."""
+        return max((axis for axis in range(self.ndim) if self.periodic[axis]), default=None)
+
+    @property
+    def spectral_shape(self) -> tuple[int, ...]:
+        halved = self.halved_axis
+        return tuple(n // 2 + 1 if axis == halved else n for axis, n in enumerate(self.shape))
+
+    @property
+    def spectral_dtype(self) -> np.dtype:
+        return np.dtype(np.complex128 if any(self.periodic) else np.float64)
+
+    @property
+    def largest_wavenumber(self) -> float:
+        return math.hypot(*(math.pi / h for h in self.spacing))
+
+    def points(self, axis: int) -> Array:
+        offset = 0.0 if self.periodic[axis] else 0.5
+        return (np.arange(self.shape[axis]) + offset) * self.spacing[axis]
+
+    def wavenumbers(self, axis: int) -> Array:
+        n = self.shape[axis]
+        index = np.arange(self.spectral_shape[axis], dtype=np.float64)
+        if not self.periodic[axis]:
+            return index * (math.pi / self.length[axis])
+        return np.where(2 * index > n, index - n, index) * (2 * math.pi / self.length[axis])
+
+    def derivative_wavenumbers(self, axis: int) -> Array:
+        """As `wavenumbers`, but zero at the Nyquist mode, whose slope vanishes at every point."""
+        k = self.wavenumbers(axis)
+        if self.periodic[axis] and self.shape[axis] % 2 == 0:
+            k[self.shape[axis] // 2] = 0.0
+        return k
+
+    def weights(self, axis: int) -> Array:
+        """How many modes each stored index stands for."""
+        if self.periodic[axis] and axis != self.halved_axis:
+            return np.ones(self.shape[axis])
+        return np.where(self.derivative_wavenumbers(axis) == 0, 1.0, 2.0)

@@ -1,0 +1,75 @@
+"""Which part of a field and of a spectrum this rank holds."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py_fft.pencil import Pencil, Subcomm
+from numpy.typing import NDArray
+
+from qce_mpi.spectral.decomposition import choose_process_grid
+from qce_mpi.spectral.grid import Array, Grid
+from qce_mpi.spectral.team import Team
+
+Block = tuple[slice, ...]
+
+
+def block_shape(block: Block) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in block)
+
+
+def row_chunks(shape: Sequence[int], points: int = 2**16) -> Iterator[slice]:
+    """Slices of axis 0 with about this many points each, which keep temporaries small."""
+    rows = max(1, points // math.prod(shape[1:]))
+    for start in range(0, shape[0], rows):
+        yield slice(start, min(start + rows, shape[0]))
+
+
+def along(axis: int, ndim: int, values: NDArray) -> NDArray:
+    """One axis's values, shaped to broadcast over a block."""
+    return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
+
+
+class Layout:
+    """Fields are whole along their last axis, and spectra along their first."""
+
+    def __init__(self, grid: Grid, team: Team, process_grid: Sequence[int] | None = None) -> None:
+        self.grid, self.team = grid, team
+        self.process_grid = choose_process_grid(grid, team.size, process_grid)
+        self._subcomm = Subcomm(team.comm, self.process_grid, reorder=False)
+        self.x_comm: MPI.Intracomm = self._subcomm[0]
+        self.y_comm: MPI.Intracomm = self._subcomm[1]
+        distributed = self._subcomm[: grid.ndim - 1]
+        self.block = _block(distributed, grid.shape, whole_axis=grid.ndim - 1)
+        self.spectral_block = _block(distributed, grid.spectral_shape, whole_axis=0)
+        self.shape = block_shape(self.block)
+        self.spectral_shape = block_shape(self.spectral_block)
+        self.holds_mean = all(part.start == 0 for part in self.spectral_block)
+
+    def close(self) -> None:
+        self._subcomm.destroy()
+
+    def new_spectrum(self) -> NDArray:
+        return np.zeros(self.spectral_shape, self.grid.spectral_dtype)
+
+    def coordinates(self) -> list[Array]:
+        """This rank's points along each axis, shaped to broadcast over its block."""
+        grid = self.grid
+        return [along(a, grid.ndim, grid.points(a)[part]) for a, part in enumerate(self.block)]
+
+    def modes(self, axis: int, values: NDArray) -> NDArray:
+        """This rank's share of a table over one axis's modes, shaped to broadcast."""
+        return along(axis, self.grid.ndim, values[self.spectral_block[axis]])
+
+    def squared_wavenumbers(self) -> Array:
+        grid = self.grid
+        squares = (self.modes(axis, grid.wavenumbers(axis) ** 2) for axis in range(grid.ndim))
+        return sum(squares, np.zeros(()))
+
+
+def _block(distributed: Sequence[MPI.Intracomm], shape: Sequence[int], whole_axis: int) -> Block:
+    if len(shape) == 1:
+        return (slice(0, shape[0]),)
+    pencil = Pencil(distributed, shape, whole_axis)
+    return tuple(slice(s, s + n) for s, n in zip(pencil.substart, pencil.subshape, strict=True))

@@ -1,0 +1,146 @@
+"""The ranks of one simulation: what they sum together, and how they fail together."""
+
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Self, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from qce_mpi.errors import QceError
+from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.stopwatch import Stopwatch
+
+T = TypeVar("T")
+
+# How long a failed rank waits for the others before it concludes that they are not coming.
+_PATIENCE_SECONDS = 3.0
+_SHARED = "_qce_raised_on_every_rank"
+
+
+def shared(error: BaseException) -> BaseException:
+    """Mark an error that every rank is raising, because reduced or common values decided it."""
+    setattr(error, _SHARED, True)
+    return error
+
+
+class Team:
+    """A private copy of a communicator, so that no message can meet one of the caller's."""
+
+    def __init__(self, comm: MPI.Intracomm | None = None) -> None:
+        parent = MPI.COMM_WORLD if comm is None else comm
+        self.comm = parent.Dup()
+        self._failures = parent.Dup()
+        self.rank, self.size = self.comm.rank, self.comm.size
+        self.is_root = self.rank == 0
+        self.stopwatch = Stopwatch()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        for comm in (self.comm, self._failures):
+            if comm != MPI.COMM_NULL:
+                comm.Free()
+
+    def sum(self, values: ArrayLike) -> Array:
+        return self._reduce(values, MPI.SUM)
+
+    def max(self, values: ArrayLike) -> Array:
+        return self._reduce(values, MPI.MAX)
+
+    def _reduce(self, values: ArrayLike, operation: MPI.Op) -> Array:
+        result = np.array(values, dtype=np.float64)
+        if self.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, result, operation)
+        self.stopwatch.charge("reductions")
+        return result
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Run `action` on rank 0. Every rank gets its result, or raises its error."""
+        result = None
+        with self.together():
+            if self.is_root:
+                result = action()
+        everywhere: T = self.comm.bcast(result)
+        return everywhere
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Around local work: if it raises on any rank, the lowest such rank's error goes to all."""
+        failure: Exception | None = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        first = np.array([self.size if failure is None else self.rank])
+        self.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+        if first[0] == self.size:
+            return
+        source = int(first[0])
+        copy = self.comm.bcast(_portable(failure) if self.rank == source else None, root=source)
+        raise shared(failure if failure is not None and self.rank == source else copy)
+
+    @contextmanager
+    def never_hanging(
+        self, last_words: Callable[[BaseException], None] | None = None
+    ) -> Iterator[None]:
+        """Around collective work: an error that only some ranks meet aborts the whole launch.
+
+        The others would wait in a collective call for ever. One rank says its `last_words`.
+        """
+        try:
+            yield
+        except BaseException as error:
+            if self.size > 1 and not getattr(error, _SHARED, False):
+                if not self._all_arrive():
+                    self._abort(error, last_words)
+                shared(error)
+            raise
+
+    def _all_arrive(self) -> bool:
+        barrier = self._failures.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not barrier.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.002)
+        return True
+
+    def _abort(
+        self, error: BaseException, last_words: Callable[[BaseException], None] | None
+    ) -> None:
+        # Several ranks may have failed. Each tells those above it, and only the lowest speaks.
+        notes = [self._failures.isend(None, rank) for rank in range(self.rank + 1, self.size)]
+        deadline = time.monotonic() + 1.0
+        while time.monotonic() < deadline:
+            MPI.Request.Testall(notes)
+            if self._failures.iprobe():
+                time.sleep(10 * _PATIENCE_SECONDS)
+                break
+            time.sleep(0.01)
+        try:
+            if last_words is not None:
+                last_words(error)
+            print(f"error on rank {self.rank}: {describe(error)}", file=sys.stderr, flush=True)
+            time.sleep(0.1)  # the launcher has to pass the message on
+        finally:
+            self.comm.Abort(error.exit_status if isinstance(error, QceError) else 1)
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, QceError):
+        return str(error)
+    return "".join(traceback.format_exception(error)).rstrip()
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """Other ranks get the package's own errors as they are, and any other as its text."""
+    return error if error is None or isinstance(error, QceError) else QceError(describe(error))

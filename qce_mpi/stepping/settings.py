@@ -1,0 +1,17 @@
+"""How to step and how to solve."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Tolerances are relative to the field's scale. None asks for the default."""
+
+    dt: float | None
+    tolerance: float
+    max_dt: float | None
+    method: str
+    omega: float
+    depth: int
+    solver_tolerance: float | None
+    max_iterations: int | None

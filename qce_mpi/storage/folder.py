@@ -1,0 +1,128 @@
+"""The run folder: where everything is, and which files are the product's own."""
+
+import contextlib
+import re
+import time
+from itertools import count
+from pathlib import Path
+
+from qce_mpi.errors import InputError
+from qce_mpi.storage.text import PARTIAL, partial_path, replace_text, writing
+
+_JOB_HEADER = "# Written by qce_mpi, with every default filled in.\n"
+_SERIES = re.compile(rf"(snapshot|checkpoint)_(\d{{12}})\.h5({re.escape(PARTIAL)})?")
+FIGURE_NAMES = (
+    "summary.png",
+    "fields.png",
+    "animation.gif",
+    "coarsening.png",
+    "structure.png",
+    "solver.png",
+)
+
+
+def step_of(path: Path) -> int | None:
+    match = _SERIES.fullmatch(path.name)
+    return int(match[2]) if match else None
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.job = path / "job.toml"
+        self.diagnostics = path / "diagnostics.csv"
+        self.analysis = path / "analysis.csv"
+        self.structure = path / "structure.csv"
+        self.free_energy = path / "free_energy.csv"
+        self.xdmf = path / "fields.xdmf"
+        self.status = path / "status.json"
+        self.log = path / "run.log"
+        self.report = path / "report.html"
+        self.figures = path / "figures"
+        self.lock = path / "run.lock"
+        self.stop = path / "STOP"
+        self.aside = path / "set-aside"
+
+    @classmethod
+    def fresh(cls, name: str) -> "RunFolder":
+        """A folder that did not exist, in the working directory."""
+        word = re.sub(r"[^\w.-]+", "-", name).strip("-")[:40]
+        stem = f"run-{word}-{time.strftime('%Y%m%d-%H%M%S')}"
+        for attempt in count(1):
+            path = Path(stem if attempt == 1 else f"{stem}-{attempt}")
+            if not path.exists():
+                break
+        return cls(path)
+
+    @classmethod
+    def existing(cls, path: Path) -> "RunFolder":
+        folder = cls(path)
+        if not folder.holds_results():
+            raise InputError(f"{path} is not a run folder. Name the folder that a run wrote.")
+        return folder
+
+    def snapshot(self, step: int) -> Path:
+        return self.path / "snapshots" / f"snapshot_{step:012d}.h5"
+
+    def checkpoint(self, step: int) -> Path:
+        return self.path / "checkpoints" / f"checkpoint_{step:012d}.h5"
+
+    def snapshots(self) -> list[Path]:
+        return _series(self.snapshot(0).parent, ".h5")
+
+    def checkpoints(self) -> list[Path]:
+        return _series(self.checkpoint(0).parent, ".h5")
+
+    def holds_results(self) -> bool:
+        tables = (self.status, self.diagnostics)
+        return any(path.exists() for path in tables) or bool(self.snapshots() or self.checkpoints())
+
+    def write_job(self, toml: str) -> None:
+        if self.job.exists() and not self._job_is_ours():
+            names = (self.job.with_name(f"job.original-{n}.toml") for n in count(1))
+            self.job.replace(next(path for path in names if not path.exists()))
+        replace_text(self.job, _JOB_HEADER + toml, durable=True)
+
+    def _job_is_ours(self) -> bool:
+        return self.job.read_bytes().startswith(_JOB_HEADER.encode())
+
+    def set_aside(self, path: Path) -> Path:
+        with writing(self.aside):
+            self.aside.mkdir(exist_ok=True)
+            return path.replace(self.aside / path.name)
+
+    def rewind(self, step: int) -> None:
+        """Clear the way for going on from `step`. Later snapshots will be written again."""
+        for path in self._partial_files():
+            path.unlink()
+        for path in self.snapshots():
+            if (step_of(path) or 0) > step:
+                self.set_aside(path)
+
+    def clear(self, keep_log: bool) -> None:
+        """Remove what the product wrote, and nothing else."""
+        tables = [self.diagnostics, self.analysis, self.structure, self.free_energy]
+        # Checkpoints first: a kill must not leave one whose other results are gone.
+        own = [*self.checkpoints(), *self.snapshots(), *self._partial_files()]
+        own += [*_series(self.aside, ".h5"), *(self.aside / path.name for path in tables)]
+        own += [self.figures / name for name in FIGURE_NAMES]
+        own += [*tables, self.xdmf, self.report, self.status, *([] if keep_log else [self.log])]
+        with writing(self.path):
+            for path in own:
+                path.unlink(missing_ok=True)
+        for folder in (self.aside, self.figures):
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+
+    def _partial_files(self) -> list[Path]:
+        small = (self.job, self.xdmf, self.status, self.free_energy)
+        return [
+            *(partial_path(path) for path in small if partial_path(path).exists()),
+            *_series(self.snapshot(0).parent, PARTIAL),
+            *_series(self.checkpoint(0).parent, PARTIAL),
+        ]
+
+
+def _series(folder: Path, suffix: str) -> list[Path]:
+    files = folder.iterdir() if folder.is_dir() else ()
+    return sorted(path for path in files if path.suffix == suffix and step_of(path) is not None)

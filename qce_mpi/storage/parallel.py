@@ -1,0 +1,163 @@
+"""One HDF5 file, written by all ranks at once, that appears only when it is whole.
+
+Rank 0 lays the file out and reserves its space. The ranks then fill its contiguous datasets
+collectively: through h5py's mpio driver, or through MPI-IO at the datasets' offsets, which needs
+no parallel HDF5. The files are the same.
+"""
+
+import contextlib
+import errno
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
+from numpy.typing import NDArray
+
+from qce_mpi.errors import StorageError
+from qce_mpi.spectral.layout import Block, row_chunks
+from qce_mpi.spectral.team import Team
+from qce_mpi.storage.text import partial_path, sync, writing
+
+# MPI counts are C ints, so one call must stay under 2 GiB. Smaller pieces also bound the buffers.
+PIECE_POINTS = 2**24
+
+
+class Distributed(NamedTuple):
+    shape: tuple[int, ...]
+    block: Block
+    values: NDArray  # this rank's block
+    dtype: np.dtype  # in the file
+
+
+def has_parallel_hdf5() -> bool:
+    return bool(h5py.get_config().mpi)
+
+
+def write_collectively(
+    path: Path,
+    team: Team,
+    datasets: Mapping[str, Distributed],
+    attributes: Mapping[str, Any],
+    writer: str = "auto",
+    decorate: Callable[[h5py.File], None] | None = None,
+    verify: Callable[[Path], None] | None = None,
+) -> None:
+    """`decorate` adds to the file on rank 0. `verify` sees it on all ranks before it is named."""
+    temporary = partial_path(path)
+    try:
+        offsets = team.on_root(lambda: _lay_out(temporary, datasets, attributes, decorate))
+        try:
+            if writer == "hdf5" or (writer == "auto" and has_parallel_hdf5()):
+                _fill_by_hdf5(temporary, team, datasets)
+            else:
+                _fill_by_mpi_io(temporary, team, datasets, offsets)
+        except (OSError, RuntimeError) as error:
+            raise StorageError(
+                f"Could not write {path}: {error}. Check the disk's space, and run `doctor` in "
+                "this folder. Earlier checkpoints are intact."
+            ) from error
+        with team.together(), writing(path):
+            sync(temporary)  # closing does not, and every node has a cache of its own
+        if verify is not None:
+            verify(temporary)
+        team.on_root(lambda: _publish(temporary, path))
+    except BaseException:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+        raise
+
+
+def _lay_out(
+    path: Path,
+    datasets: Mapping[str, Distributed],
+    attributes: Mapping[str, Any],
+    decorate: Callable[[h5py.File], None] | None,
+) -> dict[str, int]:
+    with writing(path):
+        path.parent.mkdir(exist_ok=True)
+        path.unlink(missing_ok=True)
+        # HDF5 may crash when it cannot flush, so make sure of room for its own records first.
+        _reserve(path, 2**20)
+        # The 1.8 format has checksums on its metadata, and every viewer reads it.
+        with h5py.File(path, "w", libver=("v108", "v110"), locking=False) as file:
+            file.attrs.update(attributes)
+            offsets = {}
+            for name, item in datasets.items():
+                plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+                plan.set_obj_track_times(False)
+                kind, space = h5py.h5t.py_create(item.dtype), h5py.h5s.create_simple(item.shape)
+                offsets[name] = h5py.h5d.create(file.id, name.encode(), kind, space, plan).get_offset()
+            if decorate is not None:
+                decorate(file)
+        # A full disk shows here, on one rank, and not in a collective call, where it could hang.
+        _reserve(path, path.stat().st_size)
+    return offsets
+
+
+def _reserve(path: Path, size: int) -> None:
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    try:
+        os.posix_fallocate(descriptor, 0, size)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _pieces(item: Distributed, team: Team) -> Iterator[tuple[slice, NDArray]]:
+    """As many on every rank, so the last may be empty."""
+    own: Sequence[slice] = list(row_chunks(item.values.shape, PIECE_POINTS))
+    for index in range(team.comm.allreduce(len(own), MPI.MAX)):
+        rows = own[index] if index < len(own) else slice(0, 0)
+        yield rows, np.ascontiguousarray(item.values[rows], item.dtype)
+
+
+def _fill_by_hdf5(path: Path, team: Team, datasets: Mapping[str, Distributed]) -> None:
+    # No `with`: closing is collective, and would block a rank that is failing alone.
+    file = h5py.File(path, "r+", driver="mpio", comm=team.comm)
+    transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
+    transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+    for name, item in datasets.items():
+        dataset = file[name].id
+        for rows, values in _pieces(item, team):
+            in_file, in_memory = dataset.get_space(), h5py.h5s.create_simple(values.shape)
+            if values.size:
+                corner = (item.block[0].start + rows.start, *(s.start for s in item.block[1:]))
+                in_file.select_hyperslab(corner, values.shape)
+            else:
+                in_file.select_none()
+                in_memory.select_none()
+            dataset.write(in_memory, in_file, values, dxpl=transfer)
+    file.close()
+
+
+def _fill_by_mpi_io(
+    path: Path, team: Team, datasets: Mapping[str, Distributed], offsets: Mapping[str, int]
+) -> None:
+    file = MPI.File.Open(team.comm, str(path), MPI.MODE_WRONLY)
+    for name, item in datasets.items():
+        number = from_numpy_dtype(item.dtype)
+        for rows, values in _pieces(item, team):
+            corner = [item.block[0].start + rows.start, *(part.start for part in item.block[1:])]
+            shape = values.shape if values.size else item.values.shape
+            view = number.Create_subarray(item.shape, shape, corner).Commit()
+            file.Set_view(offsets[name], number, view)
+            file.Write_all([values, number])
+            view.Free()
+        number.Free()
+    file.Close()
+
+
+def _publish(temporary: Path, path: Path) -> None:
+    with writing(path):
+        temporary.replace(path)
+    with contextlib.suppress(OSError):  # not every file system can sync a folder
+        sync(path.parent)

@@ -1,0 +1,37 @@
+"""Snapshots: one field each."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.layout import Layout
+from qce_mpi.storage.parallel import Distributed, write_collectively
+from qce_mpi.storage.xdmf import add_reversed_view
+
+FORMAT_VERSION = 1
+
+
+def write_snapshot(
+    path: Path, layout: Layout, u: Array, time: float, step: int, dtype: str, writer: str
+) -> None:
+    grid = layout.grid
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "time": time,
+        "step": step,
+        "length": np.array(grid.length),
+        "periodic": np.array(grid.periodic, np.int8),
+    }
+    field = Distributed(grid.shape, layout.block, u, np.dtype(dtype))
+    write_collectively(path, layout.team, {"u": field}, attributes, writer, add_reversed_view)
+
+
+def snapshot_time(path: Path) -> float | None:
+    """None for a file that cannot be read."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return float(file.attrs["time"])
+    except (OSError, KeyError):
+        return None

@@ -1,0 +1,30 @@
+"""status.json: what a run is doing."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from qce_mpi.errors import InputError
+from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.lock import is_held
+from qce_mpi.storage.text import replace_text
+
+
+def write_status(folder: RunFolder, status: dict[str, Any]) -> None:
+    replace_text(folder.status, json.dumps(status, indent=2) + "\n")
+
+
+def read_status(path: str | Path) -> dict[str, Any]:
+    """A run's `state`: running, finished, stopped, failed, or dead if it was killed; and more."""
+    folder = RunFolder.existing(Path(path))
+    held = is_held(folder.lock)  # first: a run writes its last state before it lets go
+    try:
+        status = dict(json.loads(folder.status.read_text(encoding="utf-8")))
+        state = status["state"]
+    except (OSError, ValueError, TypeError, KeyError) as error:
+        raise InputError(
+            f"{folder.status} is missing or damaged. `restart` writes it anew."
+        ) from error
+    if state == "running" and not held:
+        status |= {"state": "dead", "reason": "killed without warning", "seconds_left": None}
+    return status

@@ -1,0 +1,69 @@
+"""Reads text as people save it, and replaces small files in one piece."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from qce_mpi.errors import StorageError
+
+UNDECODED = "\ufffd"  # stands for a byte of some legacy code page
+PARTIAL = ".partial"
+
+
+def open_text(path: Path) -> TextIO:
+    """UTF-8, -16 or -32, with or without a byte-order mark, and with any line ends."""
+    with path.open("rb") as file:
+        start = file.read(64)
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif start.count(0) > len(start) // 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    return path.open(encoding=encoding, errors="replace")
+
+
+def printable(text: str) -> str:
+    """Without control characters, which would act on a terminal or break XML."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"Could not write {path}: {error.strerror or error}. Free some space or quota, or mend "
+            "the folder's permissions. Earlier checkpoints are intact."
+        ) from error
+
+
+def partial_path(path: Path) -> Path:
+    return path.with_name(path.name + PARTIAL)
+
+
+def replace_text(path: Path, text: str, durable: bool = False) -> None:
+    """A reader sees the old text or the new, never a part."""
+    temporary = partial_path(path)
+    with writing(path):
+        try:
+            temporary.write_text(text, encoding="utf-8", errors="replace")
+            if durable:
+                sync(temporary)
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

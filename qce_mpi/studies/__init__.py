@@ -1,0 +1,1 @@
+"""Questions answered by a figure and its numbers."""
