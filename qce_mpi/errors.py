@@ -1,6 +1,7 @@
 """Failures that a user can act on. Each message gives a cause and a remedy."""
 
 import difflib
+import traceback
 from collections.abc import Iterable
 
 
@@ -8,6 +9,7 @@ class QceError(Exception):
     """Base of the package's own errors."""
 
     exit_status = 1
+    is_echo = False  # another process is reporting the same error
 
 
 class InputError(QceError):
@@ -24,6 +26,13 @@ class SolverError(QceError):
 
 class StorageError(QceError):
     """A result could not be written."""
+
+
+def describe(error: BaseException) -> str:
+    """The package's own errors speak for themselves. Any other needs its traceback."""
+    if isinstance(error, QceError):
+        return str(error)
+    return "".join(traceback.format_exception(error)).rstrip()
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,11 +1,18 @@
 """A model is its energy density and its mobility."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qce_mpi.energy.gradient import second_derivative
 from qce_mpi.energy.graph import Node, evaluate
-from qce_mpi.energy.split import GRADIENT, flat_mixed_stiffness, flat_stiffness, flattened
+from qce_mpi.energy.split import (
+    GRADIENT,
+    flat_mixed_stiffness,
+    flat_stiffness,
+    flattened,
+    split_energy,
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,11 @@ class Model:
     @property
     def potential(self) -> Node:
         return flattened(self.density)
+
+    def sweeps(self, periodic: Sequence[bool]) -> list[int]:
+        """The number of fields in each round trip to the grid points that an iteration makes."""
+        fields = len(split_energy(self.density, periodic).operators)
+        return [fields] if self.mobility.is_constant else [fields, self.ndim]
 
     def flat_state(self, u: float) -> FlatState:
         """A coefficient that is singular at zero slope is given as zero."""

@@ -42,7 +42,9 @@ def compile_source(source: str) -> ObjectCode:
         if name.startswith("_"):
             namespace[name] = numba.njit(forceinline=True, **_OPTIONS)(function)
     # Sums vectorise only if they may be reordered. No other operation gets that freedom.
-    namespace["accumulate"] = numba.njit(fastmath={"reassoc", "contract"}, forceinline=True)(_accumulate)
+    namespace["accumulate"] = numba.njit(fastmath={"reassoc", "contract"}, forceinline=True)(
+        _accumulate
+    )
 
     machine = target_machine()
     entries = {}

@@ -1,8 +1,8 @@
 """The ranks of one simulation: what they sum together, and how they fail together."""
 
+import os
 import sys
 import time
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Self, TypeVar
@@ -11,18 +11,19 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from qce_mpi.errors import QceError
+from qce_mpi.errors import QceError, describe
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.stopwatch import Stopwatch
 
 T = TypeVar("T")
+E = TypeVar("E", bound=BaseException)
 
 # How long a failed rank waits for the others before it concludes that they are not coming.
 _PATIENCE_SECONDS = 3.0
 _SHARED = "_qce_raised_on_every_rank"
 
 
-def shared(error: BaseException) -> BaseException:
+def shared(error: E) -> E:
     """Mark an error that every rank is raising, because reduced or common values decided it."""
     setattr(error, _SHARED, True)
     return error
@@ -49,6 +50,13 @@ class Team:
         for comm in (self.comm, self._failures):
             if comm != MPI.COMM_NULL:
                 comm.Free()
+
+    def node(self) -> tuple[int, int]:
+        """The ranks on this rank's node, and the processors that they may run on."""
+        neighbours = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        allowed = neighbours.allgather(os.sched_getaffinity(0))  # type: ignore[attr-defined]
+        neighbours.Free()
+        return len(allowed), len(set().union(*allowed))
 
     def sum(self, values: ArrayLike) -> Array:
         return self._reduce(values, MPI.SUM)
@@ -133,12 +141,6 @@ class Team:
             time.sleep(0.1)  # the launcher has to pass the message on
         finally:
             self.comm.Abort(error.exit_status if isinstance(error, QceError) else 1)
-
-
-def describe(error: BaseException) -> str:
-    if isinstance(error, QceError):
-        return str(error)
-    return "".join(traceback.format_exception(error)).rstrip()
 
 
 def _portable(error: Exception | None) -> Exception | None:

@@ -10,7 +10,7 @@ from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.stepping.rounding import coarsely
 
 Shifts = tuple[float, float, float, float]
-C=[float(x) for x in os.environ.get("SH","1,0,1,0.5,1,0.5").split(",")]
+C = [float(x) for x in os.environ.get("SH", "1,0,1,0.5,1,0.5").split(",")]
 
 
 def linear_shifts(split: Split, flat: FlatState) -> Shifts:
@@ -19,14 +19,16 @@ def linear_shifts(split: Split, flat: FlatState) -> Shifts:
     return 0.0, max(pointwise, 0.0), max(flat.quartic - split.quartic, 0.0), flat.mobility
 
 
-def fitted_shifts(split: Split, scales: Scales, grid: Grid, mean: Array, deviation: Array) -> Shifts:
+def fitted_shifts(
+    split: Split, scales: Scales, grid: Grid, mean: Array, deviation: Array
+) -> Shifts:
     """Constants that stand in for the pointwise curvatures and the mobility of the present field."""
     floor = linear_shifts(split, scales.flat)
     wanted = [
-        C[0]*mean[0] + C[1]*deviation[0],
-        C[2]*mean[1] + C[3]*deviation[1],
+        C[0] * mean[0] + C[1] * deviation[0],
+        C[2] * mean[1] + C[3] * deviation[1],
         mean[2] + 0.5 * deviation[2],
-        C[4]*mean[3] + C[5]*deviation[3],
+        C[4] * mean[3] + C[5] * deviation[3],
     ]
     stiffness, k2 = largest_stiffness(grid, scales), grid.largest_wavenumber**2
     units = stiffness, stiffness / k2, stiffness / k2**2, scales.flat.mobility or 1.0

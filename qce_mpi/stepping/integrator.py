@@ -20,9 +20,9 @@ from qce_mpi.stepping.modes import mode_kernels
 from qce_mpi.stepping.nonlinear import Outcome, solve
 from qce_mpi.stepping.predictor import Prediction, predict
 from qce_mpi.stepping.settings import Settings
-from qce_mpi.stepping.tolerances import error_scale, step_goal
 from qce_mpi.stepping.solvers import Anderson, Mann, Solver
 from qce_mpi.stepping.state import Progress, State, StepRecord
+from qce_mpi.stepping.tolerances import error_scale, step_goal
 
 _MOST_REJECTIONS = 40
 
@@ -97,12 +97,17 @@ class Integrator:
             iterations += outcome.iterations
             if outcome.failure is not None:
                 if isinstance(controller, FixedSteps):
-                    self._give_up(outcome, proposal, "Lower time.dt, or remove it to adapt the steps")
+                    self._give_up(
+                        outcome, proposal, "Lower time.dt, or remove it to adapt the steps"
+                    )
                 controller.back_off(progress, proposal.dt)
                 continue
             distance, spread = self._measure(prediction)
             if isinstance(controller, AdaptiveSteps):
-                share, allowed = prediction.error_share, controller.tolerance * error_scale(self.scales, progress)
+                share, allowed = (
+                    prediction.error_share,
+                    controller.tolerance * error_scale(self.scales, progress),
+                )
                 error = None if share is None else share * distance / allowed
                 if not controller.judge(progress, proposal.dt, error):
                     continue
@@ -156,7 +161,9 @@ class Integrator:
                 )
             )
         self._last, self._earlier = self._earlier, self._last
-        self._kernels.difference(equation.new.size, equation.new, equation.old, self._last, self._unit)
+        self._kernels.difference(
+            equation.new.size, equation.new, equation.old, self._last, self._unit
+        )
         self._team.stopwatch.charge("kernels")
         equation.accept()
         progress.step += 1

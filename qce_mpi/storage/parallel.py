@@ -93,7 +93,9 @@ def _lay_out(
                 plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
                 plan.set_obj_track_times(False)
                 kind, space = h5py.h5t.py_create(item.dtype), h5py.h5s.create_simple(item.shape)
-                offsets[name] = h5py.h5d.create(file.id, name.encode(), kind, space, plan).get_offset()
+                offsets[name] = h5py.h5d.create(
+                    file.id, name.encode(), kind, space, plan
+                ).get_offset()
             if decorate is not None:
                 decorate(file)
         # A full disk shows here, on one rank, and not in a collective call, where it could hang.

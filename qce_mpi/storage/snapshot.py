@@ -5,7 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.storage.parallel import Distributed, write_collectively
 from qce_mpi.storage.xdmf import add_reversed_view
@@ -26,6 +26,16 @@ def write_snapshot(
     }
     field = Distributed(grid.shape, layout.block, u, np.dtype(dtype))
     write_collectively(path, layout.team, {"u": field}, attributes, writer, add_reversed_view)
+
+
+def snapshot_grid(path: Path) -> Grid | None:
+    """None for a file that is no snapshot."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            periodic = tuple(map(bool, file.attrs["periodic"]))
+            return Grid(file["u"].shape, tuple(file.attrs["length"].tolist()), periodic)
+    except (OSError, KeyError):
+        return None
 
 
 def snapshot_time(path: Path) -> float | None:

@@ -43,7 +43,9 @@ def _moved_view(file: h5py.File, name: str, source: h5py.Dataset, place: int) ->
         plan.set_virtual(new, b".", source_name, old)
     group, _, leaf = name.partition("/")
     kind, space = source.id.get_type(), h5py.h5s.create_simple(shape)
-    return h5py.Dataset(h5py.h5d.create(file.require_group(group).id, leaf.encode(), kind, space, plan))
+    return h5py.Dataset(
+        h5py.h5d.create(file.require_group(group).id, leaf.encode(), kind, space, plan)
+    )
 
 
 def write_xdmf(path: Path, name: str, grid: Grid, snapshots: Mapping[Path, float]) -> None:

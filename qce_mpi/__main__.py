@@ -1,0 +1,5 @@
+import sys
+
+from qce_mpi.cli.main import main
+
+sys.exit(main())

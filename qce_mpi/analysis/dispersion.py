@@ -1,0 +1,58 @@
+"""How fast a small ripple on a uniform field grows, exactly and under three time steppers."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qce_mpi.energy.model import FlatState
+from qce_mpi.spectral.grid import Array
+
+AMPLIFICATIONS = {
+    "exact": np.exp,
+    "explicit Euler": lambda z: 1 + z,
+    "implicit Euler": lambda z: 1 / (1 - z),
+    "midpoint": lambda z: (1 + z / 2) / (1 - z / 2),
+}
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """For waves in the x-y plane, at an angle to the x axis."""
+
+    flat: FlatState
+    cross: float = 0.0  # the coefficient of ux*uy
+    alpha: float = 0.0
+    folds: int = 0
+
+    def _stiffness(self, angle: Any) -> Any:
+        along_x, along_y = (*self.flat.gradient, *self.flat.gradient)[:2]
+        cos, sin = np.cos(angle), np.sin(angle)
+        return along_x * cos**2 + along_y * sin**2 + 2 * self.cross * cos * sin
+
+    def rate(self, k: Any, angle: Any = 0.0, steep: bool = False) -> Array:
+        """A ripple whose slope is well below delta does not feel Gamma; a `steep` plane wave does."""
+        flat, s = self.flat, np.square(k)
+        gamma = 1 + steep * self.alpha * np.cos(self.folds * np.asarray(angle))
+        restoring = flat.curvature + self._stiffness(angle) * s + flat.quartic * s**2
+        rate: Array = -flat.mobility * gamma * s * restoring
+        return rate
+
+    def unstable_band(self, angle: float = 0.0) -> tuple[float, float] | None:
+        flat = self.flat
+        edges = _positive_roots(flat.quartic, self._stiffness(angle), flat.curvature)
+        if flat.curvature < 0:
+            return 0.0, (*edges, math.inf)[0]
+        return (edges[0], edges[1]) if len(edges) == 2 else None
+
+    def fastest_mode(self, angle: float = 0.0) -> float | None:
+        flat = self.flat
+        turning = _positive_roots(3 * flat.quartic, 2 * self._stiffness(angle), flat.curvature)
+        growing = [k for k in turning if self.rate(k, angle) > 0]
+        return max(growing, key=lambda k: float(self.rate(k, angle)), default=None)
+
+
+def _positive_roots(*coefficients: float) -> list[float]:
+    """The k for which this polynomial in k^2 vanishes."""
+    return sorted(math.sqrt(s.real) for s in np.roots(coefficients) if s.imag == 0 and s.real > 0)

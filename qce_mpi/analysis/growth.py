@@ -1,0 +1,79 @@
+"""Power laws of coarsening, and the scaling of the structure factor."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qce_mpi.spectral.grid import Array
+
+WINDOW_RULE = (
+    "The window holds the samples whose domain size is over twice the fastest-growing wavelength "
+    "and under a quarter of the box, and of those the last factor of 30 in time. It needs 6 "
+    "samples, a factor of 5 in time and growth by a factor of 1.3."
+)
+
+
+class PowerLaw(NamedTuple):
+    exponent: float
+    uncertainty: float
+    prefactor: float
+    start: float
+    end: float
+
+
+def scaling_window(
+    time: Array, length: Array, fastest_wavelength: float | None, box: float
+) -> NDArray[np.bool_] | None:
+    """By WINDOW_RULE; None if the run has no scaling regime."""
+    if fastest_wavelength is None:
+        return None
+    window = (time > 0) & (length > 2 * fastest_wavelength) & (length < box / 4)
+    if not window.any():
+        return None
+    window &= time >= time[window][-1] / 30
+    times, lengths = time[window], length[window]
+    is_enough = times.size >= 6 and times[-1] >= 5 * times[0] and lengths[-1] >= 1.3 * lengths[0]
+    return window if is_enough else None
+
+
+def fit_power_law(time: Array, values: Array) -> PowerLaw | None:
+    """Successive samples are far from independent, so their scatter understates the uncertainty.
+
+    Half the difference between the slopes of the window's two halves is added to it.
+    """
+    if not (values > 0).all():
+        return None
+    x, y, middle = np.log(time), np.log(values), time.size // 2
+    (slope, intercept), covariance = np.polyfit(x, y, 1, cov=True)
+    early = np.polyfit(x[: middle + 1], y[: middle + 1], 1)[0]
+    late = np.polyfit(x[middle:], y[middle:], 1)[0]
+    uncertainty = math.hypot(math.sqrt(covariance[0, 0]), (late - early) / 2)
+    return PowerLaw(float(slope), uncertainty, math.exp(intercept), float(time[0]), float(time[-1]))
+
+
+def scaled_structure(k: Array, s: Array, length: float, ndim: int) -> tuple[Array, Array]:
+    first_moment = 2 * math.pi / length
+    return k / first_moment, s * first_moment**ndim
+
+
+def collapse_scatter(curves: list[tuple[Array, Array]]) -> float:
+    """The RMS relative distance of scaled curves from their mean, around the peak."""
+    x = np.geomspace(0.6, 3, 30)
+    logs = np.array([np.interp(np.log(x), np.log(k), np.log(s + 1e-300)) for k, s in curves])
+    return float(np.sqrt(logs.var(axis=0).mean()))
+
+
+def porod_slope(k: Array, s: Array, length: float, interface_length: float) -> float | None:
+    """Of S between 3.5 first moments and the interface's own scale: -(ndim + 1) for sharp ones.
+
+    S is first divided by the form factor of a tanh profile.
+    """
+    chosen = (k > 3.5 * 2 * math.pi / length) & (k < 1.5 / interface_length) & (s > 0)
+    if chosen.sum() < 5 or k[chosen][-1] < 1.5 * k[chosen][0]:
+        return None
+    x = math.pi / math.sqrt(2) * interface_length * k[chosen]
+    sharp = s[chosen] * (np.sinh(x) / x) ** 2
+    # Weighted to count each octave alike, although the later ones hold more shells.
+    return float(np.polyfit(np.log(k[chosen]), np.log(sharp), 1, w=k[chosen] ** -0.5)[0])

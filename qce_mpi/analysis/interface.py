@@ -1,0 +1,72 @@
+"""The interfaces of a 2D field, and which way they face."""
+
+from dataclasses import dataclass
+
+import contourpy
+import numpy as np
+
+from qce_mpi.errors import InputError
+from qce_mpi.spectral.grid import Array, Grid
+from qce_mpi.spectral.resample import resample_axis
+
+_FINEST = 1024  # points a side to interpolate to, so that contours show no trace of the grid
+_BINS = 180
+GAP_DENSITY = 0.15  # of a circle's: a diffuse corner is rounded, so no direction is quite absent
+
+
+@dataclass(frozen=True)
+class Interface:
+    outline: Array | None  # of the largest closed interface, about its centroid
+    angles: Array
+    density: Array  # of interface length over normal angle; 1 for a circle
+
+    def radius(self, direction: Array) -> Array:
+        assert self.outline is not None
+        x, y = self.outline.T
+        return np.interp(direction, np.arctan2(y, x), np.hypot(x, y), period=2 * np.pi)
+
+    def gap_half_width(self, corners: Array) -> float:
+        """The mean half width of the depleted directions around these."""
+        offset = np.abs(np.angle(np.exp(1j * (self.angles[:, None] - corners)))).min(axis=1)
+        depleted = (self.density < GAP_DENSITY) & (offset < np.pi / corners.size)
+        return float(depleted.mean() * np.pi / corners.size)
+
+
+def enclosed_area(outline: Array) -> float:
+    x, y = outline.T
+    return float(np.sum(x * np.roll(y, -1) - np.roll(x, -1) * y) / 2)
+
+
+def find_interface(u: Array, grid: Grid) -> Interface:
+    level = (np.percentile(u, 1) + np.percentile(u, 99)) / 2
+    minority = u < level if np.mean(u < level) < 0.5 else u > level
+    for axis in range(2):
+        if grid.periodic[axis]:  # put the box's edge where the least interface crosses it
+            u = np.roll(u, -int(np.argmin(minority.sum(axis=1 - axis))), axis)
+        size = u.shape[axis] * max(1, _FINEST // u.shape[axis])
+        u = resample_axis(u, axis, size, grid.periodic[axis])
+    x, y = (np.arange(n) * length / n for n, length in zip(u.shape, grid.length, strict=True))
+    lines = [np.asarray(line) for line in contourpy.contour_generator(x, y, u.T).lines(level)]
+    if not lines:
+        raise InputError("The field has no interface. Use a snapshot with both phases in it.")
+    steps = np.concatenate([np.diff(line, axis=0) for line in lines])
+    normals = np.arctan2(-steps[:, 0], steps[:, 1])
+    # Both sides of an interface count, since Gamma is the same for both.
+    lengths, edges = np.histogram(
+        normals % np.pi, _BINS // 2, (0, np.pi), weights=np.hypot(*steps.T)
+    )
+    angles = (edges[:-1] + edges[1:]) / 2
+    closed = [line for line in lines if np.array_equal(line[0], line[-1])]
+    outline = max(closed, key=lambda line: abs(enclosed_area(line)), default=None)
+    return Interface(
+        None if outline is None else outline - _centroid(outline),
+        np.concatenate([angles, angles + np.pi]),
+        np.tile(lengths / lengths.mean(), 2),
+    )
+
+
+def _centroid(outline: Array) -> Array:
+    following = np.roll(outline, -1, axis=0)
+    cross = outline[:, 0] * following[:, 1] - following[:, 0] * outline[:, 1]
+    centroid: Array = cross @ (outline + following) / (3 * cross.sum())
+    return centroid

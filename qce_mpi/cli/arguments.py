@@ -1,0 +1,122 @@
+"""The command line's grammar. Importing this is quick."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import NoReturn, TypeVar
+
+from qce_mpi.errors import InputError
+from qce_mpi.version import __version__
+
+T = TypeVar("T")
+
+_EPILOGUE = """\
+With no command, `run` is meant. Put `mpirun -n P` before run, restart, converge or doctor.
+Exit status: 0 finished, 2 bad input, 3 the solver could not go on, 75 stopped early and can be
+resumed, 1 anything else."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _listed(convert: Callable[[str], T]) -> Callable[[str], list[T]]:
+    def comma_separated_numbers(text: str) -> list[T]:
+        return [convert(part) for part in text.replace(",", " ").split()]
+
+    return comma_separated_numbers
+
+
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="qce-mpi",
+        description="Parallel Cahn-Hilliard solver that dissipates the free energy you type.",
+        epilog=_EPILOGUE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"qce_mpi {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, purpose: str, job: bool = False) -> Callable[..., object]:
+        own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if job:
+            own.add_argument("job", nargs="?", metavar="JOB", help="a TOML file or a shipped job")
+        if job or name == "restart":
+            own.add_argument(
+                "--set",
+                action="append",
+                default=[],
+                metavar="KEY=VALUE",
+                help="change a key of the job, as in time.end=500; no value restores the default",
+            )
+        return own.add_argument
+
+    walltime = {"metavar": "HH:MM:SS", "help": "checkpoint and stop before this much time is up"}
+    add = command("run", "run a job; with none, a small 2D coarsening job", job=True)
+    add("--out", metavar="DIR", help="the run folder (default: a new one)")
+    add("--resume", action="store_true", help="continue DIR if it has a checkpoint, else start")
+    add("--overwrite", action="store_true", help="replace the results in DIR")
+    add("--max-walltime", **walltime)
+    add("--dry-run", action="store_true", help="check the job, and show its layout and memory")
+    add("--ranks", type=int, metavar="P", help="with --dry-run: plan for this many ranks")
+
+    add = command("restart", "continue a run, or branch from it")
+    add("source", metavar="DIR|CHECKPOINT")
+    add("--out", metavar="DIR", help="branch into this folder, where the model or grid may differ")
+    add("--max-walltime", **walltime)
+
+    add = command("status", "tell what a run is doing")
+    add("folder", metavar="DIR")
+    add("--json", action="store_true", help="print JSON")
+
+    add = command("report", "write the HTML report of one run, or of several together")
+    add("folders", nargs="+", metavar="DIR")
+    add("--out", metavar="DIR", help="default: the run's folder, or ./comparison for several")
+
+    add = command("example", "list the shipped jobs and batch scripts, or print one")
+    add("name", nargs="?", metavar="NAME")
+
+    command("doctor", "check MPI, the kernels, the transforms and a parallel write here")
+
+    add = command("lift", "show an expression's auxiliary variables and quadratic form")
+    add("expression", metavar="EXPRESSION", help="in u, ux, uy, uz and lap")
+    add("--constant", action="append", default=[], metavar="NAME=VALUE", help="name a number")
+    add("--kernel", action="store_true", help="also print the generated kernels")
+
+    def study(name: str, purpose: str, job: bool = True) -> Callable[..., object]:
+        add = command(name, purpose, job)
+        home = "scaling" if name == "scale" else "."
+        add("--out", default=home, metavar="DIR", help=f"for {name}.png and .json (default {home})")
+        add("--json", action="store_true", help="print the numbers as JSON")
+        return add
+
+    add = study("dispersion", "growth rates and amplification maps of a job's model")
+    add("--mean", type=float, help="the uniform state (default: the mean of the job's start)")
+    add("--dt", type=float, help="the step of the amplification maps")
+
+    add = study("wulff", "an anisotropy's equilibrium shape, and a droplet beside it", job=False)
+    add("snapshot", nargs="?", metavar="SNAPSHOT|DIR", help="a 2D field to measure")
+    add("--anisotropy", help="twofold or fourfold (default: the snapshot's, else fourfold)")
+    add("--alpha", type=float, help="its strength (default: the snapshot's, else 0.1)")
+
+    add = study("converge", "a job's order in time and convergence in space")
+    add("--levels", type=int, default=3, help="runs with ever halved steps; 0 for none (default 3)")
+    factors = "multiples of the grid's shape; '' for none (default %(default)s)"
+    add("--factors", type=_listed(float), default="1,1.25,1.5,2", help=factors)
+
+    add = study("scale", "a strong and weak scaling study of a job")
+    add("--ranks", type=_listed(int), default="1,2", help="rank counts (default %(default)s)")
+    add("--mode", choices=("strong", "weak", "both"), default="both")
+    add("--steps", type=int, default=60, help="steps of each run (default %(default)s)")
+    add("--launcher", metavar="COMMAND", help="in place of mpirun, such as srun")
+    add("--batch", choices=("slurm", "pbs"), help="write batch scripts, and launch nothing")
+    add("--collect", action="store_true", help="gather the results that are in --out")
+    add("--latency", type=float, default=2e-6, help="s, to project with (default %(default)g)")
+    add("--bandwidth", type=float, default=1e9, help="bytes/s a rank (default %(default)g)")
+
+    if not words or words[0] not in (*commands.choices, "-h", "--help", "--version"):
+        words = ["run", *words]
+    arguments = parser.parse_args(words)
+    arguments.commands = list(commands.choices)
+    return arguments

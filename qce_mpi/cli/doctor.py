@@ -1,0 +1,113 @@
+"""doctor: tries each part of the installation, and says how to mend what fails."""
+
+import functools
+import shutil
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+
+from qce_mpi.errors import QceError
+from qce_mpi.simulation.environment import launch_command, launch_environment, launched_as
+
+_LIBRARIES = {
+    "mpi4py.MPI": "Load or install an MPI, then: pip install --force-reinstall mpi4py",
+    "mpi4py_fft": "Install FFTW with its headers, then: pip install --force-reinstall mpi4py-fft",
+    "h5py": "Load the HDF5 that it was built with, or take the wheel: pip install --force-reinstall h5py",
+    "ducc0": "pip install --force-reinstall ducc0",
+    "numba": "pip install --force-reinstall numba llvmlite",
+}
+_LAUNCHER_REMEDY = (
+    "Put the mpirun of the MPI that mpi4py uses first on PATH, or rebuild mpi4py for this one: "
+    "MPICC=mpicc pip install --force-reinstall --no-cache-dir --no-binary mpi4py mpi4py"
+)
+_LAUNCH_SECONDS = 300
+
+
+def doctor(arguments: Namespace) -> int:
+    for module, remedy in _LIBRARIES.items():
+        try:
+            import_module(module)
+        except Exception as error:
+            return _tell(module, str(error).splitlines()[0], remedy)
+    return _check_in_parallel() if launched_as()[1] else _check_through_launcher()
+
+
+def _tell(subject: str, finding: str, remedy: str | None = None) -> int:
+    if launched_as()[0] == 0:
+        mend = f"\n       To mend: {remedy}" if remedy else ""
+        print(f"{'FAULT' if remedy else 'ok':<7}{subject}: {finding}{mend}", flush=True)
+    return 1 if remedy else 0
+
+
+def _check_through_launcher() -> int:
+    command = [*launch_command(2), sys.executable, "-m", "qce_mpi", "doctor"]
+    if shutil.which(command[0]) is None:
+        return _tell("launcher", "there is no mpirun or mpiexec on PATH", _LAUNCHER_REMEDY)
+    try:
+        done = subprocess.run(
+            command,
+            env=launch_environment(),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=_LAUNCH_SECONDS,
+        )
+    except subprocess.TimeoutExpired:
+        return _tell("launcher", f"two ranks did not end in {_LAUNCH_SECONDS} s", _LAUNCHER_REMEDY)
+    print(done.stdout, end="")
+    if done.returncode and "FAULT" not in done.stdout:
+        return _tell(
+            "launcher", f"two ranks failed:\n{done.stderr.strip()[-800:]}", _LAUNCHER_REMEDY
+        )
+    return min(done.returncode, 1)
+
+
+def _check_in_parallel() -> int:
+    from qce_mpi.cli.trials import try_step, try_transform, try_write
+    from qce_mpi.simulation.description import mpi_library, versions
+    from qce_mpi.simulation.launcher import check_launcher
+    from qce_mpi.spectral.team import Team
+    from qce_mpi.storage.parallel import has_parallel_hdf5
+
+    try:
+        check_launcher()
+    except QceError as error:
+        return _tell("launcher", str(error), _LAUNCHER_REMEDY)
+    with Team() as team, team.never_hanging():
+
+        def check(subject: str, trial: Callable[[], str], remedy: str) -> int:
+            try:
+                with team.never_hanging():
+                    return _tell(subject, trial())
+            except Exception as error:
+                return _tell(subject, str(error), remedy)
+
+        def write(writer: str) -> str:
+            folder = team.on_root(lambda: Path(tempfile.mkdtemp(prefix="doctor-", dir=".")))
+            try:
+                return try_write(team, folder / "trial.h5", writer)
+            finally:
+                if team.is_root:
+                    shutil.rmtree(folder)
+
+        _tell("versions", versions())
+        _tell("launcher", f"{team.size} ranks of {mpi_library()} found each other")
+        writers = ["hdf5", "mpi-io"] if has_parallel_hdf5() else ["mpi-io"]
+        _tell(
+            "h5py", "built with MPI" if "hdf5" in writers else "serial; MPI-IO writes in parallel"
+        )
+        disk = (
+            "Work in a writable folder that every node sees, with space left. If only one writer "
+            "fails, set parallel.writer to the other; with Open MPI, also try OMPI_MCA_io=^ompio."
+        )
+        faults = [
+            check("ducc0 transform", lambda: try_transform(team, "ducc0"), _LIBRARIES["ducc0"]),
+            check("FFTW transform", lambda: try_transform(team, "fftw"), _LIBRARIES["mpi4py_fft"]),
+            check("kernels", lambda: try_step(team), _LIBRARIES["numba"]),
+            *(check(f"write by {w}", functools.partial(write, w), disk) for w in writers),
+        ]
+    return max(faults)

@@ -1,0 +1,84 @@
+"""run and restart."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from qce_mpi.errors import InputError, suggestion
+from qce_mpi.simulation.signals import catching_signals
+
+if TYPE_CHECKING:
+    from qce_mpi.simulation.loop import Options, Result
+    from qce_mpi.spectral.team import Team
+
+_RESUMABLE = 75
+
+
+@contextmanager
+def _session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
+    # Starting up takes a while, and a signal during it should stop the run, not kill it.
+    with catching_signals():
+        from qce_mpi.cli.display import choose_display
+        from qce_mpi.simulation.loop import Options
+        from qce_mpi.simulation.runs import parse_walltime, session
+
+        with session(None) as team:
+            options = Options(max_walltime=parse_walltime(arguments.max_walltime))
+            options.began = arguments.began
+            if team.is_root:
+                options.display = choose_display()
+            try:
+                yield team, options
+            finally:
+                options.display.close()
+
+
+def _exit_status(result: "Result") -> int:
+    return 0 if result.state == "finished" else _RESUMABLE
+
+
+def run(arguments: Namespace) -> int:
+    with _session(arguments) as (team, options):
+        from qce_mpi.job.overrides import parse_assignments
+        from qce_mpi.job.reading import load_job
+        from qce_mpi.simulation.description import dry_run
+        from qce_mpi.simulation.runs import start_run
+
+        team.on_root(lambda: _check_words(arguments))
+        job = team.on_root(lambda: load_job(arguments.job, parse_assignments(arguments.set)))
+        if arguments.dry_run:
+            ranks = arguments.ranks or team.size
+            team.on_root(lambda: options.display.message(dry_run(job, ranks)))
+            return 0
+        result = start_run(job, arguments.out, arguments.resume, arguments.overwrite, team, options)
+    if arguments.job is None and result.state == "finished" and team.is_root:
+        from qce_mpi.report.page import write_report
+
+        page = Path(write_report(result.folder)["page"])
+        options.display.message(f"picture {page.parent / 'figures/summary.png'}\nreport  {page}")
+    return _exit_status(result)
+
+
+def _check_words(arguments: Namespace) -> None:
+    if arguments.ranks is not None and (not arguments.dry_run or arguments.ranks < 1):
+        raise InputError("--ranks takes a positive count, with --dry-run. To run, use mpirun -n.")
+    if arguments.job and not os.path.exists(arguments.job):
+        from qce_mpi.job.catalogue import shipped_jobs
+
+        hint = suggestion(arguments.job, [*arguments.commands, *shipped_jobs()])
+        if any(hint == f"Did you mean {command}?" for command in arguments.commands):
+            raise InputError(f"{arguments.job} is neither a command nor a job. {hint}")
+
+
+def restart(arguments: Namespace) -> int:
+    with _session(arguments) as (team, options):
+        from qce_mpi.job.overrides import parse_assignments
+        from qce_mpi.simulation.runs import restart_run
+
+        overrides = team.on_root(lambda: parse_assignments(arguments.set))
+        return _exit_status(
+            restart_run(Path(arguments.source), overrides, arguments.out, team, options)
+        )

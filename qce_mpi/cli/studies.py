@@ -1,0 +1,158 @@
+"""report, lift and the studies: each calls its function and prints the main numbers."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import qce_mpi
+from qce_mpi.energy import lift as lifting
+from qce_mpi.energy.codegen import generate_kernels
+from qce_mpi.energy.graph import ONE
+from qce_mpi.energy.parser import parse
+from qce_mpi.energy.split import FIELDS, split_energy
+from qce_mpi.job.overrides import parse_assignments
+from qce_mpi.job.schema import Job
+from qce_mpi.storage.text import printable
+
+
+def _job(arguments: Namespace) -> Job:
+    return qce_mpi.load_job(arguments.job, parse_assignments(arguments.set))
+
+
+def _show(arguments: Namespace, numbers: dict[str, Any], lines: list[str]) -> None:
+    stem = Path(arguments.out, arguments.command)
+    print(
+        json.dumps(numbers)
+        if arguments.json
+        else "\n".join([*lines, f"wrote {stem}.png and .json"])
+    )
+
+
+def _ranges(pairs: list[list[float | None]]) -> str:
+    ends = (" to ".join("infinity" if x is None else f"{x:.6g}" for x in pair) for pair in pairs)
+    return ", ".join(ends) or "none"
+
+
+def report(arguments: Namespace) -> None:
+    numbers = qce_mpi.write_report(*arguments.folders, out=arguments.out)
+    for label, fits in numbers["laws"].items():
+        found = (f"{k} {f['exponent']:.3f} +- {f['uncertainty']:.3f}" for k, f in fits.items())
+        print(
+            printable(
+                f"{label}: {'exponents of ' + ', '.join(found) if fits else 'no scaling regime'}"
+            )
+        )
+    print(f"wrote {numbers['page']}")
+
+
+def lift(arguments: Namespace) -> None:
+    constants = {
+        name: parse(str(value), label=f"--constant {name}").offset
+        for name, value in parse_assignments(arguments.constant).items()
+    }
+    density = parse(arguments.expression, FIELDS, constants, liftable=True)
+    ndim = 3 if "uz" in density.variables else 2
+    split = split_energy(density, (True,) * ndim)
+    print(lifting.describe(lifting.lift(density)))
+    print(f"\nTransformed to the grid points in each iteration: {', '.join(split.operators)}")
+    if arguments.kernel:
+        source = generate_kernels(split, ONE, ndim)
+        print(f"\n{source.text}\nconstants = {source.constants.tolist()}")
+
+
+def dispersion(arguments: Namespace) -> None:
+    found = qce_mpi.dispersion(
+        _job(arguments), mean=arguments.mean, dt=arguments.dt, out=arguments.out
+    )
+    lines = [
+        f"spinodal interval: {_ranges(found['spinodal'])}",
+        f"unstable band of k about u = {found['mean']:.6g}: "
+        + _ranges([found["unstable_band"]] if found["unstable_band"] else []),
+    ]
+    if found["fastest_wavenumber"]:
+        lines.append(
+            f"fastest mode: k = {found['fastest_wavenumber']:.6g}, wavelength "
+            f"{found['fastest_wavelength']:.6g}, rate {found['fastest_rate']:.6g}"
+        )
+    _show(arguments, found, lines + ([found["note"]] if "note" in found else []))
+
+
+def wulff(arguments: Namespace) -> None:
+    found = qce_mpi.wulff(
+        arguments.anisotropy, arguments.alpha, snapshot=arguments.snapshot, out=arguments.out
+    )
+    lines = [
+        f"{found['anisotropy']}, alpha = {found['alpha']:g}; critical {found['critical_alpha']:.6g}",
+        f"missing orientations, in degrees: {_ranges(found['missing_orientations'])}",
+    ]
+    for name, predicted, measured in (
+        ("radius along x over that between the lobes", "radius_ratio", "measured_radius_ratio"),
+        ("half width of a gap, in degrees", "missing_half_width", "measured_half_width"),
+    ):
+        beside = f", measured {found[measured]:.5g}" if measured in found else ""
+        lines.append(f"{name}: {found[predicted]:.5g}{beside}")
+    _show(arguments, found, lines)
+
+
+def converge(arguments: Namespace) -> None:
+    from qce_mpi.simulation.launcher import check_launcher
+    from qce_mpi.spectral.team import Team
+
+    check_launcher()
+    with Team() as team:
+        job = team.on_root(lambda: _job(arguments))
+    found = qce_mpi.converge(
+        job, levels=arguments.levels, factors=arguments.factors, out=arguments.out
+    )
+    lines = []
+    if time := found.get("time"):
+        for steps, change, order in zip(
+            time["steps"], time["difference"], [None, *time["order"]], strict=False
+        ):
+            lines.append(
+                f"{steps} steps: RMS change on halving {change:.3e}"
+                + ("" if order is None else f", order {order:.3f}")
+            )
+    if space := found.get("space"):
+        for shape, error in zip(space["shape"], space["error"], strict=False):
+            lines.append(f"shape {shape}: RMS distance from {space['shape'][-1]} is {error:.3e}")
+    if team.is_root:
+        _show(arguments, found, lines)
+
+
+def scale(arguments: Namespace) -> None:
+    modes = ("strong", "weak") if arguments.mode == "both" else (arguments.mode,)
+    found = qce_mpi.scale(
+        _job(arguments),
+        arguments.ranks,
+        out=arguments.out,
+        modes=modes,
+        steps=arguments.steps,
+        batch=arguments.batch,
+        collect_only=arguments.collect,
+        launcher=arguments.launcher,
+        latency=arguments.latency,
+        bandwidth=arguments.bandwidth,
+    )
+    if "scripts" in found:
+        ending = f"Submit these, then run: qce-mpi scale --collect --out {arguments.out}"
+        print(json.dumps(found) if arguments.json else "\n".join([*found["scripts"], ending]))
+        return
+    lines = [f"not ended yet: {', '.join(found['missing'])}"] if found["missing"] else []
+    for mode in (mode for mode in ("strong", "weak") if mode in found):
+        lines.append(f"{mode:<7}ranks  ms/iteration  speed-up  efficiency  MB sent  messages")
+        for kind, note in (("measured", ""), ("projection", "projection")):
+            lines += [_scaling_row(point, note) for point in found[mode][kind]]
+    _show(arguments, found, lines)
+
+
+def _scaling_row(point: dict[str, Any], note: str) -> str:
+    gain = f"{'-':>10}{'-':>12}"
+    if point["speed_up"] is not None:
+        gain = f"{point['speed_up']:10.2f}{point['efficiency']:12.0%}"
+    note = "oversubscribed: not scaling" if point.get("oversubscribed") else note
+    return (
+        f"{point['ranks']:12d}{1e3 * point['seconds_per_iteration']:14.3f}{gain}"
+        f"{point['traffic']['bytes'] / 1e6:9.2f}{point['traffic']['messages']:10d}  {note}"
+    ).rstrip()

@@ -1,0 +1,58 @@
+"""Small real uses of the package, each with a known answer, for `doctor`."""
+
+from contextlib import closing
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from qce_mpi.errors import QceError
+from qce_mpi.job.reading import load_job
+from qce_mpi.simulation.engine import Engine
+from qce_mpi.spectral.fused import FusedTransform
+from qce_mpi.spectral.grid import Grid
+from qce_mpi.spectral.layout import Layout
+from qce_mpi.spectral.stock import StockTransform
+from qce_mpi.spectral.team import Team, shared
+from qce_mpi.storage.snapshot import write_snapshot
+
+
+def _layout(team: Team) -> Layout:
+    side = max(24, 2 * team.size)
+    return Layout(Grid((side, side), (2 * np.pi, 2 * np.pi), (True, True)), team)
+
+
+def _confirm(team: Team, error: float, what: str) -> str:
+    worst = float(team.max(np.nan_to_num(error, nan=np.inf)))
+    if worst > 1e-10:
+        raise shared(QceError(f"{what} is wrong by {worst:.1e}"))
+    return f"{what} is right to {worst:.0e}"
+
+
+def try_transform(team: Team, backend: str) -> str:
+    with closing(_layout(team)) as layout:
+        made = FusedTransform(layout) if backend == "ducc0" else StockTransform(layout, False)
+        with closing(made) as transform:
+            x, y = layout.coordinates()
+            spectrum, slope = layout.new_spectrum(), np.zeros(layout.shape)
+            transform.forward(np.sin(3 * x + 2 * y), spectrum)
+            transform.backward(spectrum, slope, "ux")
+    return _confirm(team, np.abs(slope - 3 * np.cos(3 * x + 2 * y)).max(), "a derivative")
+
+
+def try_step(team: Team) -> str:
+    side = max(24, 2 * team.size)
+    job = load_job({"grid": {"shape": [side, side]}, "time": {"end": 0.1, "dt": 0.1}})
+    with Engine(job, team) as engine:
+        before, after = engine.record, engine.step(job.time.end)
+    defect = abs(after.energy - before.energy + after.dissipation) / before.energy
+    return _confirm(team, defect, "the energy identity")
+
+
+def try_write(team: Team, path: Path, writer: str) -> str:
+    with closing(_layout(team)) as layout:
+        x, y = layout.coordinates()
+        write_snapshot(path, layout, x + 10 * y, 0.0, 0, "float64", writer)
+        with team.together(), h5py.File(path, "r", locking=False) as file:
+            error = np.abs(file["u"][layout.block] - (x + 10 * y)).max()
+    return _confirm(team, error, "a field read back from this folder")

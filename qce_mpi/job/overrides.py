@@ -1,0 +1,80 @@
+"""Changes to a job by dotted key, as --set makes them."""
+
+import copy
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from qce_mpi.errors import InputError
+from qce_mpi.job.values import canonical
+
+_SCHEDULE_KINDS = ("every", "at", "per_decade", "steps", "wall")
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """KEY=VALUE, where VALUE is TOML or else a string. An empty one restores the default."""
+    overrides: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set {assignment!r} is not KEY=VALUE. Write it as time.end=500.")
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"] if text else None
+        except (ValueError, RecursionError):
+            overrides[key] = text
+    return overrides
+
+
+def normalised(table: Mapping[str, Any], place: str = "") -> dict[str, Any]:
+    """With keys in lower case. The names of constants are the user's, and stay as they are."""
+    result: dict[str, Any] = {}
+    for typed, value in table.items():
+        key = typed if place == "model.constants." else _key(str(typed))
+        if key in result:
+            raise InputError(f"{place}{key} is given twice, in two spellings. Remove one.")
+        result[key] = normalised(value, f"{place}{key}.") if isinstance(value, Mapping) else value
+    return result
+
+
+def _key(typed: str) -> str:
+    return canonical(typed).replace("-", "_")
+
+
+def with_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    result = copy.deepcopy(dict(data))
+    changes = {}
+    for dotted, value in overrides.items():
+        path = [_key(part) for part in dotted.split(".")]
+        if path[:2] == ["model", "constants"]:
+            path[2:] = dotted.split(".")[2:]
+        is_table = isinstance(value, Mapping)
+        changes[tuple(path)] = normalised(value, ".".join(path) + ".") if is_table else value
+    for keys, value in changes.items():
+        _drop_what_it_replaces(result, keys, value)
+    for (*parents, leaf), value in changes.items():
+        table = result
+        for part in parents:
+            table = table.setdefault(part, {})
+            if not isinstance(table, dict):
+                raise InputError(f"Cannot set {'.'.join((*parents, leaf))}: {part} is no table.")
+        if value is None:
+            table.pop(leaf, None)
+        else:
+            table[leaf] = value
+    return result
+
+
+def _drop_what_it_replaces(data: dict[str, Any], keys: tuple[str, ...], value: Any) -> None:
+    """Another kind of start, of step or of schedule leaves the old kind's keys without meaning."""
+    section = data.get(keys[0])
+    if not isinstance(section, dict) or value is None:
+        return
+    if keys == ("initial", "kind"):
+        if canonical(str(value)) != canonical(str(section.get("kind", "random"))):
+            section.clear()
+    elif keys == ("time", "tolerance"):
+        section.pop("dt", None)
+    elif keys[0] == "output" and len(keys) == 3 and keys[2] in _SCHEDULE_KINDS:
+        schedule = section.get(keys[1])
+        if isinstance(schedule, dict) and keys[2] not in schedule:
+            schedule.clear()

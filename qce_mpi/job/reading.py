@@ -1,0 +1,114 @@
+"""From a file, a name or a dictionary to a checked job."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from qce_mpi.errors import InputError
+from qce_mpi.job.catalogue import DEFAULT_JOB, find_job
+from qce_mpi.job.overrides import normalised, with_overrides
+from qce_mpi.job.physics import build_model
+from qce_mpi.job.schema import Job
+from qce_mpi.storage.text import UNDECODED, open_text, printable
+
+JobSource = Job | Mapping[str, Any] | str | Path | None
+
+_LARGEST_FILE = 2**22
+_REMEDIES = (
+    (UNDECODED, "It holds a character of an unknown code page: save the file as UTF-8."),
+    ("[\u201c\u201d\u2018\u2019]", 'Use straight quotes (").'),
+    (r'"[^"]*\\', "Write a path with / or in single quotes, since \\ escapes in double quotes."),
+    (r"=\s*-?\d+,\d", "Write decimals with a point, as in 0.5."),
+    (r"=\s*(True|False|TRUE|FALSE)", "Write true and false in lower case."),
+    ("", 'Each line is [section] or key = value, with words and expressions in quotes: "2*pi".'),
+)
+
+
+def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = None) -> Job:
+    """A job from a TOML file, a shipped job's name, a dictionary like the file, or another job.
+
+    `overrides` changes it by dotted keys, as in {"time.end": 500}. None restores a default.
+    """
+    folder = Path()
+    if isinstance(source, Job):
+        data = source.to_dict()
+    elif isinstance(source, Mapping):
+        data = normalised(source)
+    else:
+        path = find_job(DEFAULT_JOB if source is None else source)
+        data = {"name": printable(path.stem)} | normalised(_read_toml(path))
+        folder = path.parent
+    changed = with_overrides(data, overrides or {})
+    job = _validated(changed)
+    if job.initial.path is not None:
+        # A path typed on the command line is the shell's, if there is such a file.
+        typed = changed["initial"] != data.get("initial") and any(
+            key.lower() == "initial.path" for key in overrides or ()
+        )
+        field = os.path.expanduser(job.initial.path)
+        base = Path() if typed and os.path.exists(field) else folder
+        job.initial.path = os.path.abspath(base / field)
+    build_model(job.model, len(job.grid.shape))  # so that a bad formula is refused at once
+    return job
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        # A pipe can be read only once, so its encoding cannot be sniffed.
+        with open_text(path) if path.is_file() else path.open(errors="replace") as file:
+            text = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
+    if len(text) > _LARGEST_FILE or "\0" in text:
+        raise InputError(f"{path} is not a job file. To go on from a checkpoint, use `restart`.")
+    text = text.rstrip("\x1a")
+    try:
+        data = _parse(text)
+    except RecursionError:
+        raise InputError(f"{path} nests its values too deeply. Flatten them.") from None
+    except ValueError as error:
+        place = re.search(r"line (\d+)", str(error))
+        lines = text.split("\n")
+        line = lines[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        code = line.partition("#")[0]
+        remedy = next(remedy for pattern, remedy in _REMEDIES if re.search(pattern, code))
+        shown = printable(line.strip()[:100])
+        raise InputError(f"{path} is not valid TOML: {error}. {remedy}\n    {shown}") from None
+    if UNDECODED in repr(data):
+        lines = text.split("\n")
+        number = next(
+            (n for n, line in enumerate(lines, 1) if UNDECODED in line.partition("#")[0]), "?"
+        )
+        raise InputError(f"{path}, line {number}: {_REMEDIES[0][1]}")
+    return data
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # Text pasted from a page has these for its spaces and minus signs.
+        return tomllib.loads(text.replace("\u00a0", " ").replace("\u2212", "-"))
+
+
+def _validated(data: dict[str, Any]) -> Job:
+    try:
+        return Job.model_validate(data)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in error["loc"]).lstrip(".")
+    if error["type"] == "missing":
+        key = {"grid": "grid.shape", "time": "time.end"}.get(key, key)
+        raise InputError(f"{key} is missing. Every job needs grid.shape and time.end.")
+    if error["type"] == "value_error":
+        message = str(error["ctx"]["error"])
+    else:
+        rule = re.sub(r"^(Input|List|Value) should", "it must", error["msg"])
+        rule = re.sub(r"\d*\.\d{8,}|\d{12,}", lambda m: f"{float(m[0]):g}", rule)
+        message = f"{error['input']!r:.60} will not do: {rule.replace(' after validation', '')}."
+    raise InputError(f"{key or 'job'}: {message}")

@@ -1,0 +1,97 @@
+"""The kinds of value in a job, taken in every form that has only one meaning."""
+
+import datetime
+import math
+import re
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from qce_mpi.energy.parser import parse
+from qce_mpi.errors import InputError, suggestion
+
+_DURATION = re.compile(r"(?:(\d{1,5})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:\.\d+)?)")
+
+
+def number(value: Any) -> float:
+    if isinstance(value, str):
+        try:
+            value = parse(value, label=f"{value[:40]!r} is not a number").offset
+        except InputError as error:
+            raise ValueError(str(error)) from None
+    if isinstance(value, bool) or not hasattr(value, "__float__") or hasattr(value, "__len__"):
+        raise ValueError(f"expected a number, but got {_shown(value)}. Write one such as 0.5.")
+    if not -1e300 < value < 1e300:
+        raise ValueError(f"{_shown(value)} is not a finite number. Write one such as 0.5.")
+    return float(value)
+
+
+def _whole_number(value: Any) -> int:
+    if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 40:
+        return int(value)
+    if not number(value).is_integer():
+        raise ValueError(f"expected a whole number, but got {_shown(value)}. Round it.")
+    return value if isinstance(value, int) else int(number(value))
+
+
+def seconds(value: Any) -> float:
+    """From [D-]HH:MM:SS or a number of seconds."""
+    text = (value.isoformat() if isinstance(value, datetime.time) else str(value)).strip()
+    if match := _DURATION.fullmatch(text):
+        parts = (float(part or 0) for part in match.groups())
+        total = sum(part * unit for part, unit in zip(parts, (86400, 3600, 60, 1), strict=True))
+    else:
+        total = float(text) if re.fullmatch(r"\d+\.?\d*(e-?\d+)?", text) else math.nan
+    if not 0 < total < math.inf:
+        raise ValueError(f"{_shown(value)} is not a duration. Write HH:MM:SS, as in 00:15:00.")
+    return total
+
+
+def _duration(value: Any) -> str:
+    seconds(value)
+    return value.isoformat() if isinstance(value, datetime.time) else str(value).strip()
+
+
+def as_list(value: Any) -> list[Any]:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def canonical(word: str) -> str:
+    return re.sub(r"[\s_\u2013-]+", "-", word.strip().lower())
+
+
+def one_of(*choices: str) -> BeforeValidator:
+    def choose(value: Any) -> str:
+        if not isinstance(value, str) or canonical(value) not in choices:
+            hint = suggestion(canonical(str(value)), choices)
+            raise ValueError(f"{_shown(value)} is not a choice here. {hint}")
+        return canonical(value)
+
+    return BeforeValidator(choose)
+
+
+def _formula(value: Any) -> str | float:
+    return value if isinstance(value, str) else number(value)
+
+
+def _shown(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def _unless_auto(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda value: None if str(value).lower() in ("auto", "none") else convert(value)
+
+
+Number = Annotated[float, BeforeValidator(number)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Whole = Annotated[int, BeforeValidator(_whole_number), Field(ge=0, lt=2**63)]
+Count = Annotated[Whole, Field(ge=1)]
+Duration = Annotated[str, BeforeValidator(_duration)]
+Formula = Annotated[str | float, BeforeValidator(_formula)]
+Listed = BeforeValidator(as_list)
+ListedOrAuto = BeforeValidator(_unless_auto(as_list))

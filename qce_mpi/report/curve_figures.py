@@ -1,0 +1,81 @@
+"""Curves: coarsening, the structure factor, and the solver's own checks."""
+
+import numpy as np
+from matplotlib import colormaps
+
+from qce_mpi.report.drawing import panels, plain, png
+from qce_mpi.report.results import MEASURES, Laws, Results
+
+TITLES = {
+    "length_moment": "Domain size from the structure factor",
+    "length_energy": "Domain size from the energy",
+    "excess_energy": "Energy above the separated phases",
+}
+
+
+def coarsening(all_laws: list[Laws]) -> bytes | None:
+    figure, all_axes = panels(1, 3, 4.3, 3.9)
+    for axes, name in zip(all_axes, MEASURES, strict=True):
+        axes.set(xlabel="t", title=TITLES[name])
+        for laws in all_laws:
+            shown = (laws.time > 0) & (laws.measures[name] > 0)
+            if not shown.any():
+                continue
+            label = plain(laws.label)
+            if law := laws.fits.get(name):
+                label += f": {law.exponent:.3f} \u00b1 {law.uncertainty:.3f}"
+                ends = np.array([law.start, law.end])
+                axes.loglog(ends, law.prefactor * ends**law.exponent, "k--", lw=1, zorder=3)
+                axes.axvspan(*ends, color="0.93", zorder=0)
+            axes.loglog(laws.time[shown], laws.measures[name][shown], ".-", label=f" {label}")
+        if axes.lines:
+            axes.legend(fontsize="small")
+    return png(figure) if any(axes.lines for axes in all_axes) else None
+
+
+def structure(runs: list[Results]) -> bytes | None:
+    figure, (raw, scaled) = panels(1, 2, 5.6, 4.3)
+    raw.set(xlabel="k", ylabel="S(k)", title="Structure factor")
+    scaled.set(xlabel="$k / k_1$", ylabel="$k_1^d\\, S$", title="Scaled by its first moment")
+    highest = 0.0
+    for run in runs:
+        rows = run.rows_in_window() or list(range(run.laws.time.size))
+        rows = [row for row in rows if run.shells(row)[1].any()]
+        count = min(len(rows), 5 if len(runs) == 1 else 1)
+        for index in np.linspace(len(rows) - 1, 0, count).round().astype(int)[::-1]:
+            row, label = rows[index], f"t = {run.laws.time[rows[index]]:.3g}"
+            colour = colormaps["viridis"](0.9 * index / len(rows)) if len(runs) == 1 else None
+            label = label if len(runs) == 1 else f" {plain(run.label)}, {label}"
+            raw.loglog(*run.shells(row), color=colour, label=label)
+            scaled.loglog(*run.scaled_shells(row), color=colour)
+            highest = max(highest, run.scaled_shells(row)[1].max())
+    if not raw.lines:
+        return None
+    porod, k = -(runs[0].grid.ndim + 1), np.array([2.0, 20.0])
+    scaled.loglog(k, highest * (k / 1.3) ** porod, "k--", lw=1, label=f"Porod's slope, {porod}")
+    for axes in (raw, scaled):
+        axes.legend(fontsize="small")
+        top = max(np.max(line.get_ydata()) for line in axes.lines)
+        axes.set_ylim(max(axes.get_ylim()[0], top * 1e-9), top * 3)
+    return png(figure)
+
+
+def solver(runs: list[Results]) -> bytes | None:
+    figure, (size, work, drift, defect) = panels(2, 2, 5.6, 3.2)
+    size.set(title="Step size", yscale="log")
+    work.set(title="Iterations a step")
+    drift.set(title="Drift of the mean of u, over the field's scale")
+    defect.set(title="|$\\Delta E$ + dissipation| over the largest |E|", yscale="log")
+    for run in runs:
+        table = run.diagnostics
+        step, energy, mass = table["step"][1:], table["energy"], table["mass"]
+        imbalance = np.abs(np.diff(energy) + table["dissipation"][1:]) / (np.abs(energy).max() or 1)
+        size.plot(step, table["dt"][1:], label=f" {plain(run.label)}")
+        work.plot(step, table["iterations"][1:], lw=0.7)
+        drift.plot(step, (mass[1:] - mass[0]) / (run.grid.volume * run.scales.field), lw=0.7)
+        defect.plot(step, np.maximum(imbalance, 1e-17), lw=0.7)
+    for axes in (drift, defect):
+        axes.set_xlabel("step")
+    if len(runs) > 1:
+        size.legend(fontsize="small")
+    return png(figure) if any(run.diagnostics["step"].size > 1 for run in runs) else None

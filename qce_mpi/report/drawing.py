@@ -1,0 +1,51 @@
+"""What all figures share."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from qce_mpi.spectral.grid import Array
+from qce_mpi.storage.text import printable, writing
+
+COLOURS = "RdBu_r"
+
+
+def panels(rows: int, columns: int, width: float = 4.6, height: float = 3.7) -> tuple[Figure, Any]:
+    """A figure and a flat array of its axes. No window and no global state is involved."""
+    figure = Figure(figsize=(columns * width, rows * height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def plain(text: str) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return printable(text[:60]).replace("$", r"\$")
+
+
+def draw_field(
+    axes: Any, values: Array, lengths: tuple[float, ...], limits: tuple[float, float], title: str
+) -> Any:
+    """Axis 0 runs to the right and axis 1 upwards."""
+    axes.set_title(title)
+    if values.ndim == 1:
+        step = lengths[0] / values.size
+        axes.plot([step * index for index in range(values.size)], values)
+        margin = 0.05 * (limits[1] - limits[0])
+        axes.set_ylim(limits[0] - margin, limits[1] + margin)
+        return None
+    low, high = limits
+    extent = (0, lengths[0], 0, lengths[1])
+    return axes.imshow(values.T, COLOURS, origin="lower", extent=extent, vmin=low, vmax=high)
+
+
+def png(figure: Figure, dpi: int = 110) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
+def save(path: Path, picture: bytes) -> None:
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(picture)

@@ -1,0 +1,106 @@
+"""Pictures of the field."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from PIL import Image
+
+from qce_mpi.report.drawing import draw_field, panels, plain, png
+from qce_mpi.report.results import Results, Slice
+
+_MOST_FRAMES = 40
+
+
+def _spread_over(files: list[Path], count: int) -> list[Path]:
+    """Evenly, and with the last."""
+    picks = np.linspace(len(files) - 1, 0, min(count, len(files))).round().astype(int)
+    return [files[index] for index in picks[::-1]]
+
+
+def _slices(run: Results, count: int) -> list[Slice]:
+    found = (run.read_slice(path) for path in _spread_over(run.field_files(), count))
+    return [item for item in found if item is not None]
+
+
+def _limits(slices: list[Slice]) -> tuple[float, float]:
+    low, high = min(s.values.min() for s in slices), max(s.values.max() for s in slices)
+    return (low, high) if high > low else (low - 1, high + 1)
+
+
+def _draw(
+    axes: Any, run: Results, item: Slice, limits: tuple[float, float], prefix: str = ""
+) -> Any:
+    lengths = tuple(run.grid.length[axis] for axis in item.axes)
+    across = [name for axis, name in enumerate("xyz"[: run.grid.ndim]) if axis not in item.axes]
+    title = f"{prefix}t = {item.time:.4g}" + "".join(f", middle of {name}" for name in across)
+    names = ["xyz"[axis] for axis in item.axes] + ["u"]
+    axes.set(xlabel=names[0], ylabel=names[1])
+    return draw_field(axes, item.values, lengths, limits, title)
+
+
+def _gallery(shown: list[tuple[Results, Slice, str]]) -> bytes | None:
+    if not shown:
+        return None
+    columns = min(3, len(shown))
+    figure, axes = panels(-(-len(shown) // columns), columns, 4.0, 3.6)
+    limits = _limits([item for _, item, _ in shown])
+    images = [
+        _draw(a, run, s, limits, prefix) for a, (run, s, prefix) in zip(axes, shown, strict=False)
+    ]
+    for unused in axes[len(shown) :]:
+        unused.set_axis_off()
+    if drawn := [image for image in images if image is not None]:
+        figure.colorbar(drawn[-1], ax=axes, label="u", shrink=0.7)
+    return png(figure)
+
+
+def fields(runs: list[Results]) -> bytes | None:
+    """One run through time, or each run's latest field."""
+    if len(runs) > 1:
+        return _gallery([(r, s, plain(r.label) + "\n") for r in runs[:12] for s in _slices(r, 1)])
+    run = runs[0]
+    if run.grid.ndim < 3:
+        return _gallery([(run, item, "") for item in _slices(run, 6)])
+    others = [run.read_slice(path, normal) for path in run.field_files()[-1:] for normal in (1, 0)]
+    return _gallery([(run, item, "") for item in (*_slices(run, 4), *others) if item is not None])
+
+
+def summary(run: Results) -> bytes:
+    figure, (left, right) = panels(1, 2, 5.0, 4.2)
+    for item in _slices(run, 1):
+        if (image := _draw(left, run, item, _limits([item]))) is not None:
+            figure.colorbar(image, ax=left, label="u")
+    time, energy = run.diagnostics["time"], run.diagnostics["energy"]
+    right.plot(time, energy)
+    right.set(xlabel="t", ylabel="E", title="Free energy")
+    if run.job.time.dt is None and time.size > 1:
+        right.set_xscale("log")
+        right.set_xlim(left=max(time[1], time[-1] * 1e-5))
+    return png(figure)
+
+
+def animation(run: Results) -> bytes | None:
+    slices = _slices(run, _MOST_FRAMES)
+    if len(slices) < 2:
+        return None
+    figure, (axes,) = panels(1, 1, 4.8, 4.6)
+    canvas, limits, frames = FigureCanvasAgg(figure), _limits(slices), []
+    for item in slices:
+        axes.clear()
+        _draw(axes, run, item, limits)
+        canvas.draw()
+        figure.set_layout_engine("none")  # keep the first frame's, so that the picture holds still
+        frames.append(
+            Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]).quantize(
+                128, Image.Quantize.FASTOCTREE
+            )
+        )
+    buffer = io.BytesIO()
+    durations = [250] * (len(frames) - 1) + [1500]
+    frames[0].save(
+        buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
+    )
+    return buffer.getvalue()

@@ -1,0 +1,156 @@
+"""The report: one HTML page that holds its own figures."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from qce_mpi.analysis.growth import WINDOW_RULE
+from qce_mpi.errors import InputError
+from qce_mpi.report import curve_figures, field_figures
+from qce_mpi.report.drawing import save
+from qce_mpi.report.results import MEASURES, Laws, Results, seed_averages
+from qce_mpi.storage.table import export_free_energy
+from qce_mpi.storage.text import printable, replace_text, writing
+from qce_mpi.version import __version__
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 70rem;
+       margin: 2rem auto; padding: 0 1rem }
+img { max-width: 100% } h1, td { overflow-wrap: anywhere } h2 { margin-top: 2.2rem }
+table { border-collapse: collapse; margin: 1rem 0 } pre { background: #f5f5f5; padding: 1rem; overflow: auto }
+th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ddd }
+"""
+
+
+def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[str, Any]:
+    """Write report.html and figures/ for one run folder, or for several laid over each other.
+
+    They go into `out`: by default the run's own folder, or ./comparison for several. Returns the
+    page's path and the fitted numbers.
+    """
+    if not folders:
+        raise InputError("A report needs a run folder. Name one or more.")
+    runs = [Results(Path(folder)) for folder in folders]
+    if len({run.label for run in runs}) < len(runs):
+        for run in runs:
+            run.label = str(run.folder.path)
+    single = runs[0] if len(runs) == 1 else None
+    home = Path(out or (folders[0] if single else "comparison"))
+    with writing(home):
+        home.mkdir(parents=True, exist_ok=True)
+    laws = [run.laws for run in runs] + seed_averages(runs)
+    structures = [(run.label, run.structure_numbers()) for run in runs]
+
+    def figure(name: str, description: str, picture: bytes | None) -> str:
+        if picture is None:
+            return f"<p>There is nothing to show of {description}.</p>"
+        save(home / "figures" / name, picture)
+        source = f"data:image/{name.rpartition('.')[2]};base64,{base64.b64encode(picture).decode()}"
+        return f'<p><img alt="{description}" src="{source}"></p>'
+
+    title = escape(printable(single.job.name if single else f"{len(runs)} runs compared"))
+    parts = [f"<h1>{title}</h1>", _overview(runs)]
+    if single:
+        parts.append(figure("summary.png", "the field and energy", field_figures.summary(single)))
+    parts += ["<h2>Fields</h2>", figure("fields.png", "the fields", field_figures.fields(runs))]
+    if single:
+        parts.append(figure("animation.gif", "the field in time", field_figures.animation(single)))
+    parts += [
+        "<h2>Coarsening</h2>",
+        _exponents(laws),
+        figure("coarsening.png", "the domain size", curve_figures.coarsening(laws)),
+        "<h2>Structure factor</h2>",
+        _collapse(structures),
+        figure("structure.png", "the structure factor", curve_figures.structure(runs)),
+        "<h2>Solver</h2>",
+        figure("solver.png", "the steps", curve_figures.solver(runs)),
+        "<h2>Job</h2>",
+        *(
+            f"<details><summary>{escape(printable(run.label))}</summary>"
+            f"<pre>{escape(run.job.to_toml())}</pre></details>"
+            for run in runs
+        ),
+        f"<p>Written by qce_mpi {__version__}.</p>",
+    ]
+    page = home / "report.html"
+    replace_text(
+        page,
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{title}</title><style>{_STYLE}</style></head>\n<body>\n"
+        + "\n".join(parts)
+        + "\n</body></html>\n",
+    )
+    if single and out is None:
+        export_free_energy(single.folder)
+    return {
+        "page": str(page),
+        "laws": {item.label: {k: fit._asdict() for k, fit in item.fits.items()} for item in laws},
+        "structure": dict(structures),
+    }
+
+
+def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def row(tag: str, cells: Sequence[object]) -> str:
+        return (
+            "<tr>" + "".join(f"<{tag}>{escape(printable(str(c)))}</{tag}>" for c in cells) + "</tr>"
+        )
+
+    return "<table>" + row("th", head) + "".join(row("td", cells) for cells in rows) + "</table>"
+
+
+def _overview(runs: list[Results]) -> str:
+    return _table(
+        ("Run", "State", "Grid", "Steps", "Time", "Energy", "Ranks"),
+        (
+            (
+                run.label,
+                run.status["state"],
+                " \u00d7 ".join(map(str, run.grid.shape)),
+                int(run.diagnostics["step"][-1]),
+                f"{run.diagnostics['time'][-1]:.6g} of {run.job.time.end:.6g}",
+                f"{run.diagnostics['energy'][-1]:.8g}",
+                run.status.get("ranks", ""),
+            )
+            for run in runs
+        ),
+    )
+
+
+def _exponents(all_laws: list[Laws]) -> str:
+    rows = [
+        (
+            laws.label,
+            curve_figures.TITLES[name],
+            f"{fit.exponent:.3f} \u00b1 {fit.uncertainty:.3f}",
+            "-1/3" if name == "excess_energy" else "1/3",
+            f"{fit.start:.4g} to {fit.end:.4g}",
+        )
+        for laws in all_laws
+        for name in MEASURES
+        if (fit := laws.fits.get(name))
+    ]
+    head = ("Run", "Measure", "Exponent", "Bulk diffusion gives", "Window in t")
+    without = "".join(
+        f"<p><strong>{escape(printable(laws.label))} has no scaling regime</strong>, so no "
+        "exponent is fitted. A longer run or a larger box may reach one.</p>"
+        for laws in all_laws
+        if not laws.fits
+    )
+    return (_table(head, rows) if rows else "") + without + f"<p>{WINDOW_RULE}</p>"
+
+
+def _collapse(structures: list[tuple[str, dict[str, float | None]]]) -> str:
+    rows = [
+        (
+            label,
+            f"{numbers['collapse_scatter']:.1%}",
+            "too few shells" if numbers["porod_slope"] is None else f"{numbers['porod_slope']:.2f}",
+        )
+        for label, numbers in structures
+        if numbers["collapse_scatter"] is not None
+    ]
+    head = ("Run", "Scatter of the collapse", "Porod slope, without the interface's form factor")
+    return _table(head, rows) if rows else ""

@@ -1,0 +1,147 @@
+"""A run folder read for a report, finished or not, and the laws fitted to it."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+from qce_mpi.analysis import growth
+from qce_mpi.energy.scales import find_scales
+from qce_mpi.errors import InputError
+from qce_mpi.job.physics import build_model, physics_differences
+from qce_mpi.job.reading import load_job
+from qce_mpi.spectral.grid import Array
+from qce_mpi.storage.folder import RunFolder, step_of
+from qce_mpi.storage.status import read_status
+from qce_mpi.storage.table import read_table
+
+MEASURES = ("length_moment", "length_energy", "excess_energy")
+_LARGEST_SIDE = 512
+
+
+class Slice(NamedTuple):
+    time: float
+    values: Array
+    axes: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Laws:
+    """The measures of one run, or their mean over seeds, and their power laws if there are any."""
+
+    label: str
+    time: Array
+    measures: dict[str, Array]
+    fits: dict[str, growth.PowerLaw]
+
+
+class Results:
+    def __init__(self, path: Path) -> None:
+        self.folder = RunFolder.existing(path)
+        self.label = path.resolve().name
+        self.job = load_job(self.folder.job)
+        self.grid = self.job.grid.build()
+        self.status = read_status(path)
+        try:
+            self.diagnostics = read_table(self.folder.diagnostics)
+            self.analysis = read_table(self.folder.analysis)
+            self._structure = read_table(self.folder.structure)
+        except ValueError as error:
+            raise InputError(f"A table in {path} is damaged: {error} Mend that row.") from error
+        if not self.diagnostics:
+            raise InputError(f"{path} has no results yet. Wait for its first step.")
+        mean = float(self.diagnostics["mass"][0]) / self.grid.volume
+        spread = float(self.analysis["u_max"][0]) - mean if self.analysis else 1.0
+        self.scales = find_scales(build_model(self.job.model, self.grid.ndim), mean, abs(spread))
+
+    def field_files(self) -> list[Path]:
+        """The snapshots, and the newest checkpoint if that is later."""
+        files = {step_of(path): path for path in self.folder.checkpoints()[-1:]}
+        files |= {step_of(path): path for path in self.folder.snapshots()}
+        return [files[step] for step in sorted(files, key=lambda step: step or 0)]
+
+    def read_slice(self, path: Path, normal: int = 2) -> Slice | None:
+        """By stride; in 3D the middle plane across `normal`. None if the file has just gone."""
+        index: list[slice | int] = [slice(0, n, -(-n // _LARGEST_SIDE)) for n in self.grid.shape]
+        if self.grid.ndim == 3:
+            index[normal] = self.grid.shape[normal] // 2
+        try:
+            with h5py.File(path, "r", locking=False) as file:
+                axes = tuple(axis for axis, part in enumerate(index) if isinstance(part, slice))
+                return Slice(float(file.attrs["time"]), file["u"][tuple(index)], axes)
+        except (OSError, KeyError):
+            return None
+
+    def shells(self, row: int) -> tuple[Array, Array]:
+        """k and S(k) for a row of the analysis."""
+        if not self._structure:
+            return np.zeros(0), np.zeros(0)
+        chosen = self._structure["step"] == self.analysis["step"][row]
+        return self._structure["k"][chosen], self._structure["s"][chosen]
+
+    @cached_property
+    def laws(self) -> Laws:
+        analysis = self.analysis or dict.fromkeys(("time", *MEASURES), np.zeros(0))
+        return self.fit(self.label, analysis["time"], {name: analysis[name] for name in MEASURES})
+
+    def fit(self, label: str, time: Array, measures: dict[str, Array]) -> Laws:
+        window = growth.scaling_window(
+            time, measures["length_moment"], self.scales.fastest_wavelength, min(self.grid.length)
+        )
+        fits = {}
+        for name in MEASURES if window is not None else ():
+            if (law := growth.fit_power_law(time[window], measures[name][window])) is not None:
+                fits[name] = law
+        return Laws(label, time, measures, fits)
+
+    def rows_in_window(self) -> list[int]:
+        law, time = self.laws.fits.get("length_moment"), self.laws.time
+        rows = [] if law is None else np.flatnonzero((time >= law.start) & (time <= law.end))
+        return [int(row) for row in rows if self.shells(row)[0].size]
+
+    def scaled_shells(self, row: int) -> tuple[Array, Array]:
+        length = self.analysis["length_moment"][row]
+        return growth.scaled_structure(*self.shells(row), length, self.grid.ndim)
+
+    def structure_numbers(self) -> dict[str, float | None]:
+        rows = self.rows_in_window()
+        if not rows or self.scales.length is None:
+            return {"collapse_scatter": None, "porod_slope": None}
+        length = self.analysis["length_moment"][rows[-1]]
+        return {
+            "collapse_scatter": growth.collapse_scatter([self.scaled_shells(row) for row in rows]),
+            "porod_slope": growth.porod_slope(*self.shells(rows[-1]), length, self.scales.length),
+        }
+
+
+def seed_averages(runs: list[Results]) -> list[Laws]:
+    """One for each group of runs that differ in nothing but the seed."""
+    groups: dict[Results, list[Results]] = defaultdict(list)
+    for run in (run for run in runs if run.laws.time.size > 1):
+        alike = (k for k in groups if set(physics_differences(k.job, run.job)) == {"initial.seed"})
+        groups[next(alike, run)].append(run)
+    return [_average(group) for group in groups.values() if len(group) > 1]
+
+
+def _average(group: list[Results]) -> Laws:
+    first = group[0]
+    start = max(run.laws.time[run.laws.time > 0][0] for run in group)
+    end = min(run.laws.time[-1] for run in group)
+    time = first.laws.time[(first.laws.time >= start) & (first.laws.time <= end)]
+    each = [
+        {name: np.interp(time, run.laws.time, run.laws.measures[name]) for name in MEASURES}
+        for run in group
+    ]
+    mean = {name: np.mean([measures[name] for measures in each], axis=0) for name in MEASURES}
+    laws = first.fit(f"mean of {len(group)} seeds like {first.label}", time, mean)
+    for name, law in laws.fits.items():  # seeds are independent, so their spread counts too
+        window = (time >= law.start) & (time <= law.end)
+        single = [growth.fit_power_law(time[window], measures[name][window]) for measures in each]
+        exponents = [fit.exponent for fit in single if fit is not None]
+        error = float(np.std(exponents, ddof=1)) / len(exponents) ** 0.5
+        laws.fits[name] = law._replace(uncertainty=float(np.hypot(law.uncertainty, error)))
+    return laws

@@ -1,0 +1,103 @@
+"""What can be refused, or warned of, before the first step."""
+
+import numpy as np
+
+from qce_mpi.energy.graph import evaluate
+from qce_mpi.energy.model import Model
+from qce_mpi.energy.scales import Scales
+from qce_mpi.errors import InputError
+from qce_mpi.job.physics import model_warnings
+from qce_mpi.job.schema import Job
+from qce_mpi.simulation import memory
+from qce_mpi.simulation.schedule import count_outputs
+from qce_mpi.spectral.decomposition import largest_block
+from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.layout import row_chunks
+from qce_mpi.spectral.team import Team
+from qce_mpi.storage.parallel import has_parallel_hdf5
+
+_WIDEST_SPACING = 1.25  # in interface lengths, such as epsilon
+
+
+def check_job(job: Job) -> None:
+    grid = job.grid.build()
+    for name in ("snapshots", "checkpoints", "analysis"):
+        count = count_outputs(getattr(job.output, name), job.time)
+        if count > job.limits.outputs:
+            raise InputError(
+                f"output.{name} asks for {count:.3g} outputs, and limits.outputs is "
+                f"{job.limits.outputs}. Thin the schedule, or raise that limit."
+            )
+    if job.parallel.backend != "ducc0" and (not all(grid.periodic) or grid.shape[-1] < 3):
+        raise InputError(
+            "The stock FFTW back end needs periodic axes and at least 3 points on the last. "
+            'Use parallel.backend = "ducc0".'
+        )
+    if job.parallel.writer == "hdf5" and not has_parallel_hdf5():
+        raise InputError(
+            'parallel.writer = "hdf5" needs an h5py built with MPI. Use "auto", which writes in '
+            "parallel without one."
+        )
+
+
+def check_memory(job: Job, model: Model, process_grid: tuple[int, int], team: Team) -> None:
+    grid = job.grid.build()
+    neighbours = team.node()[0]
+    each = memory.array_bytes(job, model, process_grid)
+    room = min(memory.available_bytes(), neighbours * memory.address_space_bytes())
+    with team.together():
+        if job.limits.check_memory and neighbours * each > room:
+            raise InputError(
+                f"A {' x '.join(map(str, grid.shape))} grid needs {memory.in_words(each)} of "
+                f"memory a rank, so {memory.in_words(neighbours * each)} for the {neighbours} on "
+                f"this node, which has {memory.in_words(room)} free. Use more nodes, a smaller "
+                "grid or solver.depth = 1; limits.check_memory = false tries anyway."
+            )
+        if team.size > 1 and largest_block(grid, process_grid) >= 2**30:
+            raise InputError("A rank would hold more points than MPI can count. Use more ranks.")
+
+
+def check_start(model: Model, field: Array) -> None:
+    """Of one rank's block."""
+    potential = model.potential
+    for rows in row_chunks(field.shape):
+        u = field[rows]
+        if not np.isfinite(u).all():
+            raise InputError("The starting field holds NaN or an infinity. Make it finite.")
+        outside = np.broadcast_to(~np.isfinite(evaluate(potential, u=u)), u.shape)
+        if outside.any():
+            raise InputError(
+                f"The starting field has the value {u[outside][0]:.17g}, which is outside the "
+                "domain of the energy: a logarithm, root or quotient in it has no finite value "
+                "there. Lower the amplitude, or for droplets set initial.inside and outside."
+            )
+        negative = np.broadcast_to(~(evaluate(model.mobility, u=u) >= 0), u.shape)
+        if negative.any():
+            raise InputError(
+                f"model.mobility is negative or NaN at u = {u[negative][0]:.6g}, which the "
+                "starting field has. Keep it from being so, as in max(0, 1 - u^2)."
+            )
+
+
+def check_well_posed(scales: Scales) -> None:
+    flat = scales.flat
+    if flat.quartic < 0 or (flat.quartic == 0 and min(flat.gradient) < 0):
+        raise InputError(
+            "The energy falls without bound as ripples get shorter, so the problem is ill posed. "
+            "Give its highest derivative (lap^2, or else ux^2, ...) a positive coefficient."
+        )
+
+
+def run_warnings(job: Job, scales: Scales) -> list[str]:
+    warnings, grid = model_warnings(job), job.grid.build()
+    spacing, flat = max(grid.spacing), scales.flat
+    if scales.length is not None and spacing > _WIDEST_SPACING * scales.length:
+        wanted = [int(np.ceil(length / scales.length)) for length in grid.length]
+        warnings.append(
+            f"The interface is under-resolved: the grid spacing {spacing:.3g} exceeds its length "
+            f"scale {scales.length:.3g}, so it may stick to the grid. Use a shape of at least "
+            f"{wanted}, or a wider interface."
+        )
+    if scales.spinodal and scales.length is None and not (flat.quartic or any(flat.gradient)):
+        warnings.append("The energy has two wells but no gradient term. Add one, such as ux^2/2.")
+    return warnings

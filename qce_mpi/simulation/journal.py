@@ -1,0 +1,106 @@
+"""What a run tells about itself: the log, status.json and the display. Rank 0 only."""
+
+import contextlib
+import os
+import socket
+import time
+from collections import deque
+from typing import Any
+
+from qce_mpi.stepping.state import StepRecord
+from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.status import write_status
+from qce_mpi.storage.text import clock, printable, writing
+
+_STATUS_SECONDS = 1.0
+
+
+class Display:
+    """Shows nothing. The command line has displays that do."""
+
+    def message(self, text: str) -> None:
+        pass
+
+    def progress(self, status: dict[str, Any], line: str | None) -> None:
+        """Called about once a second, and with a `line` whenever the log gets one."""
+
+    def close(self) -> None:
+        pass
+
+
+class Journal:
+    def __init__(self, folder: RunFolder, display: Display, facts: dict[str, Any]) -> None:
+        self._folder, self._display = folder, display
+        self._status = {"state": "running", "reason": None, **facts}
+        self._status |= {"host": socket.gethostname(), "pid": os.getpid()}
+        self._began = self._logged = time.monotonic()
+        self._updated = -_STATUS_SECONDS
+        self._recent: deque[tuple[float, int, float]] = deque(maxlen=60)
+
+    def say(self, text: str) -> None:
+        self._display.message(printable(text))
+        self._log(text)
+
+    def _log(self, text: str) -> None:
+        stamp, path = time.strftime("%Y-%m-%d %H:%M:%S"), self._folder.log
+        with writing(path), path.open("a", encoding="utf-8") as file:
+            file.writelines(f"{stamp}  {line}\n" for line in printable(text).split("\n"))
+
+    def update(self, record: StepRecord) -> None:
+        now = time.monotonic()
+        if now - self._updated < _STATUS_SECONDS:
+            return
+        self._write_status(record)
+        line = None
+        # Often at first, and every five minutes in a long run.
+        if now - self._logged >= min(max((now - self._began) / 10, 2.0), 300.0):
+            self._logged, left = now, self._status["seconds_left"]
+            line = (
+                f"step {record.step}  t = {record.time:.6g}  dt = {record.dt:.3g}  "
+                f"E = {record.energy:.8g}  {record.iterations} iterations"
+                + ("" if left is None else f"  about {clock(left)} left")
+            )
+            self._log(line)
+        self._display.progress(self._status, line)
+
+    def finish(self, record: StepRecord, state: str, reason: str, **more: Any) -> None:
+        self._status |= {"state": state, "reason": reason, **more}
+        self._display.close()
+        self._write_status(record)
+
+    def fail(self, record: StepRecord, reason: str) -> None:
+        """As far as the disk still allows."""
+        with contextlib.suppress(Exception):
+            self.finish(record, "failed", reason)
+        with contextlib.suppress(Exception):
+            self._log(f"failed: {reason}")
+
+    def _write_status(self, record: StepRecord) -> None:
+        now = self._updated = time.monotonic()
+        self._recent.append((now, record.step, record.time))
+        self._status |= {
+            "step": record.step,
+            "time": record.time,
+            "progress": min(record.time / self._status["end"], 1.0),
+            "dt": record.dt,
+            "energy": record.energy,
+            "wall_seconds": round(now - self._began, 3),
+            "seconds_left": self._seconds_left(),
+            "updated": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
+        }
+        write_status(self._folder, self._status)
+
+    def _seconds_left(self) -> float | None:
+        """Steps lengthen as a pattern coarsens, so their count is continued as a power of time."""
+        if self._status["state"] == "finished":
+            return 0.0
+        (then, first_step, first_time), (now, step, t) = (
+            self._recent[len(self._recent) // 2 - 1],
+            self._recent[-1],
+        )
+        if step <= first_step:
+            return None
+        steps_per_time = (step - first_step) / (t - first_time)
+        power = min(max(steps_per_time * t / step, 1 / 3), 1.0)
+        steps_left = steps_per_time * t / power * ((self._status["end"] / t) ** power - 1)
+        return float(round(max(steps_left, 0) * (now - then) / (step - first_step), 1))

@@ -1,0 +1,181 @@
+"""The run loop: step, write what is due, and stop cleanly."""
+
+import shlex
+import sys
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from qce_mpi.errors import SolverError, describe
+from qce_mpi.simulation.description import describe_run, describe_time, versions
+from qce_mpi.simulation.engine import Engine
+from qce_mpi.simulation.journal import Display, Journal
+from qce_mpi.simulation.observers import Analysis, Checkpoints, Observer, Snapshots, Tables
+from qce_mpi.simulation.schedule import is_due, next_target, wall_interval
+from qce_mpi.simulation.simulation import Simulation
+from qce_mpi.simulation.stopping import STOP_FILE, Watch
+from qce_mpi.spectral.team import shared
+from qce_mpi.stepping.state import StepRecord
+from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.table import export_free_energy
+
+
+@dataclass(frozen=True)
+class Result:
+    """How a run ended: "finished", or "stopped" for `reason`, in which case it can be resumed."""
+
+    state: str
+    reason: str
+    folder: Path
+    step: int
+    time: float
+    energy: float
+
+
+@dataclass
+class Options:
+    callback: Callable[[Simulation], object] | None = None
+    max_walltime: float | None = None  # seconds from `began`
+    display: Display = field(default_factory=Display)
+    began: float = field(default_factory=time.time)
+
+
+class Loop:
+    def __init__(self, engine: Engine, folder: RunFolder, options: Options) -> None:
+        self._engine, self._team, self._job = engine, engine.team, engine.job
+        self._folder, self._options = folder, options
+        facts = {"name": self._job.name, "end": self._job.time.end, "ranks": self._team.size}
+        ranks, processors = self._team.node()
+        facts["oversubscribed"] = bool(self._team.max(ranks > processors))
+        self._journal = Journal(folder, options.display, facts)
+        self._iterations = 0
+
+    def run(self, is_new: bool, notes: list[str]) -> Result:
+        """`is_new` if the folder has no record of the present state yet."""
+        engine = self._engine
+        last_step = engine.progress.step - is_new
+        try:
+            with (
+                self._team.never_hanging(self._record_failure),
+                closing(Tables(self._team, last_step)) as tables,
+            ):
+                self._introduce(notes)
+                return self._run(tables, is_new)
+        except BaseException as error:
+            if self._team.is_root:
+                self._record_failure(error)
+            raise
+
+    def _record_failure(self, error: BaseException) -> None:
+        self._journal.fail(self._engine.record, describe(error))
+
+    def _say(self, text: str) -> None:
+        self._team.on_root(lambda: self._journal.say(text))
+
+    def _introduce(self, notes: list[str]) -> None:
+        engine = self._engine
+        self._team.on_root(lambda: self._journal.update(engine.record))
+        scales, process_grid = engine.integrator.scales, engine.layout.process_grid
+        plan = describe_run(self._job, engine.model, scales, process_grid)
+        self._say("\n".join([versions(), plan, f"folder  {self._folder.path}", *notes]))
+
+    def _run(self, tables: Tables, is_new: bool) -> Result:
+        engine, folder, options = self._engine, self._folder, self._options
+        tables.open(folder.diagnostics, StepRecord._fields)
+        snapshots, checkpoints = Snapshots(engine, folder), Checkpoints(engine, folder, tables)
+        # The checkpoint comes last, so that whatever it stands for is already on disk.
+        observers = [snapshots, Analysis(engine, folder, tables, self._say), checkpoints]
+        watch = Watch(
+            self._team,
+            folder.stop,
+            options.began + (options.max_walltime or float("inf")),
+            {observer.name: wall_interval(observer.schedule) for observer in observers},
+            checkpoint_bytes=24 * engine.grid.size / self._team.size**0.5,
+        )
+        first_step, setup = engine.progress.step, time.time() - options.began
+        self._team.stopwatch.reset()
+        try:
+            reason = self._advance(tables, observers, checkpoints, watch, is_new)
+        except SolverError as error:
+            checkpoints.observe()
+            saved = folder.checkpoint(engine.progress.step)
+            raise shared(SolverError(f"{error} The last good state is in {saved}.")) from None
+        checkpoints.observe()
+        snapshots.write_index()
+        return self._conclude(reason, engine.progress.step - first_step, setup)
+
+    def _advance(
+        self,
+        tables: Tables,
+        observers: list[Observer],
+        checkpoints: Checkpoints,
+        watch: Watch,
+        is_new: bool,
+    ) -> str | None:
+        """Step to the end, or return the reason for stopping before it."""
+        engine, limits, stopwatch = self._engine, self._job.time, self._team.stopwatch
+        schedules, view = [observer.schedule for observer in observers], Simulation._viewing(engine)
+        before: float | None = None
+        while True:
+            now, (reason, due_by_wall) = engine.progress, watch.poll()
+            if is_new:
+                tables.append(self._folder.diagnostics, [engine.record])
+                for observer in observers:
+                    due = is_due(observer.schedule, now.step, before, now.time, limits.end)
+                    if observer is checkpoints and before is None:
+                        due = now.step > 0  # a job can make its start again, but a branch cannot
+                    if due or observer.name in due_by_wall:
+                        observer.observe()
+                        watch.wrote(observer.name)
+                watch.checkpoint_seconds = checkpoints.seconds or watch.checkpoint_seconds
+                with self._team.together():
+                    if self._team.is_root:
+                        self._journal.update(engine.record)
+                stopwatch.charge("output")
+                if self._options.callback is not None:
+                    self._options.callback(view)
+                stopwatch.charge("other")
+            if now.time >= limits.end:
+                return None
+            if reason is not None:
+                return reason
+            if before is not None and now.step == limits.max_steps:
+                return "time.max_steps"
+            before, is_new = now.time, True
+            self._iterations += engine.step(next_target(schedules, now.time, limits.end)).iterations
+
+    def _conclude(self, stop_reason: str | None, steps: int, setup: float) -> Result:
+        engine, team, folder, record = self._engine, self._team, self._folder, self._engine.record
+        team.stopwatch.charge("output")
+        spent = dict(team.stopwatch.seconds)
+        spent = dict(zip(spent, (team.sum(list(spent.values())) / team.size).tolist(), strict=True))
+        state = "finished" if stop_reason is None else "stopped"
+        reason = stop_reason or "reached time.end"
+        launcher = f"mpirun -n {team.size} " * (team.size > 1)
+        resume = launcher + shlex.join(
+            [sys.executable, "-m", "qce_mpi", "restart", str(folder.path)]
+        )
+
+        def report() -> None:
+            if self._job.output.free_energy_table:
+                export_free_energy(folder)
+            if stop_reason == STOP_FILE or stop_reason is None:
+                folder.stop.unlink(missing_ok=True)
+            self._journal.finish(
+                *(record, state, reason),
+                resume=resume if stop_reason else None,
+                timing={"setup": setup, "steps": steps, "iterations": self._iterations, **spent},
+            )
+            self._journal.say(
+                f"{state} ({reason}) at step {record.step}, t = {record.time:.8g}, "
+                f"E = {record.energy:.8g}\n"
+                + (f"resume with: {resume}\n" if stop_reason else "")
+                + f"set-up {setup:.3g} s, run {sum(spent.values()):.3g} s: {steps} steps, "
+                f"{self._iterations} iterations, {engine.transform.count} transforms\n"
+                + describe_time(spent)
+            )
+
+        team.on_root(report)
+        return Result(state, reason, folder.path, record.step, record.time, record.energy)

@@ -1,0 +1,142 @@
+"""The outputs of a run. Each is called on every rank when its schedule is due."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from qce_mpi.analysis.measurement import Measurement, Measurer
+from qce_mpi.job.schema import Schedule
+from qce_mpi.simulation.engine import Engine
+from qce_mpi.spectral.team import Team
+from qce_mpi.storage.checkpoint import write_checkpoint
+from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.snapshot import snapshot_time, write_snapshot
+from qce_mpi.storage.table import Table
+from qce_mpi.storage.text import writing
+from qce_mpi.storage.xdmf import write_xdmf
+
+
+class Tables:
+    """The run's CSV files, which rank 0 keeps."""
+
+    def __init__(self, team: Team, last_step: int) -> None:
+        self._team, self._last_step = team, last_step
+        self._tables: dict[Path, Table] = {}
+
+    def open(self, path: Path, columns: Sequence[str]) -> None:
+        with self._team.together():
+            if self._team.is_root:
+                self._tables[path] = Table(path, columns, self._last_step)
+
+    def append(self, path: Path, rows: Iterable[Sequence[float]]) -> None:
+        with self._team.together():
+            if self._team.is_root:
+                self._tables[path].append(rows)
+
+    def sync(self) -> None:
+        with self._team.together():
+            for table in self._tables.values():
+                table.sync()
+
+    def close(self) -> None:
+        for table in self._tables.values():
+            table.close()
+
+
+class Observer(ABC):
+    name: str  # its schedule's key under [output]
+
+    def __init__(self, engine: Engine, folder: RunFolder) -> None:
+        self.engine, self.folder = engine, folder
+        self.schedule: Schedule = getattr(engine.job.output, self.name)
+
+    @abstractmethod
+    def observe(self) -> None: ...
+
+
+class Snapshots(Observer):
+    name = "snapshots"
+
+    def __init__(self, engine: Engine, folder: RunFolder) -> None:
+        super().__init__(engine, folder)
+        self._times: dict[Path, float] = {}
+        with engine.team.together():
+            for path in folder.snapshots() if engine.team.is_root else ():
+                if (found := snapshot_time(path)) is not None:
+                    self._times[path] = found
+        self.write_index()
+
+    def observe(self) -> None:
+        engine, job, now = self.engine, self.engine.job, self.engine.progress
+        path = self.folder.snapshot(now.step)
+        write_snapshot(
+            *(path, engine.layout, engine.integrator.state.u, now.time, now.step),
+            *(job.output.precision, job.parallel.writer),
+        )
+        self._times[path] = now.time
+        # The index is written whole, so a very long one is brought up to date less often.
+        count = engine.team.on_root(lambda: len(self._times))
+        if count % (1 + count // 200) == 0:
+            self.write_index()
+
+    def write_index(self) -> None:
+        engine = self.engine
+        engine.team.on_root(
+            lambda: write_xdmf(self.folder.xdmf, engine.job.name, engine.grid, self._times)
+        )
+
+
+class Analysis(Observer):
+    name = "analysis"
+
+    def __init__(
+        self, engine: Engine, folder: RunFolder, tables: Tables, say: Callable[[str], None]
+    ) -> None:
+        super().__init__(engine, folder)
+        self._tables, self._say, self._has_warned = tables, say, False
+        scales = engine.integrator.scales
+        self._measurer = Measurer(engine.layout, engine.model, scales, engine.progress.mean)
+        tables.open(folder.analysis, Measurement._fields)
+        tables.open(folder.structure, ("step", "time", "k", "modes", "s"))
+
+    def observe(self) -> None:
+        integrator, now = self.engine.integrator, self.engine.progress
+        row, shells = self._measurer.measure(now, integrator.state.u, integrator.spectrum)
+        self._tables.append(self.folder.analysis, [row])
+        columns = zip(*(column.tolist() for column in shells), strict=True)
+        self._tables.append(self.folder.structure, ((now.step, now.time, *c) for c in columns))
+        if not self._has_warned and self._measurer.is_under_resolved(now, row):
+            self._has_warned = True
+            self._say(
+                f"warning: The interface is under-resolved at t = {now.time:.4g}: {row.tail:.1%} of "
+                "the squared gradient is in the shortest third of the waves. Use a finer grid; "
+                "`restart` can branch onto one."
+            )
+
+
+class Checkpoints(Observer):
+    name = "checkpoints"
+
+    def __init__(self, engine: Engine, folder: RunFolder, tables: Tables) -> None:
+        super().__init__(engine, folder)
+        self._tables = tables
+        self.saved_step: int | None = None
+        self.seconds = 0.0  # that the last one took
+
+    def observe(self) -> None:
+        engine, step, began = self.engine, self.engine.progress.step, time.monotonic()
+        if step == self.saved_step:
+            return
+        self._tables.sync()  # a checkpoint must never be ahead of the rows on disk
+        write_checkpoint(
+            *(self.folder.checkpoint(step), engine.layout, engine.integrator.state),
+            *(engine.job.to_toml(), engine.job.parallel.writer),
+        )
+        engine.team.on_root(self._prune)
+        self.saved_step, self.seconds = step, time.monotonic() - began
+
+    def _prune(self) -> None:
+        for path in self.folder.checkpoints()[: -self.engine.job.output.keep]:
+            with writing(path):
+                path.unlink(missing_ok=True)

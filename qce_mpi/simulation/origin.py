@@ -1,0 +1,89 @@
+"""Finds the checkpoint to go on from, and the job to go on with."""
+
+import math
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from qce_mpi.errors import InputError
+from qce_mpi.job.physics import physics_differences
+from qce_mpi.job.reading import load_job
+from qce_mpi.job.schema import Job
+from qce_mpi.spectral.team import Team, shared
+from qce_mpi.storage.checkpoint import (
+    DamagedCheckpointError,
+    Header,
+    read_header,
+    verify_checkpoint,
+)
+from qce_mpi.storage.folder import RunFolder
+
+
+def stored_job(header: Header) -> Job:
+    return load_job(tomllib.loads(header.job))
+
+
+def whole_checkpoint(path: Path, team: Team) -> Header:
+    header = team.on_root(lambda: read_header(path))
+    verify_checkpoint(header, team)
+    return header
+
+
+def newest_checkpoint(
+    folder: RunFolder, team: Team
+) -> tuple[Header | None, list[DamagedCheckpointError]]:
+    """The newest whole one, if there is any at all, and the damaged ones after it."""
+    damaged = []
+    for path in reversed(team.on_root(folder.checkpoints)):
+        try:
+            return whole_checkpoint(path, team), damaged
+        except DamagedCheckpointError as error:
+            damaged.append(error)
+    if damaged:
+        raise shared(
+            InputError(
+                f"Every checkpoint in {folder.path} is damaged ({damaged[0].path.name}: "
+                f"{damaged[0].cause}). Restore one, or begin a new run from the last snapshot with "
+                'initial.kind = "file".'
+            )
+        )
+    return None, []
+
+
+def restarted_job(
+    header: Header, folder: RunFolder | None, overrides: Mapping[str, Any], ranks: int
+) -> Job:
+    """A folder's job.toml may be newer than its checkpoint, so it takes precedence."""
+    before = latest = stored_job(header)
+    if folder is not None and folder.job.exists():
+        try:
+            latest = load_job(folder.job)
+        except InputError as error:
+            raise InputError(
+                f"{error}\nMend {folder.job}, or remove it to use the checkpoint's copy."
+            ) from error
+    if latest.parallel.process_grid and math.prod(latest.parallel.process_grid) != ranks:
+        latest.parallel.process_grid = None
+    job = load_job(latest, overrides)
+    if changed := [key for key in physics_differences(job, before) if key.startswith("initial.")]:
+        raise InputError(
+            f"A restart begins from the checkpoint, so {', '.join(changed)} cannot change. Use "
+            "`run` for another start."
+        )
+    if len(job.grid.shape) != len(before.grid.shape):
+        raise InputError("A restart cannot change the number of axes. Keep that of grid.shape.")
+    if job.time.end < header.progress.time:
+        raise InputError(
+            f"time.end = {job.time.end:g} is before the checkpoint's time, "
+            f"{header.progress.time:g}. Set a later end."
+        )
+    return job
+
+
+def refuse_other_physics(job: Job, before: Job, folder: RunFolder) -> None:
+    if changed := physics_differences(job, before):
+        raise InputError(
+            f"The run in {folder.path} has other physics: it differs in {', '.join(changed)}. "
+            "Give another --out; `restart` with --out branches from its checkpoint."
+        )

@@ -1,0 +1,115 @@
+"""A running problem, in memory."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, Self
+
+from mpi4py import MPI
+
+from qce_mpi.errors import InputError
+from qce_mpi.job.reading import JobSource, load_job
+from qce_mpi.job.schema import Job
+from qce_mpi.simulation.engine import Engine
+from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.layout import Block
+from qce_mpi.spectral.team import Team
+from qce_mpi.stepping.state import StepRecord
+
+
+class Simulation:
+    """A job's field, stepped in memory on the ranks of `comm`. It writes no files.
+
+    `initial`, a function of the coordinates x, y, ..., takes the place of the job's [initial].
+    All ranks must make the same calls. Use it in a `with` block, or `close` it.
+    """
+
+    def __init__(
+        self,
+        job: JobSource = None,
+        comm: MPI.Intracomm | None = None,
+        *,
+        initial: Callable[..., Any] | None = None,
+    ) -> None:
+        with ExitStack() as stack:
+            team = stack.enter_context(Team(comm))
+            with team.never_hanging():
+                checked = team.on_root(lambda: load_job(job))
+                self._open: Engine | None = stack.enter_context(Engine(checked, team, initial))
+            self._resources = stack.pop_all()
+
+    @classmethod
+    def _viewing(cls, engine: Engine) -> Self:
+        """What a callback of `run` is shown."""
+        view = cls.__new__(cls)
+        view._open, view._resources = engine, ExitStack()
+        return view
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._resources.close()
+        self._open = None
+
+    @property
+    def _engine(self) -> Engine:
+        if self._open is None:
+            raise InputError("This simulation is closed. Use it inside its `with` block.")
+        return self._open
+
+    @property
+    def job(self) -> Job:
+        return self._engine.job
+
+    @property
+    def u(self) -> Array:
+        """This rank's block of the field, read-only. Later steps reuse its memory: copy to keep."""
+        view = self._engine.integrator.state.u.view()
+        view.flags.writeable = False
+        return view
+
+    @property
+    def block(self) -> Block:
+        """Where `u` lies in the whole field."""
+        return self._engine.layout.block
+
+    @property
+    def coordinates(self) -> list[Array]:
+        """x, y, ... at this rank's points, shaped to broadcast against `u`."""
+        return self._engine.layout.coordinates()
+
+    @property
+    def record(self) -> StepRecord:
+        """The last step's row of diagnostics: step, time, dt, energy, mass and so on."""
+        return self._engine.record
+
+    @property
+    def time(self) -> float:
+        return self.record.time
+
+    @property
+    def energy(self) -> float:
+        return self.record.energy
+
+    def step(self, until: float | None = None) -> StepRecord:
+        """One accepted step, which does not pass `until`, by default the job's end."""
+        target = self.job.time.end if until is None else float(until)
+        if not self.time < target < math.inf:
+            raise InputError(f"The time is {self.time:g} already. Give a later, finite `until`.")
+        with self._engine.team.never_hanging():
+            return self._engine.step(target)
+
+    def run(
+        self, until: float | None = None, callback: Callable[[Self], object] | None = None
+    ) -> StepRecord:
+        """Step exactly to `until`, calling `callback` with this simulation after every step."""
+        with self._engine.team.never_hanging():
+            while self.time < (self.job.time.end if until is None else until):
+                self.step(until)
+                if callback is not None:
+                    callback(self)
+        return self.record

@@ -1,0 +1,168 @@
+"""QCE for ordinary differential equations x' = S(x) grad H(x)."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qce_mpi.energy.gradient import discrete_gradient, old_name
+from qce_mpi.energy.graph import Node, evaluate, evaluate_all
+from qce_mpi.energy.lift import lift
+from qce_mpi.energy.parser import parse
+from qce_mpi.energy.polynomial import expand
+from qce_mpi.errors import InputError, SolverError
+
+Array = NDArray[np.float64]
+Structure = Callable[[Array], Array]
+Step = Callable[[Array], Array]
+
+
+class Trajectory(NamedTuple):
+    time: Array
+    x: Array  # shaped (time, variable)
+    energy: Array
+
+
+def integrate_ode(
+    energy: str,
+    structure: ArrayLike | Callable[[Array], ArrayLike],
+    start: Mapping[str, float],
+    *,
+    dt: float,
+    steps: int,
+    order: int = 2,
+    constants: Mapping[str, float] | None = None,
+) -> Trajectory:
+    """Steps that keep H exactly if S is skew, and never raise it if S is negative semidefinite.
+
+    `energy` is H as an expression in the keys of `start`, whose order is that of x. `structure` is
+    S, or a function of x that returns it. Order 2 is the midpoint rule. Orders 4 and 6 are Gauss
+    methods on the lifted system, and need an H without log and exp.
+    """
+    names, x = list(start), np.array(list(start.values()), dtype=np.float64)
+    density = parse(energy, names, constants, label="energy", liftable=True)
+    if order not in (2, 4, 6) or steps < 0 or not 0 < dt < np.inf:
+        raise InputError("Give order 2, 4 or 6, a positive dt, and steps of 0 or more.")
+    if not np.isfinite(evaluate(density, **start)):
+        raise InputError("The energy is NaN or infinite at the start. Start inside its domain.")
+
+    def matrix(point: Array) -> Array:
+        return np.asarray(structure(point) if callable(structure) else structure, dtype=np.float64)
+
+    first = matrix(x)
+    if first.shape != (x.size, x.size):
+        raise InputError(f"S has shape {first.shape}. Make it {x.size} x {x.size}, as start asks.")
+    if np.linalg.eigvalsh(first + first.T).max() > 1e-12 * np.abs(first).max():
+        raise InputError("S would raise the energy. Make it skew or negative semidefinite.")
+    step = (
+        _midpoint(density, names, matrix, dt)
+        if order == 2
+        else _gauss(density, names, matrix, dt, order // 2)
+    )
+    path = [x]
+    for _ in range(steps):
+        path.append(step(path[-1]))
+    points = np.array(path)
+    energies = evaluate_all([density], dict(zip(names, points.T, strict=True)))[0]
+    return Trajectory(dt * np.arange(steps + 1), points, energies + np.zeros(steps + 1))
+
+
+def _midpoint(density: Node, names: list[str], matrix: Structure, dt: float) -> Step:
+    gradient, newton = discrete_gradient(density, names), _Newton()
+    all_names = [*names, *map(old_name, names)]
+
+    def step(x: Array) -> Array:
+        def change(guess: Array) -> Array:
+            ends = dict(zip(all_names, (*(x + guess), *x), strict=True))
+            return dt * matrix(x + guess / 2) @ np.array(evaluate_all(gradient, ends))
+
+        return x + newton.fixed_point(change, np.abs(x))
+
+    return step
+
+
+def _gauss(density: Node, names: list[str], matrix: Structure, dt: float, stages: int) -> Step:
+    lifted, n, newton = lift(density), len(names), _Newton()
+    constraints = [a.constraint for a in lifted.auxiliaries if a.constraint is not None]
+    if not lifted.is_algebraic:
+        raise InputError(
+            "Orders 4 and 6 need an algebraic energy, without log or exp. Use order 2."
+        )
+    all_names = names + [auxiliary.name for auxiliary in lifted.auxiliaries]
+    hessians, slopes = _quadratic_forms([lifted.energy, *constraints], all_names)
+    values = [auxiliary.value for auxiliary in lifted.auxiliaries]
+    nodes, weights = np.polynomial.legendre.leggauss(stages)
+    nodes, powers = (nodes[:, None] + 1) / 2, np.arange(1, stages + 1)
+    tableau = nodes**powers / powers @ np.linalg.inv(nodes ** (powers - 1))
+
+    def velocity(z: Array) -> Array:
+        """The auxiliaries move so that every constraint stays constant, on the manifold or off."""
+        gradients = hessians @ z + slopes
+        y_per_x = -np.linalg.solve(gradients[1:, n:], gradients[1:, :n])
+        x_rate = matrix(z[:n]) @ (gradients[0, :n] + gradients[0, n:] @ y_per_x)
+        return np.concatenate([x_rate, y_per_x @ x_rate])
+
+    def step(x: Array) -> Array:
+        z = np.array([*x, *evaluate_all(values, dict(zip(names, x, strict=True)))])
+
+        def changes(guess: Array) -> Array:
+            at_stages = z + tableau @ guess.reshape(stages, -1)
+            return dt * np.concatenate([velocity(point) for point in at_stages])
+
+        solution = newton.fixed_point(changes, np.tile(np.abs(z), stages))
+        return x + (weights / 2) @ solution.reshape(stages, -1)[:, :n]
+
+    return step
+
+
+def _quadratic_forms(nodes: Sequence[Node], names: list[str]) -> tuple[Array, Array]:
+    """Q and b of each node, whose gradient is Q z + b."""
+    hessians = np.zeros((len(nodes), len(names), len(names)))
+    slopes = np.zeros((len(nodes), len(names)))
+    for row, node in enumerate(nodes):
+        polynomial = expand(node)
+        if polynomial is None:
+            raise InputError("The energy has too many terms for orders 4 and 6. Use order 2.")
+        for monomial, coefficient in polynomial.items():
+            where = [names.index(name) for name in monomial]
+            if len(where) == 1:
+                slopes[row, where[0]] = coefficient
+            elif where:
+                hessians[row, where[0], where[1]] += coefficient
+                hessians[row, where[1], where[0]] += coefficient
+    return hessians, slopes
+
+
+class _Newton:
+    """Solves k = f(k) to round-off, keeping its Jacobian for as long as that converges fast."""
+
+    def __init__(self) -> None:
+        self._inverse: Array | None = None
+        self._last: Array | None = None
+
+    def fixed_point(self, function: Callable[[Array], Array], magnitude: Array) -> Array:
+        k = np.zeros(magnitude.size) if self._last is None else self._last
+        earlier, update = np.inf, k
+        for _ in range(100):
+            image = function(k)
+            if not np.isfinite(image).all():  # outside the energy's domain
+                update = update / 2
+                k = k - update
+                continue
+            size = np.max(magnitude + np.abs(k)) or 1.0
+            if self._inverse is None:
+                nudges = 1e-7 * size * np.eye(k.size)
+                jacobian = np.array([function(k + nudge) - image for nudge in nudges]).T
+                self._inverse = np.linalg.pinv(
+                    np.eye(k.size) - np.nan_to_num(jacobian) / (1e-7 * size)
+                )
+            update = self._inverse @ (image - k)
+            k, error = k + update, np.abs(update).max() / size
+            if error < 1e-16 or earlier / 2 <= error < 1e-13:
+                self._last = k
+                return k
+            if error > max(earlier / 10, 1e-10):
+                self._inverse = None
+            earlier = error
+        raise SolverError("A step's equation could not be solved. Lower dt.")

@@ -1,0 +1,155 @@
+"""A job's order in time and its convergence in space."""
+
+import itertools
+import math
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from qce_mpi.errors import InputError
+from qce_mpi.job.reading import JobSource, load_job
+from qce_mpi.job.schema import Job
+from qce_mpi.simulation.engine import Engine
+from qce_mpi.simulation.initial import block_from_file
+from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.team import Team, shared
+from qce_mpi.storage.fields import open_field
+from qce_mpi.storage.snapshot import write_snapshot
+from qce_mpi.storage.text import writing
+
+
+def converge(
+    job: JobSource = None,
+    *,
+    levels: int = 3,
+    factors: Sequence[float] = (1.0, 1.25, 1.5, 2.0),
+    out: str | Path | None = None,
+    comm: MPI.Intracomm | None = None,
+) -> dict[str, Any]:
+    """Run a job on ever finer steps, and on ever finer grids, and compare the final fields.
+
+    In time, the job's own steps, fixed or adaptive, are each halved `levels` - 1 times. In space,
+    the grid's shape is multiplied by each of `factors`, and the finest is the reference. No levels
+    or no factors skips that part. With `out`, also writes converge.png and .json.
+    """
+    if levels not in (0, *range(3, 13)) or len(factors) == 1 or not all(f > 0 for f in factors):
+        raise shared(InputError("Give 3 to 12 levels, and two or more positive factors, or none."))
+    with Team(comm) as team, team.never_hanging():
+        job = team.on_root(lambda: load_job(job))
+        with Engine(job, team) as engine:
+            times = [0.0]
+            while times[-1] < job.time.end:
+                times.append(engine.step(job.time.end).time)
+        # With one fixed step as long as the run, the steps are exactly the targets given.
+        job = load_job(job, {"time.dt": job.time.end})
+        numbers = {}
+        if levels:
+            numbers["time"] = _in_time(job, times, levels, team)
+        if factors:
+            home = Path(out or ".")
+            scratch = team.on_root(lambda: _scratch_folder(home))
+            try:
+                numbers["space"] = _in_space(job, times, sorted(factors), team, scratch)
+            finally:
+                if team.is_root:
+                    shutil.rmtree(scratch)
+        if out is not None:
+            team.on_root(lambda: _save(out, numbers))
+        return numbers
+
+
+def _scratch_folder(home: Path) -> Path:
+    """Where every rank can see it, which a node's own temporary folder is not."""
+    with writing(home):
+        home.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix="converge-", dir=home))
+
+
+def _follow(engine: Engine, times: Sequence[float], parts: int = 1) -> Array:
+    for start, end in itertools.pairwise(times):
+        for target in np.linspace(start, end, parts + 1)[1:].tolist():
+            engine.step(target)
+    return engine.integrator.state.u
+
+
+def _distance(engine: Engine, other: Array) -> float:
+    squares = np.square(engine.integrator.state.u - other).sum()
+    return math.sqrt(engine.team.sum(squares) / engine.grid.size)
+
+
+def _in_time(job: Job, times: list[float], levels: int, team: Team) -> dict[str, Any]:
+    differences, energies, coarser = [], [], None
+    for level in range(levels):
+        with Engine(job, team) as engine:
+            field = _follow(engine, times, 2**level).copy()
+            energies.append(engine.record.energy)
+            if coarser is not None:
+                differences.append(_distance(engine, coarser))
+            coarser = field
+    steps = [(len(times) - 1) * 2**level for level in range(levels)]
+    pairs = itertools.pairwise(differences)
+    return {
+        "steps": steps,
+        "mean_dt": [job.time.end / count for count in steps],
+        "energy": energies,
+        "difference": differences,  # RMS, from the run with half the step
+        "order": [math.log2(a / b) if a and b else None for a, b in pairs],
+    }
+
+
+def _in_space(
+    job: Job, times: list[float], factors: list[float], team: Team, scratch: Path
+) -> dict[str, Any]:
+    shapes = [[max(2, round(n * factor)) for n in job.grid.shape] for factor in factors]
+
+    def keep(engine: Engine, name: str) -> Path:
+        u, writer = engine.integrator.state.u, job.parallel.writer
+        write_snapshot(scratch / name, engine.layout, u, 0.0, 0, "float64", writer)
+        return scratch / name
+
+    if job.initial.kind in ("random", "file"):  # every grid must begin with the same function
+        with Engine(job, team) as engine:
+            start = {"kind": "file", "path": str(keep(engine, "start.h5")), "resample": True}
+        job = load_job(job, {"initial": start})
+    finals, energies = [], []
+    for index, shape in enumerate(shapes[:-1]):
+        with Engine(load_job(job, {"grid.shape": shape}), team) as engine:
+            _follow(engine, times)
+            finals.append(keep(engine, f"{index}.h5"))
+            energies.append(engine.record.energy)
+    errors = []
+    with Engine(load_job(job, {"grid.shape": shapes[-1]}), team) as engine:
+        _follow(engine, times)
+        for path in finals:
+            with team.together(), open_field(path) as file:
+                coarse = block_from_file(file, engine.grid, engine.layout.block)
+            errors.append(_distance(engine, coarse))
+        return {"shape": shapes, "energy": [*energies, engine.record.energy], "error": errors}
+
+
+def _save(out: str | Path, numbers: dict[str, Any]) -> None:
+    from qce_mpi.report.drawing import panels  # only this rank draws
+    from qce_mpi.studies.output import save_study
+
+    figure, all_axes = panels(1, max(len(numbers), 1))
+    for axes, (kind, part) in zip(all_axes, numbers.items(), strict=False):
+        if kind == "time":
+            dt, difference = np.array(part["mean_dt"][:-1]), np.maximum(part["difference"], 1e-18)
+            axes.loglog(dt, difference, "o-", label="measured")
+            axes.loglog(dt, 0.7 * difference[0] * (dt / dt[0]) ** 2, "k--", lw=1, label="order 2")
+            axes.set(xlabel="mean dt", ylabel="RMS change on halving dt", title="In time")
+            axes.set_xticks(dt, [f"{value:.3g}" for value in dt])
+            axes.set_xticks([], minor=True)
+            axes.legend()
+        else:
+            sizes = [shape[0] for shape in part["shape"]]
+            axes.semilogy(sizes[:-1], np.maximum(part["error"], 1e-18), "o-")
+            axes.set(
+                xlabel="points along x", ylabel=f"RMS distance from {sizes[-1]}", title="In space"
+            )
+    save_study(out, "converge", figure, numbers)

@@ -1,0 +1,126 @@
+"""The linear stability of a job's model."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qce_mpi.analysis.dispersion import AMPLIFICATIONS, Dispersion
+from qce_mpi.energy.model import Model
+from qce_mpi.energy.named import ANISOTROPIES
+from qce_mpi.energy.phases import sampled, spinodal_intervals
+from qce_mpi.energy.scales import find_scales
+from qce_mpi.energy.split import split_energy
+from qce_mpi.errors import InputError
+from qce_mpi.job.physics import build_model
+from qce_mpi.job.reading import JobSource, load_job
+from qce_mpi.report.drawing import COLOURS, panels
+from qce_mpi.simulation.initial import initial_sample
+from qce_mpi.studies.output import as_data, save_study
+
+STEEP_NOTE = (
+    "The rates with Gamma hold for one plane wave whose slope is well above delta. Smaller ripples "
+    "grow isotropically."
+)
+
+
+def dispersion(
+    job: JobSource = None,
+    *,
+    mean: float | None = None,
+    dt: float | None = None,
+    out: str | Path | None = None,
+) -> dict[str, Any]:
+    """Growth rates about the uniform field `mean`, by default that of the job's start.
+
+    `dt` is the step of the amplification maps. With `out`, also writes dispersion.png and .json.
+    """
+    job = load_job(job)
+    grid, section = job.grid.build(), job.model
+    model = build_model(section, grid.ndim)
+    if mean is None:
+        mean = job.initial.mean
+    if mean is None:
+        mean = float(initial_sample(job, grid).mean())
+    if not np.isfinite(sampled(model.potential, np.array([mean]))).all():
+        raise InputError(f"The mean {mean:g} is outside the energy's domain. Give one inside it.")
+    if dt is not None and not 0 < dt < math.inf:
+        raise InputError(f"dt is {dt:g}. Make it positive.")
+    scales = find_scales(model, mean, 1.0)
+    is_named = section.energy is None and section.anisotropy != "none"
+    relation = Dispersion(
+        scales.flat,
+        split_energy(model.density, (True,) * grid.ndim).cross.get((0, 1), 0.0),
+        alpha=(section.alpha or 0.0) * is_named,
+        folds=ANISOTROPIES[section.anisotropy].folds if is_named else 0,
+    )
+    band, fastest = relation.unstable_band(), relation.fastest_mode()
+    natural = 1 / (scales.length or max(grid.spacing))
+    k = np.linspace(0, 1.4 * (band[1] if band and math.isfinite(band[1]) else natural), 281)
+    dt = dt or float(2.5 / (np.abs(relation.rate(k)).max() or 1.0))
+    numbers = {
+        "mean": mean,
+        "spinodal": spinodal_intervals(model.potential, mean, 1e3 * (abs(mean) + scales.field)),
+        "unstable_band": band,
+        "fastest_wavenumber": fastest,
+        "fastest_wavelength": fastest and 2 * math.pi / fastest,
+        "fastest_rate": fastest and relation.rate(fastest),
+        "dt": dt,
+        "k": k,
+        "rate": relation.rate(k),
+        "amplification": {name: g(dt * relation.rate(k)) for name, g in AMPLIFICATIONS.items()},
+    }
+    if relation.alpha:
+        numbers["note"] = STEEP_NOTE
+        numbers["steep_rate_along_x"] = relation.rate(k, 0.0, steep=True)
+        numbers["steep_rate_between_lobes"] = relation.rate(k, math.pi / relation.folds, steep=True)
+    data: dict[str, Any] = as_data(numbers)
+    if out is not None:
+        save_study(out, "dispersion", _figure(model, relation, data, scales.field), data)
+    return data
+
+
+def _figure(model: Model, relation: Dispersion, data: dict[str, Any], unit: float) -> Figure:
+    figure, (well, curve, plane, *maps) = panels(2, 4, 4.0, 3.6)
+    mean, k, edges = data["mean"], np.array(data["k"]), np.ravel(data["spinodal"])
+    u = np.linspace(min([mean, *edges]) - 0.8 * unit, max([mean, *edges]) + 0.8 * unit, 801)
+    well.plot(u, sampled(model.potential, u))
+    well.plot(edges, sampled(model.potential, edges), "ro", label="inflection")
+    well.axvline(mean, color="0.5", ls=":", label="mean")
+    well.set(xlabel="u", title="Energy density of a uniform field")
+    well.legend(fontsize="small")
+
+    curve.plot(k, data["rate"], label="small ripple")
+    for name in ("steep_rate_along_x", "steep_rate_between_lobes") if relation.alpha else ():
+        curve.plot(k, data[name], "--", label=name.replace("_rate", ",").replace("_", " "))
+    curve.axhline(0, color="k", lw=0.5)
+    curve.set(xlabel="k", title="Growth rate")
+    curve.legend(fontsize="small")
+    if peak := data["fastest_rate"]:
+        curve.set_ylim(-2 * peak, 1.5 * peak)
+
+    side = np.linspace(-k[-1], k[-1], 241)
+    kx, ky = np.meshgrid(side, side)
+    rate = relation.rate(np.hypot(kx, ky), np.arctan2(ky, kx), steep=True)
+    reach = max(rate.max(), 0) or np.abs(rate).max() or 1.0
+    title = "Growth rate" + " of a steep wave" * bool(relation.alpha)
+    _map(figure, plane, side, rate, 0.0, np.linspace(-reach, reach, 21), title)
+    cut, *maps = maps
+    for axes, (name, factor) in zip(maps, AMPLIFICATIONS.items(), strict=True):
+        _map(figure, axes, side, factor(data["dt"] * rate), 1.0, np.linspace(-1.5, 1.5, 31), name)
+        cut.plot(k, data["amplification"][name], "k:" if name == "exact" else "-", label=name)
+    cut.set(xlabel="k", ylim=(-1.6, 1.6), title=f"Amplification in a step of {data['dt']:.3g}")
+    cut.legend(fontsize="small")
+    return figure
+
+
+def _map(
+    figure: Figure, axes: Any, side: Any, values: Any, neutral: float, levels: Any, title: str
+) -> None:
+    filled = axes.contourf(side, side, values, levels, cmap=COLOURS, extend="both")
+    if values.min() < neutral < values.max():
+        axes.contour(side, side, values, [neutral], colors="k", linewidths=1)
+    axes.set(xlabel="$k_x$", ylabel="$k_y$", title=title, aspect="equal")
+    figure.colorbar(filled, ax=axes, shrink=0.8, ticks=levels[::5], format="%.3g")

@@ -1,0 +1,28 @@
+"""A study's figure and numbers, side by side on disk."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qce_mpi.report.drawing import png, save
+from qce_mpi.storage.text import replace_text
+
+
+def as_data(value: Any) -> Any:
+    """Only what JSON can hold."""
+    if isinstance(value, dict):
+        return {key: as_data(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return as_data(value.tolist())
+    if isinstance(value, list | tuple):
+        return [as_data(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def save_study(out: str | Path, name: str, figure: Figure, numbers: dict[str, Any]) -> None:
+    save(Path(out, f"{name}.png"), png(figure))
+    replace_text(Path(out, f"{name}.json"), json.dumps(numbers) + "\n")

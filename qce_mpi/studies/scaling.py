@@ -1,0 +1,109 @@
+"""A scaling study: plan the runs, launch them or write their batch scripts, and collect them."""
+
+import json
+import math
+import re
+import shlex
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from qce_mpi.errors import InputError, QceError
+from qce_mpi.job.reading import JobSource, load_job
+from qce_mpi.job.schema import Job
+from qce_mpi.simulation.environment import launch_command, launch_environment
+from qce_mpi.spectral.decomposition import choose_process_grid
+from qce_mpi.storage.text import replace_text, writing
+from qce_mpi.studies.scaling_results import collect
+from qce_mpi.studies.weak import grown_job
+
+MODES = ("strong", "weak")
+_HEADERS = {
+    "slurm": "#SBATCH --job-name={name}\n#SBATCH --ntasks={ranks}\n#SBATCH --time=00:30:00\n",
+    "pbs": "#PBS -N {name}\n#PBS -l select={ranks}:ncpus=1:mpiprocs=1\n#PBS -l walltime=00:30:00\n",
+}
+
+
+def scale(
+    job: JobSource = None,
+    ranks: Sequence[int] = (1, 2),
+    *,
+    out: str | Path = "scaling",
+    modes: Sequence[str] = MODES,
+    steps: int = 60,
+    batch: str | None = None,
+    collect_only: bool = False,
+    launcher: str | None = None,
+    latency: float = 2e-6,
+    bandwidth: float = 1e9,
+) -> dict[str, Any]:
+    """Time the first `steps` steps of a job on each count of `ranks`, and write scale.png and .json.
+
+    Strong scaling keeps the grid; weak scaling gives the job's grid to the first count, and grows
+    it. With `batch`, "slurm" or "pbs", it only writes scripts, and a later call with `collect_only`
+    gathers their results. `latency` (s) and `bandwidth` (bytes/s a rank) enter the projection.
+    """
+    home = Path(out).absolute()
+    if not (0 <= latency < math.inf and 0 < bandwidth < math.inf):
+        raise InputError("Give a latency of zero or more and a positive bandwidth.")
+    if collect_only:
+        return collect(home, latency, bandwidth)
+    if not ranks or min(ranks) < 1 or steps < 1:
+        raise InputError("Give one or more positive rank counts, and at least one step.")
+    if not modes or not set(modes) <= set(MODES) or batch not in (None, *_HEADERS):
+        raise InputError("The modes are strong and weak, and the batch systems slurm and pbs.")
+    if (home / "plan.json").exists():
+        raise InputError(f"{out} holds a study already. Choose another --out, or use --collect.")
+    base, counts = load_job(job), sorted(set(ranks))
+    points = {(m, n): _point_job(base, m, n, counts[0], steps) for m in modes for n in counts}
+    with writing(home):
+        home.mkdir(parents=True, exist_ok=True)
+    plan, scripts = [], []
+    for (mode, count), point in points.items():
+        name = f"{mode}-{count}"
+        plan.append({"mode": mode, "ranks": count, "name": name})
+        replace_text(home / f"{name}.toml", point.to_toml())
+        command = launch_command(count, launcher) + [sys.executable, "-m", "qce_mpi", "run"]
+        command += [str(home / f"{name}.toml"), "--out", str(home / name), "--overwrite"]
+        if batch is None:
+            _launch(command, name)
+        else:
+            header = _HEADERS[batch].format(name=name, ranks=count)
+            scripts.append(home / f"{name}.{batch}")
+            ending = "\nstatus=$?\n# 75: stopped at time.max_steps, as planned\n"
+            ending += '[ "$status" = 75 ] || exit "$status"\n'
+            replace_text(scripts[-1], f"#!/bin/bash\n{header}\n{shlex.join(command)}{ending}")
+    replace_text(home / "plan.json", json.dumps(plan, indent=2))
+    return {"scripts": list(map(str, scripts))} if batch else collect(home, latency, bandwidth)
+
+
+def _point_job(job: Job, mode: str, ranks: int, fewest: int, steps: int) -> Job:
+    if mode == "weak":
+        job = grown_job(job, ranks / fewest)
+    choose_process_grid(job.grid.build(), ranks)
+    only_the_last_checkpoint = {
+        f"output.{name}": {"at": []} for name in ("snapshots", "analysis", "checkpoints")
+    }
+    changes = {"time.max_steps": steps, "parallel.process_grid": None}
+    return load_job(job, changes | only_the_last_checkpoint)
+
+
+def _launch(command: list[str], name: str) -> None:
+    try:
+        done = subprocess.run(
+            command,
+            env=launch_environment(),
+            capture_output=True,
+            text=True,
+            stdin=subprocess.DEVNULL,
+        )
+    except OSError as error:
+        raise InputError(
+            f"Cannot start {command[0]}: {error.strerror}. Give --launcher."
+        ) from error
+    if done.returncode not in (0, 75):
+        ours = re.search(r"^error.*", done.stderr, re.MULTILINE)
+        failure = InputError if done.returncode == 2 else QceError
+        raise failure(f"The run {name} failed: {ours[0] if ours else done.stderr[-1000:]}")

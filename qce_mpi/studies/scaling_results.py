@@ -1,0 +1,140 @@
+"""Speed-up, efficiency, the time split and a projection, from a scaling study's runs."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qce_mpi.analysis.traffic import count_traffic, projected_seconds
+from qce_mpi.errors import InputError
+from qce_mpi.job.physics import build_model
+from qce_mpi.job.reading import load_job
+from qce_mpi.job.schema import Job
+from qce_mpi.report.drawing import panels
+from qce_mpi.spectral.decomposition import choose_process_grid, largest_block
+from qce_mpi.spectral.stopwatch import KINDS
+from qce_mpi.storage.status import read_status
+from qce_mpi.studies.output import save_study
+from qce_mpi.studies.weak import grown_job
+
+_PROJECTED_RANKS = [64 * 2**doubling for doubling in range(7)]
+
+
+def collect(home: Path, latency: float, bandwidth: float) -> dict[str, Any]:
+    try:
+        plan = json.loads((home / "plan.json").read_text())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{home} holds no scaling study. Give its folder as --out.") from error
+    numbers: dict[str, Any] = {"latency": latency, "bandwidth": bandwidth, "missing": []}
+    measured: dict[str, list[tuple[Job, dict[str, Any]]]] = {}
+    for entry in plan:
+        status = {}
+        with contextlib.suppress(InputError):
+            status = read_status(home / entry["name"])
+        if "timing" in status:
+            job = load_job(home / f"{entry['name']}.toml")
+            measured.setdefault(entry["mode"], []).append((job, _point(job, status)))
+        else:
+            numbers["missing"].append(entry["name"])
+    if not measured:
+        raise InputError(f"No run in {home} has ended yet. Submit its scripts, and wait for them.")
+    for mode, runs in measured.items():
+        points, (job, first) = [point for _, point in runs], runs[0]
+        for point in points:
+            is_fair = not (point["oversubscribed"] or first["oversubscribed"])
+            point |= _gain(first, point) if is_fair else {"speed_up": None, "efficiency": None}
+        projection = (
+            [] if first["oversubscribed"] else _project(job, mode, first, latency, bandwidth)
+        )
+        numbers[mode] = {"measured": points, "projection": projection}
+    save_study(home, "scale", _figure(numbers, list(measured)), numbers)
+    return numbers
+
+
+def _sweeps(job: Job) -> list[int]:
+    grid = job.grid.build()
+    return build_model(job.model, grid.ndim).sweeps(grid.periodic)
+
+
+def _point(job: Job, status: dict[str, Any]) -> dict[str, Any]:
+    grid, timing, ranks = job.grid.build(), status["timing"], status["ranks"]
+    process_grid = choose_process_grid(grid, ranks)
+    stepping = sum(timing[kind] for kind in KINDS if kind != "output")
+    return {
+        "ranks": ranks,
+        "shape": list(grid.shape),
+        "process_grid": list(process_grid),
+        "host": status["host"],
+        "oversubscribed": status["oversubscribed"],
+        "steps": timing["steps"],
+        "iterations": timing["iterations"],
+        "seconds": {kind: timing[kind] for kind in KINDS},
+        "seconds_per_iteration": stepping / timing["iterations"],
+        "traffic": count_traffic(grid, process_grid, _sweeps(job))._asdict(),
+    }
+
+
+def _gain(first: dict[str, Any], point: dict[str, Any]) -> dict[str, float]:
+    """In grid points iterated a second, which serves both modes."""
+    before, now = (np.prod(p["shape"]) / p["seconds_per_iteration"] for p in (first, point))
+    speed_up = float(now / before)
+    return {"speed_up": speed_up, "efficiency": speed_up * first["ranks"] / point["ranks"]}
+
+
+def _project(
+    job: Job, mode: str, first: dict[str, Any], latency: float, bandwidth: float
+) -> list[dict[str, Any]]:
+    held = largest_block(job.grid.build(), first["process_grid"])
+    seconds_per_point, sweeps, points = first["seconds_per_iteration"] / held, _sweeps(job), []
+    for ranks in (count for count in _PROJECTED_RANKS if count > first["ranks"]):
+        grid = (grown_job(job, ranks / first["ranks"]) if mode == "weak" else job).grid.build()
+        with contextlib.suppress(InputError):  # the grid cannot feed so many
+            process_grid = choose_process_grid(grid, ranks)
+            point = {
+                "ranks": ranks,
+                "shape": list(grid.shape),
+                "seconds_per_iteration": projected_seconds(
+                    grid, process_grid, sweeps, seconds_per_point, latency, bandwidth
+                ),
+                "traffic": count_traffic(grid, process_grid, sweeps)._asdict(),
+            }
+            points.append(point | _gain(first, point))
+    return points
+
+
+def _figure(numbers: dict[str, Any], modes: list[str]) -> Figure:
+    figure, axes = panels(len(modes), 3, 4.6, 3.9)
+    network = f"{numbers['latency'] * 1e6:g} \u00b5s, {numbers['bandwidth'] / 1e9:g} GB/s"
+    for mode, (gain, efficiency, split) in zip(modes, axes.reshape(-1, 3), strict=True):
+        points, projection = numbers[mode]["measured"], numbers[mode]["projection"]
+        fair = [point for point in points if point["speed_up"] is not None]
+        ranks = np.array(sorted(point["ranks"] for point in [points[0], *fair, *projection]))
+        gain.loglog(ranks, ranks / ranks[0], color="0.7", lw=1, label="ideal")
+        efficiency.axhline(1, color="0.7", lw=1)
+        for panel, key in ((gain, "speed_up"), (efficiency, "efficiency")):
+            panel.plot([p["ranks"] for p in fair], [p[key] for p in fair], "o-", label="measured")
+            if projection:
+                where, values = [p["ranks"] for p in projection], [p[key] for p in projection]
+                panel.plot(where, values, "s:", mfc="none", label=f"projection ({network})")
+            panel.set_xscale("log", base=2)
+            panel.xaxis.set_major_formatter("{x:g}")
+            panel.set(xlabel="ranks", title=f"{mode.capitalize()} scaling: {key.replace('_', '-')}")
+        efficiency.set_ylim(bottom=0)
+        gain.legend(fontsize="small")
+        names = [f"{p['ranks']}" + "\noversubscribed" * p["oversubscribed"] for p in points]
+        bottom = np.zeros(len(points))
+        for kind in KINDS:
+            seconds = [point["seconds"][kind] for point in points]
+            for bar, point in zip(
+                split.bar(names, seconds, 0.7, bottom, label=kind), points, strict=True
+            ):
+                bar.set(**({"hatch": "//", "alpha": 0.4} if point["oversubscribed"] else {}))
+            bottom += seconds
+        split.set(
+            xlabel="ranks", ylabel="seconds", title="Time split", ylim=(0, 1.35 * bottom.max())
+        )
+        split.legend(fontsize="small", ncols=3, columnspacing=0.8)
+    return figure
