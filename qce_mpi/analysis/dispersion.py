@@ -1,6 +1,7 @@
 """How fast a small ripple on a uniform field grows, exactly and under three time steppers."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from qce_mpi.energy.model import FlatState
 from qce_mpi.spectral.grid import Array
 
-AMPLIFICATIONS = {
+AMPLIFICATIONS: dict[str, Callable[[Array], Array]] = {
     "exact": np.exp,
     "explicit Euler": lambda z: 1 + z,
     "implicit Euler": lambda z: 1 / (1 - z),
@@ -32,7 +33,7 @@ class Dispersion:
         return along_x * cos**2 + along_y * sin**2 + 2 * self.cross * cos * sin
 
     def rate(self, k: Any, angle: Any = 0.0, steep: bool = False) -> Array:
-        """A ripple whose slope is well below delta does not feel Gamma; a `steep` plane wave does."""
+        """A ripple with a slope well below delta does not feel Gamma; a `steep` wave does."""
         flat, s = self.flat, np.square(k)
         gamma = 1 + steep * self.alpha * np.cos(self.folds * np.asarray(angle))
         restoring = flat.curvature + self._stiffness(angle) * s + flat.quartic * s**2

@@ -42,7 +42,7 @@ class Crystal:
 
     @property
     def missing_half_width(self) -> float:
-        """Normals this near to a corner's direction do not occur. Zero below the critical strength."""
+        """Normals this near to a corner's direction do not occur. Zero without corners."""
         corner = self.corners[0]
         if self.stiffness(corner) >= 0:
             return 0.0

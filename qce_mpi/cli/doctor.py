@@ -16,7 +16,7 @@ from qce_mpi.simulation.environment import launch_command, launch_environment, l
 _LIBRARIES = {
     "mpi4py.MPI": "Load or install an MPI, then: pip install --force-reinstall mpi4py",
     "mpi4py_fft": "Install FFTW with its headers, then: pip install --force-reinstall mpi4py-fft",
-    "h5py": "Load the HDF5 that it was built with, or take the wheel: pip install --force-reinstall h5py",
+    "h5py": "Load its HDF5, or take the wheel: pip install --force-reinstall h5py",
     "ducc0": "pip install --force-reinstall ducc0",
     "numba": "pip install --force-reinstall numba llvmlite",
 }

@@ -83,7 +83,8 @@ def wulff(arguments: Namespace) -> None:
         arguments.anisotropy, arguments.alpha, snapshot=arguments.snapshot, out=arguments.out
     )
     lines = [
-        f"{found['anisotropy']}, alpha = {found['alpha']:g}; critical {found['critical_alpha']:.6g}",
+        f"{found['anisotropy']}, alpha = {found['alpha']:g}",
+        f"critical alpha: {found['critical_alpha']:.6g}",
         f"missing orientations, in degrees: {_ranges(found['missing_orientations'])}",
     ]
     for name, predicted, measured in (

@@ -65,7 +65,7 @@ def generate_kernels(split: Split, mobility: Node, ndim: int) -> KernelSource:
         pushes = {f"push{axis}": f"values[{axis} * count + i]" for axis in range(ndim)}
         writer.kernel(
             "flux",
-            "Multiply grad mu by the midpoint mobility's excess over its reference; sum any deficit.",
+            "Multiply grad mu by the midpoint mobility less its reference; sum any deficit.",
             "values: Doubles, old: Doubles, new: Doubles, reference: float",
             loads={old_name("u"): "old[start + i]", "u": "new[start + i]"} | pushes,
             stores={place: excess * variable(name) for name, place in pushes.items()},

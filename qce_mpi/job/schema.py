@@ -23,7 +23,8 @@ from qce_mpi.job.values import (
 )
 from qce_mpi.spectral.grid import Grid
 
-INITIAL_KEYS = {
+# The keys of each kind of start, with their defaults. Those with ... have to be given.
+INITIAL_KEYS: dict[str, dict[str, Any]] = {
     "random": {"mean": 0.0, "amplitude": 0.1, "seed": 0, "distribution": "uniform"},
     "droplets": {"centers": ..., "radii": ..., "width": None, "inside": -1.0, "outside": 1.0},
     "expression": {"expression": ...},

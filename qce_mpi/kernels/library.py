@@ -12,7 +12,7 @@ import numpy as np
 from qce_mpi.kernels.cache import object_code
 from qce_mpi.kernels.target import ObjectCode, target_machine, target_name
 
-_SCALARS = {"int": ctypes.c_int64, "float": ctypes.c_double}
+_SCALARS: dict[str, Any] = {"int": ctypes.c_int64, "float": ctypes.c_double}
 _ARRAYS = {"Doubles": np.dtype(np.float64), "Singles": np.dtype(np.float32)}
 
 Share = Callable[[Callable[[], Any]], Any]

@@ -19,7 +19,8 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 70rem;
        margin: 2rem auto; padding: 0 1rem }
 img { max-width: 100% } h1, td { overflow-wrap: anywhere } h2 { margin-top: 2.2rem }
-table { border-collapse: collapse; margin: 1rem 0 } pre { background: #f5f5f5; padding: 1rem; overflow: auto }
+table { border-collapse: collapse; margin: 1rem 0 }
+pre { background: #f5f5f5; padding: 1rem; overflow: auto }
 th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ddd }
 """
 

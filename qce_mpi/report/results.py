@@ -100,8 +100,10 @@ class Results:
 
     def rows_in_window(self) -> list[int]:
         law, time = self.laws.fits.get("length_moment"), self.laws.time
-        rows = [] if law is None else np.flatnonzero((time >= law.start) & (time <= law.end))
-        return [int(row) for row in rows if self.shells(row)[0].size]
+        if law is None:
+            return []
+        rows = np.flatnonzero((time >= law.start) & (time <= law.end)).tolist()
+        return [row for row in rows if self.shells(row)[0].size]
 
     def scaled_shells(self, row: int) -> tuple[Array, Array]:
         length = self.analysis["length_moment"][row]

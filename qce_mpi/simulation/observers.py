@@ -109,8 +109,8 @@ class Analysis(Observer):
         if not self._has_warned and self._measurer.is_under_resolved(now, row):
             self._has_warned = True
             self._say(
-                f"warning: The interface is under-resolved at t = {now.time:.4g}: {row.tail:.1%} of "
-                "the squared gradient is in the shortest third of the waves. Use a finer grid; "
+                f"warning: The interface is under-resolved at t = {now.time:.4g}: {row.tail:.1%} "
+                "of the squared gradient is in the shortest third of the waves. Use a finer grid; "
                 "`restart` can branch onto one."
             )
 

@@ -34,7 +34,7 @@ def newest_checkpoint(
     folder: RunFolder, team: Team
 ) -> tuple[Header | None, list[DamagedCheckpointError]]:
     """The newest whole one, if there is any at all, and the damaged ones after it."""
-    damaged = []
+    damaged: list[DamagedCheckpointError] = []
     for path in reversed(team.on_root(folder.checkpoints)):
         try:
             return whole_checkpoint(path, team), damaged

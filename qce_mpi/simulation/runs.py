@@ -112,8 +112,8 @@ def restart_run(
             if header and newest and header.progress.step < newest.progress.step:
                 raise shared(
                     InputError(
-                        f"{source} is not its folder's newest checkpoint, and going on from it there "
-                        "would discard later results. Give --out to branch into a new folder."
+                        f"{source} is not its folder's newest checkpoint, and going on from it "
+                        "there would discard later results. Give --out to branch from it."
                     )
                 )
         if header is None:

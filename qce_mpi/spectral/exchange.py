@@ -49,7 +49,7 @@ class Exchange:
             self._comm.Alltoallv(self._plane_side, self._column_side)
 
     def pieces(self, rows: slice, planes: NDArray) -> list[tuple[NDArray, NDArray]]:
-        """Pairs of matching views: into `planes`, shaped (field, row, y, z), and into the buffers."""
+        """Matching views into `planes`, shaped (field, row, y, z), and into the buffers."""
         planes = planes.swapaxes(0, 1)
         if planes.ndim == 2:
             return [(planes, self._pieces[0][1][rows])]

@@ -1,7 +1,6 @@
 """The solver's diagonal operator, derived from the energy."""
 
 import math
-import os
 
 from qce_mpi.energy.model import FlatState
 from qce_mpi.energy.scales import Scales
@@ -10,7 +9,10 @@ from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.stepping.rounding import coarsely
 
 Shifts = tuple[float, float, float, float]
-C = [float(x) for x in os.environ.get("SH", "1,0,1,0.5,1,0.5").split(",")]
+
+# Each shift is so many means plus so many deviations of what it stands in for, as measured best.
+_MEANS = (1.2, 1.0, 1.0, 1.0)
+_DEVIATIONS = (0.2, 0.5, 0.5, 0.0)
 
 
 def linear_shifts(split: Split, flat: FlatState) -> Shifts:
@@ -22,14 +24,9 @@ def linear_shifts(split: Split, flat: FlatState) -> Shifts:
 def fitted_shifts(
     split: Split, scales: Scales, grid: Grid, mean: Array, deviation: Array
 ) -> Shifts:
-    """Constants that stand in for the pointwise curvatures and the mobility of the present field."""
+    """Constants that stand in for the present field's pointwise curvatures and its mobility."""
     floor = linear_shifts(split, scales.flat)
-    wanted = [
-        C[0] * mean[0] + C[1] * deviation[0],
-        C[2] * mean[1] + C[3] * deviation[1],
-        mean[2] + 0.5 * deviation[2],
-        C[4] * mean[3] + C[5] * deviation[3],
-    ]
+    wanted = mean * _MEANS + deviation * _DEVIATIONS
     stiffness, k2 = largest_stiffness(grid, scales), grid.largest_wavenumber**2
     units = stiffness, stiffness / k2, stiffness / k2**2, scales.flat.mobility or 1.0
     s0, s1, s2, mobility = (

@@ -31,7 +31,7 @@ class Evaluation(NamedTuple):
 class Midpoint:
     """(u1 - u0) / dt = div(M grad mu), where mu is the discrete gradient of E from u0 to u1.
 
-    Since E(u1) - E(u0) = (mu, u1 - u0) exactly, a solution loses the energy dt (M grad mu, grad mu).
+    Since E(u1) - E(u0) = (mu, u1 - u0) exactly, a solution dissipates dt (M grad mu, grad mu).
     The fixed-point map is T(X) = X - (X - u0 - dt div(M grad mu)) / D, with the diagonal
     D = 1 + dt/2 m k^2 (L(k) + s0 + s1 k^2 + s2 k^4). Its `shifts` (s0, s1, s2, m) change the path
     to the fixed point only.

@@ -65,7 +65,7 @@ def integrate_ode(
         path.append(step(path[-1]))
     points = np.array(path)
     energies = evaluate_all([density], dict(zip(names, points.T, strict=True)))[0]
-    return Trajectory(dt * np.arange(steps + 1), points, energies + np.zeros(steps + 1))
+    return Trajectory(np.linspace(0, dt * steps, steps + 1), points, energies + np.zeros(steps + 1))
 
 
 def _midpoint(density: Node, names: list[str], matrix: Structure, dt: float) -> Step:

@@ -12,9 +12,7 @@ from qce_mpi.stepping.state import Progress
 
 _EPSILON = sys.float_info.epsilon
 _FIXED_STEP_RESIDUAL = 1e-12
-import os
-
-_RESIDUAL_PER_TOLERANCE = float(os.environ.get("RPT", 0.3))
+_RESIDUAL_PER_TOLERANCE = 0.3
 
 
 class Goal(NamedTuple):

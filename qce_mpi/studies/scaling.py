@@ -39,7 +39,7 @@ def scale(
     latency: float = 2e-6,
     bandwidth: float = 1e9,
 ) -> dict[str, Any]:
-    """Time the first `steps` steps of a job on each count of `ranks`, and write scale.png and .json.
+    """Time a job's first `steps` steps on each count of `ranks`; write scale.png and .json.
 
     Strong scaling keeps the grid; weak scaling gives the job's grid to the first count, and grows
     it. With `batch`, "slurm" or "pbs", it only writes scripts, and a later call with `collect_only`
@@ -65,7 +65,7 @@ def scale(
         name = f"{mode}-{count}"
         plan.append({"mode": mode, "ranks": count, "name": name})
         replace_text(home / f"{name}.toml", point.to_toml())
-        command = launch_command(count, launcher) + [sys.executable, "-m", "qce_mpi", "run"]
+        command = [*launch_command(count, launcher), sys.executable, "-m", "qce_mpi", "run"]
         command += [str(home / f"{name}.toml"), "--out", str(home / name), "--overwrite"]
         if batch is None:
             _launch(command, name)
@@ -83,11 +83,10 @@ def _point_job(job: Job, mode: str, ranks: int, fewest: int, steps: int) -> Job:
     if mode == "weak":
         job = grown_job(job, ranks / fewest)
     choose_process_grid(job.grid.build(), ranks)
-    only_the_last_checkpoint = {
-        f"output.{name}": {"at": []} for name in ("snapshots", "analysis", "checkpoints")
-    }
-    changes = {"time.max_steps": steps, "parallel.process_grid": None}
-    return load_job(job, changes | only_the_last_checkpoint)
+    changes: dict[str, Any] = {"time.max_steps": steps, "parallel.process_grid": None}
+    for name in ("snapshots", "analysis", "checkpoints"):  # which leaves the last checkpoint
+        changes[f"output.{name}"] = {"at": []}
+    return load_job(job, changes)
 
 
 def _launch(command: list[str], name: str) -> None:

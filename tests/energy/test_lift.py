@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from qce_mpi.energy.codegen import generate_kernels
+from qce_mpi.energy.gradient import discrete_gradient
+from qce_mpi.energy.graph import ONE, evaluate, evaluate_all
+from qce_mpi.energy.lift import formula, lift
+from qce_mpi.energy.parser import parse
+from qce_mpi.energy.polynomial import expand
+from qce_mpi.energy.split import FIELDS, Split, split_energy
+from qce_mpi.kernels.library import load_kernels
+
+NAMES = ("u", "ux", "lap")
+FORMS = [
+    "({a} + {b})",
+    "({a} - 0.7*{b})",
+    "({a}*{b})",
+    "({a}/(1 + {b}**2))",
+    "({a})**3",
+    "(0.5 + {a}**2)**(-2)",
+    "(0.5 + {a}**2)**(2/3)",
+    "(0.5 + {a}**2)**(-3/7)",
+    "sqrt(1 + {a}**2*{b}**2)",
+    "log(1.5 + {a}**2)",
+    "exp(-{a}**2)",
+]
+expressions = st.recursive(
+    st.sampled_from([*NAMES, "(u - 0.3)"]),
+    lambda inner: st.builds(
+        lambda f, a, b: f.format(a=a, b=b), st.sampled_from(FORMS), inner, inner
+    ),
+    max_leaves=7,
+)
+
+
+def by_python(text, values):
+    names = {"sqrt": np.sqrt, "log": np.log, "exp": np.exp, **dict(zip(NAMES, values, strict=True))}
+    return eval(text, names)
+
+
+def gradient_at(text, old, new):
+    values = dict(zip((*NAMES, *(f"{name}_old" for name in NAMES)), (*new, *old), strict=True))
+    parts = evaluate_all(discrete_gradient(parse(text, NAMES), NAMES), values)
+    return np.array([part + np.zeros(old.shape[1]) for part in parts])
+
+
+@settings(max_examples=150)
+@given(expressions, st.sampled_from([1.0, 1e-3, 1e-9]))
+def test_discrete_chain_rule(text, distance):
+    old, change = np.random.default_rng(0).uniform(-1, 1, (2, 3, 20))
+    new = old + distance * change
+    terms = gradient_at(text, old, new) * (new - old)
+    before, after = by_python(text, old), by_python(text, new)
+    scale = 1 + abs(before) + abs(after) + abs(terms).sum(axis=0)
+    assert np.all(abs(terms.sum(axis=0) - (after - before)) <= 1e-13 * scale)
+
+
+@settings(max_examples=100)
+@given(expressions, st.sampled_from([0.0, 1e-13]))
+def test_it_is_the_true_gradient_when_the_ends_meet(text, distance):
+    point = np.random.default_rng(1).uniform(-1, 1, (3, 20))
+    steps = 1e-30j * np.eye(3)[:, :, None]
+    true = np.array([by_python(text, point + step).imag / 1e-30 for step in steps])
+    assert np.allclose(gradient_at(text, point, point + distance), true, rtol=1e-9, atol=1e-10)
+
+
+@given(expressions)
+def test_the_lift_is_quadratic_and_gives_the_expression(text):
+    point = np.random.default_rng(2).uniform(-1, 1, (3, 5))
+    lifted, values = lift(parse(text, NAMES)), dict(zip(NAMES, point, strict=True))
+    for auxiliary in lifted.auxiliaries:  # through the printed text, as a reader would
+        values[auxiliary.name] = evaluate(parse(formula(auxiliary.definition), values), **values)
+    constraints = [a.constraint for a in lifted.auxiliaries if a.constraint is not None]
+    assert all(
+        len(monomial) <= 2 for node in (lifted.energy, *constraints) for monomial in expand(node)
+    )
+    size = max(np.abs(value).max() for value in values.values())
+    assert all(np.allclose(evaluate(node, **values), 0, atol=1e-11 * size) for node in constraints)
+    assert np.allclose(evaluate(lifted.energy, **values), by_python(text, point), rtol=1e-11)
+
+
+def test_compiled_kernel_obeys_the_chain_rule_for_every_link():
+    text = " + ".join(form.format(a="(u - lap)", b="ux") for form in FORMS)
+    source = generate_kernels(Split((0.0,), {}, 0.0, parse(text, NAMES)), ONE, 1)
+    old, new = np.random.default_rng(3).uniform(-1, 1, (2, 3, 37))
+    new[:, :5] = old[:, :5]
+    values, kept, sums = new.copy(), np.zeros_like(new), np.zeros(2)
+    load_kernels(source.text).discrete_gradient(
+        values, old, kept, source.constants, sums, 0, 37, 37
+    )
+    change = by_python(text, new) - by_python(text, old)
+    assert np.allclose((values * (new - old)).sum(axis=0), change, rtol=0, atol=1e-13)
+    assert np.allclose(values, gradient_at(text, old, new), rtol=1e-12)
+    assert np.array_equal(kept, new)
+    assert sums == pytest.approx([by_python(text, new).sum(), new[0].sum()])
+
+
+def test_the_double_well_gives_the_papers_scheme():
+    old, new = np.random.default_rng(4).uniform(-1, 1, (2, 3, 9))
+    expected = (old[0] + new[0]) * (old[0] ** 2 + new[0] ** 2 - 2) / 4
+    assert np.allclose(gradient_at("(u^2 - 1)^2/4", old, new)[0], expected, atol=1e-15)
+
+
+def test_equal_subexpressions_share_one_auxiliary():
+    assert len(lift(parse("u*u*log(1 + u^2) + 1/(u**2 + 1)", ["u"])).auxiliaries) == 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "(ux^2 + uy^2)/2 + (u^2 - 1)^2/4",
+        "0.5*(ux*ux + (u^2 - 1)^2/2 + uy**2)",
+        "(ux + uy)^2/4 + (ux - uy)^2/4 + log(1 + u^2)",
+        "-u*lap/2 + u^4",
+        "sqrt(ux^2 + uy^2)^2/2 + u^4",
+        "(1 + u^2)*(ux^2 + uy^2)/2 - u^2*ux^2/2 - (u*uy)^2/2",
+    ],
+)
+def test_an_isotropic_energy_needs_one_field_however_it_is_typed(text):
+    split = split_energy(parse(text, FIELDS), (True, True))
+    assert (split.operators, split.gradient, split.cross) == (("u",), (1.0, 1.0), {})
+
+
+def test_only_the_derivatives_in_use_are_transformed():
+    split = split_energy(parse("ux^2 + uy^2 + lap^2 + uy^4", FIELDS), (True, True))
+    assert split.operators == ("u", "uy")

@@ -1,0 +1,58 @@
+import base64
+import io
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import qce_mpi
+from qce_mpi.storage.folder import FIGURE_NAMES
+from tests.support import runs
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_an_unfinished_3d_run_with_a_hostile_name(tmp_path):
+    name, folder = "<script>alert(1)</script> & $x^$", tmp_path / "_<script>$\\a$&"
+    qce_mpi.run(
+        runs.job((8, 10, 12), 50.0, name=name, time__max_steps=30, output__snapshots={"steps": 20}),
+        folder,
+    )
+    with (folder / "diagnostics.csv").open("a") as file:
+        file.write("31,0.5")
+    qce_mpi.write_report(folder)
+    page = Page(folder / "report.html")
+    assert "script" not in page.tags and name in page.text and "no scaling regime" in page.text
+    pictures = [
+        base64.b64decode(source.removeprefix("data:image/").split(",")[1])
+        for source in page.sources
+    ]
+    assert pictures == [(folder / "figures" / name).read_bytes() for name in FIGURE_NAMES]
+    images = [Image.open(io.BytesIO(picture)) for picture in pictures]
+    assert all(np.ptp(image.convert("L")) > 100 for image in images) and images[2].n_frames == 3
+
+
+def test_seeds_are_overlaid_and_averaged(tmp_path):
+    for seed in (1, 2):
+        qce_mpi.run(
+            runs.job((160, 160), 2500.0, initial__seed=seed, time__tolerance=3e-3),
+            tmp_path / str(seed),
+        )
+    numbers = qce_mpi.write_report(tmp_path / "1", tmp_path / "2", out=tmp_path / "both")
+    one, two, mean = (laws["excess_energy"] for laws in numbers["laws"].values())
+    assert mean["exponent"] == pytest.approx((one["exponent"] + two["exponent"]) / 2, abs=0.01)
+    assert mean["exponent"] == pytest.approx(-1 / 3, abs=0.06)
+    assert "mean of 2 seeds" in Page(tmp_path / "both/report.html").text

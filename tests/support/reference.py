@@ -1,0 +1,77 @@
+"""Plain NumPy versions of the mathematics, which share no code with the package."""
+
+import numpy as np
+
+
+class Box:
+    """Periodic spectral derivatives on a whole field."""
+
+    def __init__(self, shape, length):
+        self.shape, self.length = tuple(shape), np.broadcast_to(length, len(shape))
+        self.cell = np.prod(self.length / self.shape)
+        axes = list(zip(self.shape, self.length, strict=True))
+        self.x = np.meshgrid(*(np.arange(n) * size / n for n, size in axes), indexing="ij")
+        self.k = np.meshgrid(
+            *(2 * np.pi * np.fft.fftfreq(n, size / n) for n, size in axes), indexing="ij"
+        )
+        self.k2 = sum(k**2 for k in self.k)
+        self.kd = [
+            np.where(np.isclose(abs(k), np.pi * n / size), 0, k)
+            for k, (n, size) in zip(self.k, axes, strict=True)
+        ]
+        self.missed = self.k2 - sum(k**2 for k in self.kd)
+
+    def apply(self, symbol, u):
+        return np.fft.ifftn(symbol * np.fft.fftn(u)).real
+
+    def grad(self, u):
+        return [self.apply(1j * k, u) for k in self.kd]
+
+    def div(self, vector):
+        return sum(self.apply(1j * k, part) for k, part in zip(self.kd, vector, strict=True))
+
+    def lap(self, u):
+        return self.apply(-self.k2, u)
+
+
+def paper_step(box, u, dt, epsilon=1.0, beta=0.0, mobility=1.0):
+    """The paper's isotropic scheme, with q = (u^2 - 1)/2 stepped as an unknown, by Mann iteration."""
+    linear = -0.5 * dt * mobility * (box.k2**2 + beta * box.k2**3)
+    q, new = (u**2 - 1) / 2, u
+    for _ in range(2000):
+        middle = (u + new) / 2
+        q_new = q + middle * (new - u)
+        force = middle * (q + q_new) / epsilon**2
+        mapped = box.apply((1 + linear) / (1 - linear), u)
+        mapped += box.apply(-dt * mobility * box.k2 / (1 - linear), force)
+        change, new = np.abs(mapped - new).max(), 0.3 * new + 0.7 * mapped
+        if change < 1e-14:
+            return new
+    raise AssertionError("the reference did not converge")
+
+
+POTENTIALS = {
+    "double-well": lambda u: (u**2 - 1) ** 2 / 4,
+    "sextic": lambda u: -(u**2) / 2 + u**4 / 8 + u**6 / 12,
+    "flory-huggins": lambda u: (1 + u) * np.log(1 + u) + (1 - u) * np.log(1 - u) - 1.5 * u**2,
+}
+
+
+def energy(
+    box, u, epsilon=1.0, beta=0.0, potential="double-well", anisotropy="none", alpha=0, delta=1
+):
+    slopes = box.grad(u)
+    g = sum(slope**2 for slope in slopes)
+    gamma = {
+        "none": 1,
+        "twofold": 1 + alpha * (2 * slopes[0] ** 2 - g) / np.sqrt(g**2 + delta**4),
+        "fourfold": 1 + alpha * (4 * sum(s**4 for s in slopes) - 3 * g**2) / (g**2 + delta**4),
+    }[anisotropy]
+    psi = g / 2 + POTENTIALS[potential](u) / epsilon**2 + beta * box.lap(u) ** 2 / 2
+    return box.cell * np.sum(gamma * psi + u * box.apply(box.missed, u) / 2)
+
+
+def mirrored(u, walled_axes):
+    for axis in walled_axes:
+        u = np.concatenate([u, np.flip(u, axis)], axis)
+    return u

@@ -1,0 +1,88 @@
+"""Small jobs, and what they leave behind."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import qce_mpi
+
+
+def job(shape=(16, 16), end=1.0, **keys):
+    """Keys are dotted, with __ for the dot."""
+    base = {"grid": {"shape": list(shape)}, "time": {"end": end}}
+    return qce_mpi.load_job(base, {key.replace("__", "."): value for key, value in keys.items()})
+
+
+def job_file(folder, *arguments, **keys):
+    path = Path(folder, "input.toml")
+    path.write_text(job(*arguments, **keys).to_toml())
+    return path
+
+
+def whole(simulation, comm=None):
+    from mpi4py import MPI
+
+    field = np.zeros(simulation.job.grid.shape)
+    field[simulation.block] = simulation.u
+    return (comm or MPI.COMM_WORLD).allreduce(field)
+
+
+def starting_from(field, job, comm=None):
+    """A simulation whose start is this whole array."""
+    spacing = np.divide(job.grid.length, job.grid.shape)
+
+    def pick(*coordinates):
+        return field[
+            tuple((x / h + 0.25).astype(int) for x, h in zip(coordinates, spacing, strict=True))
+        ]
+
+    return qce_mpi.Simulation(job, comm, initial=pick)
+
+
+def records(simulation, until=None):
+    rows = [simulation.record]
+    simulation.run(until, lambda s: rows.append(s.record))
+    return dict(zip(rows[0]._fields, np.array(rows).T, strict=True))
+
+
+def identity_defect(table):
+    energy = table["energy"]
+    return np.max(np.abs(np.diff(energy) + table["dissipation"][1:]) / np.abs(energy[1:]))
+
+
+def table(folder, name="diagnostics.csv"):
+    return np.atleast_1d(np.genfromtxt(Path(folder, name), delimiter=",", names=True))
+
+
+def field(path):
+    with h5py.File(path, "r") as file:
+        return file["u"][...]
+
+
+def files(folder, kind):
+    return sorted(Path(folder, kind).glob("*.h5"))
+
+
+def final_field(folder):
+    return field(files(folder, "checkpoints")[-1])
+
+
+def snapshot_times(folder):
+    times = []
+    for path in files(folder, "snapshots"):
+        with h5py.File(path, "r") as file:
+            times.append(file.attrs["time"])
+    return times
+
+
+def assert_same_results(first, second):
+    for name in ("diagnostics.csv", "analysis.csv", "structure.csv", "fields.xdmf"):
+        assert Path(first, name).read_text() == Path(second, name).read_text(), name
+    for a, b in zip(files(first, "snapshots"), files(second, "snapshots"), strict=True):
+        assert a.name == b.name and np.array_equal(field(a), field(b))
+    assert np.array_equal(final_field(first), final_field(second))
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
