@@ -1,5 +1,6 @@
 """The discrete gradient of an expression, by one reverse sweep over its links."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -30,6 +31,7 @@ def discrete_gradient(root: Node, names: Sequence[str]) -> list[Node]:
     return _sweep(root, names, rebuilt(root, olds))
 
 
+@functools.lru_cache(maxsize=256)
 def derivative(root: Node, name: str) -> Node:
     """The true derivative, which the discrete gradient becomes when old and new values meet."""
     return _sweep(root, [name], {node: node for node in in_order([root])})[0]

@@ -1,7 +1,6 @@
 """A model is its energy density and its mobility."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qce_mpi.energy.gradient import second_derivative
@@ -39,7 +38,7 @@ class Model:
     def potential(self) -> Node:
         return flattened(self.density)
 
-    def sweeps(self, periodic: Sequence[bool]) -> list[int]:
+    def sweeps(self, periodic: tuple[bool, ...]) -> list[int]:
         """The number of fields in each round trip to the grid points that an iteration makes."""
         fields = len(split_energy(self.density, periodic).operators)
         return [fields] if self.mobility.is_constant else [fields, self.ndim]

@@ -1,5 +1,6 @@
 """A problem's own units, which make the defaults mean the same in metres as in grid spacings."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -24,6 +25,7 @@ class Scales:
         return None if self.length is None else 2 * math.pi * math.sqrt(2) * self.length
 
 
+@functools.lru_cache(maxsize=16)
 def find_scales(model: Model, mean: float, spread: float) -> Scales:
     """For a field with this mean and standard deviation."""
     flat = model.flat_state(mean)

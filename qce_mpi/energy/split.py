@@ -1,6 +1,6 @@
 """Divides an energy density between Fourier space and the grid points."""
 
-from collections.abc import Sequence
+import functools
 from dataclasses import dataclass
 
 from qce_mpi.energy.gradient import derivative, second_derivative
@@ -16,6 +16,7 @@ def field_names(ndim: int) -> tuple[str, ...]:
     return ("u", *GRADIENT[:ndim], "lap")
 
 
+@functools.lru_cache(maxsize=256)
 def flattened(density: Node) -> Node:
     """The density of a uniform field."""
     return substitute(density, _FLAT)
@@ -39,7 +40,8 @@ class Split:
         return tuple(n for n in FIELDS if n == "u" or n in self.pointwise.variables)
 
 
-def split_energy(density: Node, periodic: Sequence[bool]) -> Split:
+@functools.lru_cache(maxsize=16)
+def split_energy(density: Node, periodic: tuple[bool, ...]) -> Split:
     """Terms in the derivatives that are quadratic with constant coefficients need no transform."""
     axes = {name: axis for axis, name in enumerate(GRADIENT[: len(periodic)])}
     quadratic, rest = _quadratic_terms(density)

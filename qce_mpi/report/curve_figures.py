@@ -36,7 +36,7 @@ def coarsening(all_laws: list[Laws]) -> bytes | None:
 def structure(runs: list[Results]) -> bytes | None:
     figure, (raw, scaled) = panels(1, 2, 5.6, 4.3)
     raw.set(xlabel="k", ylabel="S(k)", title="Structure factor")
-    scaled.set(xlabel="$k / k_1$", ylabel="$k_1^d\\, S$", title="Scaled by its first moment")
+    scaled.set(xlabel="k / k\u2081", ylabel="k\u2081\u1d48 S", title="Scaled by its first moment")
     highest = 0.0
     for run in runs:
         rows = run.rows_in_window() or list(range(run.laws.time.size))
@@ -64,15 +64,15 @@ def solver(runs: list[Results]) -> bytes | None:
     figure, (size, work, drift, defect) = panels(2, 2, 5.6, 3.2)
     size.set(title="Step size", yscale="log")
     work.set(title="Iterations a step")
-    drift.set(title="Drift of the mean of u, over the field's scale")
-    defect.set(title="|$\\Delta E$ + dissipation| over the largest |E|", yscale="log")
+    drift.set(title="Drift of the mean of u")
+    defect.set(title="|\u0394E + dissipation| over the largest |E|", yscale="log")
     for run in runs:
         table = run.diagnostics
         step, energy, mass = table["step"][1:], table["energy"], table["mass"]
         imbalance = np.abs(np.diff(energy) + table["dissipation"][1:]) / (np.abs(energy).max() or 1)
         size.plot(step, table["dt"][1:], label=f" {plain(run.label)}")
         work.plot(step, table["iterations"][1:], lw=0.7)
-        drift.plot(step, (mass[1:] - mass[0]) / (run.grid.volume * run.scales.field), lw=0.7)
+        drift.plot(step, (mass[1:] - mass[0]) / run.grid.volume, lw=0.7)
         defect.plot(step, np.maximum(imbalance, 1e-17), lw=0.7)
     for axes in (drift, defect):
         axes.set_xlabel("step")

@@ -4,7 +4,9 @@ import io
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, LogLocator, NullLocator
 
 from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.text import printable, writing
@@ -40,9 +42,22 @@ def draw_field(
 
 
 def png(figure: Figure, dpi: int = 110) -> bytes:
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() == "log" and isinstance(axis.get_major_formatter(), LogFormatter):
+                _label_plainly(axis)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
+
+
+def _label_plainly(axis: Axis) -> None:
+    """Typeset powers of ten and their minor ticks would take most of a report's time."""
+    low, high = sorted(axis.get_view_interval())
+    if high < 200 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else range(1, 10)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def save(path: Path, picture: bytes) -> None:

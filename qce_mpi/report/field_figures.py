@@ -30,15 +30,18 @@ def _limits(slices: list[Slice]) -> tuple[float, float]:
     return (low, high) if high > low else (low - 1, high + 1)
 
 
+def _title(run: Results, item: Slice) -> str:
+    across = [name for axis, name in enumerate("xyz"[: run.grid.ndim]) if axis not in item.axes]
+    return f"t = {item.time:.4g}" + "".join(f", middle of {name}" for name in across)
+
+
 def _draw(
     axes: Any, run: Results, item: Slice, limits: tuple[float, float], prefix: str = ""
 ) -> Any:
     lengths = tuple(run.grid.length[axis] for axis in item.axes)
-    across = [name for axis, name in enumerate("xyz"[: run.grid.ndim]) if axis not in item.axes]
-    title = f"{prefix}t = {item.time:.4g}" + "".join(f", middle of {name}" for name in across)
     names = ["xyz"[axis] for axis in item.axes] + ["u"]
     axes.set(xlabel=names[0], ylabel=names[1])
-    return draw_field(axes, item.values, lengths, limits, title)
+    return draw_field(axes, item.values, lengths, limits, prefix + _title(run, item))
 
 
 def _gallery(shown: list[tuple[Results, Slice, str]]) -> bytes | None:
@@ -87,17 +90,24 @@ def animation(run: Results) -> bytes | None:
     if len(slices) < 2:
         return None
     figure, (axes,) = panels(1, 1, 4.8, 4.6)
-    canvas, limits, frames = FigureCanvasAgg(figure), _limits(slices), []
+    image = _draw(axes, run, slices[-1], _limits(slices))
+    FigureCanvasAgg(figure).draw()
+    canvas: Any = figure.canvas
+    # Only the data and the title are drawn anew, over a copy of the empty frame.
+    figure.set_layout_engine("none")
+    data = axes.lines[0] if image is None else image
+    data.set_animated(True)
+    axes.set_title("")
+    canvas.draw()
+    empty, frames = canvas.copy_from_bbox(figure.bbox), []
     for item in slices:
-        axes.clear()
-        _draw(axes, run, item, limits)
-        canvas.draw()
-        figure.set_layout_engine("none")  # keep the first frame's, so that the picture holds still
-        frames.append(
-            Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]).quantize(
-                128, Image.Quantize.FASTOCTREE
-            )
-        )
+        canvas.restore_region(empty)
+        data.set(**({"ydata": item.values} if image is None else {"data": item.values.T}))
+        axes.title.set_text(_title(run, item))
+        axes.draw_artist(data)
+        axes.draw_artist(axes.title)
+        frame = Image.fromarray(np.array(canvas.buffer_rgba())[..., :3])
+        frames.append(frame.quantize(128, Image.Quantize.MAXCOVERAGE))
     buffer = io.BytesIO()
     durations = [250] * (len(frames) - 1) + [1500]
     frames[0].save(

@@ -65,7 +65,8 @@ def check_start(model: Model, field: Array) -> None:
         if not np.isfinite(u).all():
             raise InputError("The starting field holds NaN or an infinity. Make it finite.")
         outside = np.broadcast_to(~np.isfinite(evaluate(potential, u=u)), u.shape)
-        if outside.any():
+        # A constant is all that is left of an energy that divides by the gradient.
+        if outside.any() and not potential.is_constant:
             raise InputError(
                 f"The starting field has the value {u[outside][0]:.17g}, which is outside the "
                 "domain of the energy: a logarithm, root or quotient in it has no finite value "

@@ -1,14 +1,16 @@
 """The outputs of a run. Each is called on every rank when its schedule is due."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from qce_mpi.analysis.measurement import Measurement, Measurer
+from qce_mpi.errors import SolverError
 from qce_mpi.job.schema import Schedule
 from qce_mpi.simulation.engine import Engine
-from qce_mpi.spectral.team import Team
+from qce_mpi.spectral.team import Team, shared
 from qce_mpi.storage.checkpoint import write_checkpoint
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.snapshot import snapshot_time, write_snapshot
@@ -128,9 +130,17 @@ class Checkpoints(Observer):
         engine, step, began = self.engine, self.engine.progress.step, time.monotonic()
         if step == self.saved_step:
             return
+        state = engine.integrator.state
+        if not math.isfinite(engine.team.sum(state.u.sum() + state.spectrum.sum())):
+            raise shared(
+                SolverError(
+                    f"The field became NaN or infinite at step {step}, and was not saved. Restart "
+                    "from the last checkpoint, which is intact."
+                )
+            )
         self._tables.sync()  # a checkpoint must never be ahead of the rows on disk
         write_checkpoint(
-            *(self.folder.checkpoint(step), engine.layout, engine.integrator.state),
+            *(self.folder.checkpoint(step), engine.layout, state),
             *(engine.job.to_toml(), engine.job.parallel.writer),
         )
         engine.team.on_root(self._prune)

@@ -10,7 +10,8 @@ from qce_mpi.errors import InputError
 from qce_mpi.storage.text import PARTIAL, partial_path, replace_text, writing
 
 _JOB_HEADER = "# Written by qce_mpi, with every default filled in.\n"
-_SERIES = re.compile(rf"(snapshot|checkpoint)_(\d{{12}})\.h5({re.escape(PARTIAL)})?")
+# MPI-IO names its own scratch files after the partial one.
+_SERIES = re.compile(rf"(snapshot|checkpoint)_(\d{{12}})\.h5({re.escape(PARTIAL)}.*)?")
 FIGURE_NAMES = (
     "summary.png",
     "fields.png",
@@ -68,10 +69,10 @@ class RunFolder:
         return self.path / "checkpoints" / f"checkpoint_{step:012d}.h5"
 
     def snapshots(self) -> list[Path]:
-        return _series(self.snapshot(0).parent, ".h5")
+        return _series(self.snapshot(0).parent)
 
     def checkpoints(self) -> list[Path]:
-        return _series(self.checkpoint(0).parent, ".h5")
+        return _series(self.checkpoint(0).parent)
 
     def holds_results(self) -> bool:
         tables = (self.status, self.diagnostics)
@@ -104,7 +105,7 @@ class RunFolder:
         tables = [self.diagnostics, self.analysis, self.structure, self.free_energy]
         # Checkpoints first: a kill must not leave one whose other results are gone.
         own = [*self.checkpoints(), *self.snapshots(), *self._partial_files()]
-        own += [*_series(self.aside, ".h5"), *(self.aside / path.name for path in tables)]
+        own += [*_series(self.aside), *(self.aside / path.name for path in tables)]
         own += [self.figures / name for name in FIGURE_NAMES]
         own += [*tables, self.xdmf, self.report, self.status, *([] if keep_log else [self.log])]
         with writing(self.path):
@@ -118,11 +119,11 @@ class RunFolder:
         small = (self.job, self.xdmf, self.status, self.free_energy)
         return [
             *(partial_path(path) for path in small if partial_path(path).exists()),
-            *_series(self.snapshot(0).parent, PARTIAL),
-            *_series(self.checkpoint(0).parent, PARTIAL),
+            *_series(self.snapshot(0).parent, whole=False),
+            *_series(self.checkpoint(0).parent, whole=False),
         ]
 
 
-def _series(folder: Path, suffix: str) -> list[Path]:
+def _series(folder: Path, whole: bool = True) -> list[Path]:
     files = folder.iterdir() if folder.is_dir() else ()
-    return sorted(path for path in files if path.suffix == suffix and step_of(path) is not None)
+    return sorted(p for p in files if step_of(p) is not None and (p.suffix == ".h5") == whole)

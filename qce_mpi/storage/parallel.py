@@ -52,10 +52,12 @@ def write_collectively(
     try:
         offsets = team.on_root(lambda: _lay_out(temporary, datasets, attributes, decorate))
         try:
-            if writer == "hdf5" or (writer == "auto" and has_parallel_hdf5()):
-                _fill_by_hdf5(temporary, team, datasets)
-            else:
-                _fill_by_mpi_io(temporary, team, datasets, offsets)
+            # By its bare name: Open MPI crashes on a long path, and ROMIO misreads a colon.
+            with contextlib.chdir(temporary.parent):
+                if writer == "hdf5" or (writer == "auto" and has_parallel_hdf5()):
+                    _fill_by_hdf5(temporary.name, team, datasets)
+                else:
+                    _fill_by_mpi_io(temporary.name, team, datasets, offsets)
         except (OSError, RuntimeError) as error:
             raise StorageError(
                 f"Could not write {path}: {error}. Check the disk's space, and run `doctor` in "
@@ -122,7 +124,7 @@ def _pieces(item: Distributed, team: Team) -> Iterator[tuple[slice, NDArray]]:
         yield rows, np.ascontiguousarray(item.values[rows], item.dtype)
 
 
-def _fill_by_hdf5(path: Path, team: Team, datasets: Mapping[str, Distributed]) -> None:
+def _fill_by_hdf5(path: str, team: Team, datasets: Mapping[str, Distributed]) -> None:
     # No `with`: closing is collective, and would block a rank that is failing alone.
     file = h5py.File(path, "r+", driver="mpio", comm=team.comm)
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
@@ -142,9 +144,9 @@ def _fill_by_hdf5(path: Path, team: Team, datasets: Mapping[str, Distributed]) -
 
 
 def _fill_by_mpi_io(
-    path: Path, team: Team, datasets: Mapping[str, Distributed], offsets: Mapping[str, int]
+    path: str, team: Team, datasets: Mapping[str, Distributed], offsets: Mapping[str, int]
 ) -> None:
-    file = MPI.File.Open(team.comm, str(path), MPI.MODE_WRONLY)
+    file = MPI.File.Open(team.comm, path, MPI.MODE_WRONLY)
     for name, item in datasets.items():
         number = from_numpy_dtype(item.dtype)
         for rows, values in _pieces(item, team):

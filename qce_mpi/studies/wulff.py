@@ -115,7 +115,8 @@ def _figure(data: dict[str, Any]) -> Figure:
     outline.plot(*np.transpose(data["shape"]), lw=3, alpha=0.6, label="Wulff shape")
     if "interface" in data:
         outline.plot(*np.transpose(data["interface"]), "C3", lw=1, label="computed, same area")
-    outline.set(aspect="equal", title="Equilibrium shape")
+    outline.set_aspect("equal", adjustable="datalim")
+    outline.set(title="Equilibrium shape")
     outline.legend(loc="center", fontsize="small")
     for low, high in data["missing_orientations"]:
         for turn in (0, 360):

@@ -88,8 +88,9 @@ def traffic_is_what_is_sent():
             super().Alltoallv(source, target)
 
     for name, types in (("forward", "_subtypesA"), ("backward", "_subtypesB")):
+        original = getattr(Transfer, name)
 
-        def counted(self, a, b, call=getattr(Transfer, name), types=types):
+        def counted(self, a, b, call=original, types=types):
             sent.extend(t.size for r, t in enumerate(getattr(self, types)) if r != self.comm.rank)
             call(self, a, b)
 

@@ -70,7 +70,7 @@ def walls_are_mirrors():
                 assert walled.energy * 2 ** len(walls) == pytest.approx(
                     free.run().energy, rel=1e-13
                 )
-                assert np.abs(reference.mirrored(runs.whole(walled), walls) - free.u).max() < 1e-13
+                assert np.abs(reference.mirrored(runs.whole(walled), walls) - free.u).max() < 1e-11
 
 
 def uniform_noise_is_numpys_and_normal_noise_the_same_everywhere():

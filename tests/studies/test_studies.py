@@ -70,8 +70,8 @@ def test_a_relaxed_droplet_takes_the_wulff_shape(tmp_path, anisotropy, alpha):
 
 
 def test_a_strong_anisotropy_loses_the_predicted_orientations(tmp_path):
-    found = relaxed(tmp_path, "fourfold", 0.2, 0.06)
-    assert found["measured_half_width"] == pytest.approx(found["missing_half_width"], abs=6)
+    found = relaxed(tmp_path, "fourfold", 0.1, 0.06)
+    assert found["measured_half_width"] == pytest.approx(found["missing_half_width"], abs=4)
 
 
 @pytest.mark.parametrize(

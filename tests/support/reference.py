@@ -35,7 +35,7 @@ class Box:
 
 
 def paper_step(box, u, dt, epsilon=1.0, beta=0.0, mobility=1.0):
-    """The paper's isotropic scheme, with q = (u^2 - 1)/2 stepped as an unknown, by Mann iteration."""
+    """The paper's isotropic scheme, with q = (u^2 - 1)/2 as an unknown, by Mann iteration."""
     linear = -0.5 * dt * mobility * (box.k2**2 + beta * box.k2**3)
     q, new = (u**2 - 1) / 2, u
     for _ in range(2000):
