@@ -1,0 +1,76 @@
+"""The manual's examples run, and it leaves nothing out."""
+
+import os
+import re
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+import qce_mpi
+from qce_mpi.job import schema
+from tests.support import launch
+
+PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    fence = re.compile(rf"^```{language}\n(.*?)^```", re.MULTILINE | re.DOTALL)
+    found = {page.stem: fence.findall(page.read_text()) for page in PAGES}
+    return [pytest.param(texts, id=name) for name, texts in found.items() if texts]
+
+
+def test_every_key_is_in_the_reference():
+    page = (launch.ROOT / "docs/job.md").read_text()
+    parts = dict(
+        re.findall(r"^## `?\[?(\w+)\]?`?\n(.*?)(?=^## |\Z)", page, re.MULTILINE | re.DOTALL)
+    )
+    tables = {
+        name: field.annotation for name, field in schema.Job.model_fields.items() if name != "name"
+    }
+    for name, table in (tables | {"Schedules": schema.Schedule}).items():
+        rows = re.findall(r"^\| (`[^|]*)\|", parts[name], re.MULTILINE)
+        assert set(re.findall(r"`(\w+)`", "".join(rows))) == set(table.model_fields), name
+    assert "`name`" in page
+
+
+def test_every_public_name_is_documented():
+    page = (launch.ROOT / "docs/python.md").read_text()
+    assert [name for name in qce_mpi.__all__ if f"`{name}" not in page] == []
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.parametrize("texts", blocks("toml"))
+def test_job_examples_take_steps(texts):
+    for text in texts:
+        job = {"grid": {"shape": [32, 32]}, "time": {"end": 1}} | tomllib.loads(text)
+        with qce_mpi.Simulation(job) as simulation:
+            assert simulation.energy >= simulation.step().energy
+
+
+@pytest.mark.parametrize("texts", blocks("python"))
+def test_python_examples(tmp_path, texts):
+    launch.finish(launch.start("-c", "\n".join(texts), ranks=None, cwd=tmp_path))
+
+
+@pytest.mark.parametrize("texts", blocks("console"))
+def test_shell_sessions(tmp_path, texts):
+    """In a console block, a line is a command after $, or else part of what it prints."""
+    path = f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"
+    for command, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", "".join(texts), re.MULTILINE):
+        done = subprocess.run(
+            ["bash", "-c", command],
+            cwd=tmp_path,
+            env=launch.ENVIRONMENT | {"PATH": path},
+            capture_output=True,
+            text=True,
+            timeout=launch.TIMEOUT,
+        )
+        assert done.returncode == (75 if "max_steps=1" in command else 0), done.stderr
+        assert all(line in done.stdout for line in shown.splitlines()), done.stdout

@@ -1,0 +1,100 @@
+"""Time to solution on the coarsening benchmark, against exponax, ETDRK4 and Mann iteration."""
+
+import argparse
+import json
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import DOCS, on_ranks, run_job, save, settings
+from qce_mpi.report import drawing
+
+CASES = {
+    # The reference is ETDRK4 with small steps.
+    "2d": ([512, 512], [10, 100, 1000, 3000, 10000], [64643.5, 37163.7, 17972.2, 12649.5, 8464.5]),
+    "3d": ([128, 128, 128], [10, 100, 300], None),
+}
+PEER_STEPS = [10 / count for count in (10, 16, 20, 22, 25, 30, 40)]
+
+
+def ours(shape: list[int], times: list[int], *more: str) -> dict[str, Any]:
+    keys = settings(grid__shape=shape, time__end=times[-1], output__snapshots__at=times)
+    run = run_job("benchmark", *keys, *more)
+    table = run["table"]
+    return {
+        "seconds": run["seconds"],
+        "energies": table["energy"][np.isin(table["time"], times)].tolist(),
+        "reached": table["time"][-1],
+        "transforms": table["transforms"].sum(),
+        "timing": run["timing"],
+    }
+
+
+def compare(case: str, peer: str, budget: float) -> list[dict[str, Any]]:
+    shape, times, reference = CASES[case]
+    ours([16, 16], [1])  # a warm cache
+    reference = reference or ours(shape, times, "--set=time.tolerance=1e-5")["energies"]
+    points: list[dict[str, Any]] = []
+
+    def add(method: str, setting: str, found: dict[str, Any]) -> bool:
+        errors = [abs(e / r - 1) for e, r in zip(found["energies"], reference, strict=False)]
+        allowed = [0.01 if t <= 3000 else 0.02 for t in times]
+        meets = len(errors) == len(times) and all(np.less_equal(errors, allowed))
+        points.append(
+            {"method": method, "setting": setting, "errors": errors, "meets": meets, **found}
+        )
+        print(method, setting, found["seconds"], found["reached"], errors, flush=True)
+        return meets
+
+    add("qce_mpi", "default", ours(shape, times))
+    for tolerance in ("1e-3", "3e-3"):
+        add("qce_mpi", tolerance, ours(shape, times, f"--set=time.tolerance={tolerance}"))
+    for dt in PEER_STEPS:
+        command = [peer, Path(__file__).with_name("peer.py"), *map(json.dumps, (shape, dt, times))]
+        if add("exponax", f"dt {dt:.3g}", json.loads(subprocess.check_output(command))):
+            break
+    for dt in (10.0, 5.0, 2.0, 1.0):
+        if add("stabilised ETDRK4", f"dt {dt:g}", on_ranks("etdrk4", shape, dt, times)):
+            break
+    mann = settings(solver__method="mann", solver__omega=1, parallel__backend="fftw-measure")
+    add("Mann on stock PFFT", "omega 1", ours(shape, times, *mann, f"--max-walltime={budget}"))
+    return points
+
+
+def draw() -> None:
+    figure, all_axes = drawing.panels(1, len(CASES), 5.6, 4.2)
+    for axes, (case, (shape, times, _)) in zip(all_axes, CASES.items(), strict=True):
+        path = DOCS / "results" / f"solution-{case}.json"
+        points = json.loads(path.read_text())["results"] if path.exists() else []
+        for index, method in enumerate(dict.fromkeys(point["method"] for point in points)):
+            own = [p for p in points if p["method"] == method and p["errors"]]
+            done = [p for p in own if p["reached"] == times[-1] and len(p["errors"]) == len(times)]
+            shown, style = (done, "o-") if done else (own[-1:], ">")
+            label = (
+                method if done or not own else f"{method}, cut off at t = {own[-1]['reached']:.0f}"
+            )
+            where = [p["seconds"] for p in shown], [max(p["errors"]) for p in shown]
+            axes.loglog(*where, style, color=f"C{index}", label=label)
+            for point, place in zip(shown, zip(*where, strict=True), strict=True):
+                axes.annotate(
+                    point["setting"], place, (5, 4), textcoords="offset points", fontsize=8
+                )
+        axes.axhline(0.01, color="0.6", lw=1, ls=":")
+        axes.margins(0.15)
+        title = f"{shape[0]}^{len(shape)} to t = {times[-1]}"
+        axes.set(xlabel="seconds", ylabel="largest relative error of the energy", title=title)
+        axes.legend(fontsize="small")
+    drawing.save(DOCS / "figures" / "solution.png", drawing.png(figure, 90))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer", required=True, help="a Python with `pip install exponax`")
+    parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
+    parser.add_argument("--budget", type=float, default=3600, help="seconds for the Mann run")
+    arguments = parser.parse_args()
+    for name in arguments.cases:
+        save(f"solution-{name}", compare(name, arguments.peer, arguments.budget))
+    draw()
