@@ -1,10 +1,13 @@
 """The command line's grammar. Importing this is quick."""
 
 import argparse
+import difflib
+import os
 from collections.abc import Callable, Sequence
 from typing import NoReturn, TypeVar
 
 from qce_mpi.errors import InputError
+from qce_mpi.job.catalogue import shipped_jobs
 from qce_mpi.version import __version__
 
 T = TypeVar("T")
@@ -116,7 +119,16 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     add("--bandwidth", type=float, default=1e9, help="bytes/s a rank (default %(default)g)")
 
     if not words or words[0] not in (*commands.choices, "-h", "--help", "--version"):
+        _refuse_mistyped_command(words[0] if words else "", list(commands.choices))
         words = ["run", *words]
     arguments = parser.parse_args(words)
-    arguments.commands = list(commands.choices)
+    planned = arguments.ranks if arguments.command == "run" else None
+    if planned is not None and (planned < 1 or not arguments.dry_run):
+        parser.error("--ranks takes a positive count, with --dry-run. To run, use mpirun -n")
     return arguments
+
+
+def _refuse_mistyped_command(word: str, commands: list[str]) -> None:
+    nearest = difflib.get_close_matches(word, [*commands, *shipped_jobs()], n=1, cutoff=0.7)
+    if nearest and nearest[0] in commands and word.isalpha() and not os.path.exists(word):
+        raise InputError(f"{word} is neither a command nor a job. Did you mean {nearest[0]}?")

@@ -3,9 +3,11 @@
 import json
 import shlex
 from argparse import Namespace
+from pathlib import Path
 
 from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.catalogue import batch_scripts, shipped_jobs
+from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.status import read_status
 from qce_mpi.storage.text import clock, printable
 
@@ -19,13 +21,16 @@ def status(arguments: Namespace) -> None:
         f"{found['name']}: {found['state']}" + (f" ({found['reason']})" if found["reason"] else ""),
         f"step {found['step']}, t = {found['time']:.6g} of {found['end']:.6g} "
         f"({found['progress']:.1%}), E = {found['energy']:.8g}",
-        f"{found['ranks']} ranks on {found['host']} for {clock(found['wall_seconds'])}, "
+        f"{found['ranks']} rank{'s' * (found['ranks'] > 1)} on {found['host']} for {clock(found['wall_seconds'])}, "
         f"last heard {found['updated']}",
     ]
-    if found["state"] != "finished" and found["seconds_left"] is not None:
+    if found["state"] in ("running", "stopped") and found["seconds_left"] is not None:
         lines.append(f"about {clock(found['seconds_left'])} left")
     if found["state"] in ("stopped", "dead"):
-        lines.append(f"resume with: qce-mpi restart {shlex.quote(arguments.folder)}")
+        folder = RunFolder(Path(arguments.folder))
+        words = ["run", str(folder.job), "--out", arguments.folder, "--resume"]
+        words = ["restart", arguments.folder] if folder.checkpoints() else words
+        lines.append(f"resume with: qce-mpi {shlex.join(words)}")
     print(printable("\n".join(lines)))
 
 

@@ -1,13 +1,11 @@
 """run and restart."""
 
-import os
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from qce_mpi.errors import InputError, suggestion
 from qce_mpi.simulation.signals import catching_signals
 
 if TYPE_CHECKING:
@@ -47,7 +45,6 @@ def run(arguments: Namespace) -> int:
         from qce_mpi.simulation.description import dry_run
         from qce_mpi.simulation.runs import start_run
 
-        team.on_root(lambda: _check_words(arguments))
         job = team.on_root(lambda: load_job(arguments.job, parse_assignments(arguments.set)))
         if arguments.dry_run:
             ranks = arguments.ranks or team.size
@@ -60,17 +57,6 @@ def run(arguments: Namespace) -> int:
         page = Path(write_report(result.folder)["page"])
         options.display.message(f"picture {page.parent / 'figures/summary.png'}\nreport  {page}")
     return _exit_status(result)
-
-
-def _check_words(arguments: Namespace) -> None:
-    if arguments.ranks is not None and (not arguments.dry_run or arguments.ranks < 1):
-        raise InputError("--ranks takes a positive count, with --dry-run. To run, use mpirun -n.")
-    if arguments.job and not os.path.exists(arguments.job):
-        from qce_mpi.job.catalogue import shipped_jobs
-
-        hint = suggestion(arguments.job, [*arguments.commands, *shipped_jobs()])
-        if any(hint == f"Did you mean {command}?" for command in arguments.commands):
-            raise InputError(f"{arguments.job} is neither a command nor a job. {hint}")
 
 
 def restart(arguments: Namespace) -> int:

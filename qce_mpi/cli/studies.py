@@ -83,7 +83,7 @@ def wulff(arguments: Namespace) -> None:
         arguments.anisotropy, arguments.alpha, snapshot=arguments.snapshot, out=arguments.out
     )
     lines = [
-        f"{found['anisotropy']}, alpha = {found['alpha']:g}",
+        f"anisotropy: {found['anisotropy']}, alpha = {found['alpha']:g}",
         f"critical alpha: {found['critical_alpha']:.6g}",
         f"missing orientations, in degrees: {_ranges(found['missing_orientations'])}",
     ]
@@ -145,6 +145,7 @@ def scale(arguments: Namespace) -> None:
         lines.append(f"{mode:<7}ranks  ms/iteration  speed-up  efficiency  MB sent  messages")
         for kind, note in (("measured", ""), ("projection", "projection")):
             lines += [_scaling_row(point, note) for point in found[mode][kind]]
+    lines.append("The projection goes as far as the grid can feed ranks. Output is not counted.")
     _show(arguments, found, lines)
 
 

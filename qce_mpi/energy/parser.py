@@ -46,9 +46,9 @@ def parse(
         raise InputError(
             f"{label} has {len(text)} characters, and the limit is {MAX_LENGTH}. Shorten it."
         )
-    names = {"pi": constant(math.pi)}
-    names |= {name: constant(value) for name, value in (constants or {}).items()}
-    names |= {name: variable(name) for name in variables}
+    names = {name: variable(name) for name in variables}
+    numbers = {"pi": math.pi, **(constants or {})}
+    names |= {name: constant(value) for name, value in numbers.items() if name not in names}
     node = _Parser(text.translate(_TYPOGRAPHY), names, label, liftable).whole()
     links = sum(item.kind not in ("sum", "variable") for item in in_order([node]))
     if links > MAX_LINKS:
@@ -185,7 +185,10 @@ class _Parser:
         name = token.text.lower()
         if name not in FUNCTION_NAMES:
             known = LIFTABLE if self._liftable else FUNCTION_NAMES
-            self._fail(token, f"unknown function {token.text!r}. {suggestion(name, known)}")
+            hint = suggestion(name, known)
+            if name.startswith(("grad", "nabla", "lap", "div")):
+                hint = "The derivatives are named ux, uy, uz and lap, as in (ux^2 + uy^2)/2."
+            self._fail(token, f"unknown function {token.text!r}. {hint}")
         arguments = [self._sum()]
         if name in _TWO_ARGUMENTS:
             if not self._take(","):

@@ -28,7 +28,9 @@ def find_job(name: str | Path) -> Path:
     if str(name).lower() in jobs:
         return jobs[str(name).lower()]
     if is_folder:
-        raise InputError(f"{name} is a folder. Name a job file, or continue a run with `restart`.")
+        raise InputError(
+            f"{name} is a folder. Name a job file, such as {path / 'job.toml'}, or use `restart`."
+        )
     hint = suggestion(path.stem, jobs)
     hint = hint if hint.startswith("Did") else "Check the path; `example` lists the shipped jobs."
     raise InputError(f"There is no job file or shipped job named {name}. {hint}")

@@ -63,7 +63,7 @@ def _potential(section: ModelSection) -> Node:
     text = section.potential
     if text in POTENTIALS:
         text = POTENTIALS[text].formula
-    elif "u" not in names_in(text):
+    elif "u" not in names_in(text) and set(text).isdisjoint("*^("):
         raise InputError(
             f"model.potential: {text!r:.60} is neither a named potential nor an expression in u. "
             + suggestion(canonical(text), POTENTIALS)

@@ -102,6 +102,7 @@ def _validated(data: dict[str, Any]) -> Job:
     except ValidationError as failure:
         error = failure.errors()[0]
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in error["loc"]).lstrip(".")
+    key = key.removesuffix("[0]")  # the user may have typed a single value for the list
     if error["type"] == "missing":
         key = {"grid": "grid.shape", "time": "time.end"}.get(key, key)
         raise InputError(f"{key} is missing. Every job needs grid.shape and time.end.")

@@ -23,6 +23,8 @@ from qce_mpi.job.values import (
 )
 from qce_mpi.spectral.grid import Grid
 
+DELTA_EPSILON = 0.1  # the default of their product
+
 # The keys of each kind of start, with their defaults. Those with ... have to be given.
 INITIAL_KEYS: dict[str, dict[str, Any]] = {
     "random": {"mean": 0.0, "amplitude": 0.1, "seed": 0, "distribution": "uniform"},
@@ -47,6 +49,8 @@ class Section(BaseModel):
                 hint = suggestion(key, cls.model_fields)
                 if homes and not hint.startswith("Did"):
                     hint = f"Did you mean {' or '.join(homes)}?"
+                if "constants" in cls.model_fields:
+                    hint += " Names of your own go in model.constants."
                 raise ValueError(f"unknown key {key!r:.60}. {hint}")
         return data
 
@@ -99,7 +103,7 @@ class ModelSection(Section):
             self.constants = {k: v for k, v in defaults.items() if k not in given} | self.constants
         if self.anisotropy != "none":
             self.alpha = 0.05 if self.alpha is None else self.alpha
-            self.delta = self.delta or 0.1 / self.epsilon
+            self.delta = self.delta or DELTA_EPSILON / self.epsilon
         return self
 
 
@@ -149,7 +153,7 @@ class TimeSection(Section):
     @model_validator(mode="after")
     def _reachable(self) -> Self:
         for key in ("dt", "max_dt"):
-            if (getattr(self, key) or math.inf) < 1e-14 * self.end and self.max_steps is None:
+            if (getattr(self, key) or math.inf) < 1e-14 * self.end:
                 raise ValueError(f"{key} would take more than 1e14 steps to reach end. Raise it.")
         return self
 
@@ -241,7 +245,11 @@ class Job(Section):
         return self
 
     def to_dict(self) -> dict[str, Any]:
-        return self.model_dump(exclude_none=True)
+        data = self.model_dump(exclude_none=True)
+        for key in ("potential", "anisotropy") if self.model.energy is not None else ():
+            if data["model"][key] == ModelSection.model_fields[key].default:
+                del data["model"][key]  # it is not in use, and would mislead a reader
+        return data
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.to_dict())

@@ -22,7 +22,7 @@ def number(value: Any) -> float:
             raise ValueError(str(error)) from None
     if isinstance(value, bool) or not hasattr(value, "__float__") or hasattr(value, "__len__"):
         raise ValueError(f"expected a number, but got {_shown(value)}. Write one such as 0.5.")
-    if not -1e300 < value < 1e300:
+    if not -1e300 < (value if isinstance(value, int) else float(value)) < 1e300:
         raise ValueError(f"{_shown(value)} is not a finite number. Write one such as 0.5.")
     return float(value)
 

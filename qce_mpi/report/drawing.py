@@ -4,9 +4,10 @@ import io
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, LogLocator, NullLocator
+from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 
 from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.text import printable, writing
@@ -26,13 +27,17 @@ def plain(text: str) -> str:
 
 
 def draw_field(
-    axes: Any, values: Array, lengths: tuple[float, ...], limits: tuple[float, float], title: str
+    axes: Any,
+    values: Array,
+    lengths: tuple[float, ...],
+    limits: tuple[float, float],
+    title: str,
+    offset: float = 0.0,
 ) -> Any:
-    """Axis 0 runs to the right and axis 1 upwards."""
+    """Axis 0 runs to the right and axis 1 upwards. A curve begins `offset` spacings from 0."""
     axes.set_title(title)
     if values.ndim == 1:
-        step = lengths[0] / values.size
-        axes.plot([step * index for index in range(values.size)], values)
+        axes.plot((np.arange(values.size) + offset) * lengths[0] / values.size, values)
         margin = 0.05 * (limits[1] - limits[0])
         axes.set_ylim(limits[0] - margin, limits[1] + margin)
         return None
@@ -54,8 +59,10 @@ def png(figure: Figure, dpi: int = 110) -> bytes:
 def _label_plainly(axis: Axis) -> None:
     """Typeset powers of ten and their minor ticks would take most of a report's time."""
     low, high = sorted(axis.get_view_interval())
-    if high < 200 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else range(1, 10)))
+    if high < 4 * low:
+        axis.set_major_locator(MaxNLocator(5))
+    elif high < 200 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())
 

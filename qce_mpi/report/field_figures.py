@@ -1,8 +1,7 @@
 """Pictures of the field."""
 
 import io
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -11,18 +10,28 @@ from PIL import Image
 from qce_mpi.report.drawing import draw_field, panels, plain, png
 from qce_mpi.report.results import Results, Slice
 
+T = TypeVar("T")
+
 _MOST_FRAMES = 40
 
 
-def _spread_over(files: list[Path], count: int) -> list[Path]:
+def _spread_over(items: list[T], count: int) -> list[T]:
     """Evenly, and with the last."""
-    picks = np.linspace(len(files) - 1, 0, min(count, len(files))).round().astype(int)
-    return [files[index] for index in picks[::-1]]
+    picks = np.linspace(len(items) - 1, 0, min(count, len(items))).round().astype(int)
+    return [items[index] for index in picks[::-1]]
 
 
 def _slices(run: Results, count: int) -> list[Slice]:
     found = (run.read_slice(path) for path in _spread_over(run.field_files(), count))
     return [item for item in found if item is not None]
+
+
+def _telling(run: Results, count: int) -> list[Slice]:
+    """The first, and others with enough contrast to show on a common colour scale."""
+    slices = _slices(run, 3 * count)
+    contrast = max((item.values.std() for item in slices), default=0.0)
+    clear = [item for item in slices[1:] if item.values.std() >= 0.3 * contrast]
+    return slices[:1] + _spread_over(clear if len(clear) > 1 else slices[1:], count - 1)
 
 
 def _limits(slices: list[Slice]) -> tuple[float, float]:
@@ -41,7 +50,8 @@ def _draw(
     lengths = tuple(run.grid.length[axis] for axis in item.axes)
     names = ["xyz"[axis] for axis in item.axes] + ["u"]
     axes.set(xlabel=names[0], ylabel=names[1])
-    return draw_field(axes, item.values, lengths, limits, prefix + _title(run, item))
+    offset = 0.0 if run.grid.periodic[0] else 0.5
+    return draw_field(axes, item.values, lengths, limits, prefix + _title(run, item), offset)
 
 
 def _gallery(shown: list[tuple[Results, Slice, str]]) -> bytes | None:
@@ -66,9 +76,9 @@ def fields(runs: list[Results]) -> bytes | None:
         return _gallery([(r, s, plain(r.label) + "\n") for r in runs[:12] for s in _slices(r, 1)])
     run = runs[0]
     if run.grid.ndim < 3:
-        return _gallery([(run, item, "") for item in _slices(run, 6)])
+        return _gallery([(run, item, "") for item in _telling(run, 6)])
     others = [run.read_slice(path, normal) for path in run.field_files()[-1:] for normal in (1, 0)]
-    return _gallery([(run, item, "") for item in (*_slices(run, 4), *others) if item is not None])
+    return _gallery([(run, item, "") for item in (*_telling(run, 4), *others) if item is not None])
 
 
 def summary(run: Results) -> bytes:

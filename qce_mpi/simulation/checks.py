@@ -5,6 +5,7 @@ import numpy as np
 from qce_mpi.energy.graph import evaluate
 from qce_mpi.energy.model import Model
 from qce_mpi.energy.scales import Scales
+from qce_mpi.energy.split import GRADIENT
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import model_warnings
 from qce_mpi.job.schema import Job
@@ -17,13 +18,26 @@ from qce_mpi.spectral.team import Team
 from qce_mpi.storage.parallel import has_parallel_hdf5
 
 _WIDEST_SPACING = 1.25  # in interface lengths, such as epsilon
+_KEEPING_INSIDE = {
+    "random": "Choose initial.mean and amplitude so that all values are inside it",
+    "droplets": "Set initial.inside and outside to values inside it",
+    "expression": "Change initial.expression",
+    "file": "Rescale the field; for a picture, set initial.range",
+}
 
 
-def check_job(job: Job) -> None:
+def check_job(job: Job, step: int = 0, time: float = 0.0) -> None:
+    """For a run that begins at this step and time."""
     grid = job.grid.build()
+    if job.time.end < time:
+        raise InputError(
+            f"time.end = {job.time.end:g} is before the checkpoint's time, {time:g}. "
+            "Set a later end."
+        )
+    steps_left = (job.time.max_steps or 0) - step
     for name in ("snapshots", "checkpoints", "analysis"):
         count = count_outputs(getattr(job.output, name), job.time)
-        if count > job.limits.outputs:
+        if count > job.limits.outputs and not 0 < steps_left <= job.limits.outputs:
             raise InputError(
                 f"output.{name} asks for {count:.3g} outputs, and limits.outputs is "
                 f"{job.limits.outputs}. Thin the schedule, or raise that limit."
@@ -57,7 +71,7 @@ def check_memory(job: Job, model: Model, process_grid: tuple[int, int], team: Te
             raise InputError("A rank would hold more points than MPI can count. Use more ranks.")
 
 
-def check_start(model: Model, field: Array) -> None:
+def check_start(model: Model, field: Array, kind: str) -> None:
     """Of one rank's block."""
     potential = model.potential
     for rows in row_chunks(field.shape):
@@ -68,9 +82,9 @@ def check_start(model: Model, field: Array) -> None:
         # A constant is all that is left of an energy that divides by the gradient.
         if outside.any() and not potential.is_constant:
             raise InputError(
-                f"The starting field has the value {u[outside][0]:.17g}, which is outside the "
+                f"The starting field has the value {u[outside][0]:.10g}, which is outside the "
                 "domain of the energy: a logarithm, root or quotient in it has no finite value "
-                "there. Lower the amplitude, or for droplets set initial.inside and outside."
+                f"there. {_KEEPING_INSIDE[kind]}."
             )
         negative = np.broadcast_to(~(evaluate(model.mobility, u=u) >= 0), u.shape)
         if negative.any():
@@ -97,8 +111,17 @@ def run_warnings(job: Job, scales: Scales) -> list[str]:
         warnings.append(
             f"The interface is under-resolved: the grid spacing {spacing:.3g} exceeds its length "
             f"scale {scales.length:.3g}, so it may stick to the grid. Use a shape of at least "
-            f"{wanted}, or a wider interface."
+            f"{wanted}, a smaller grid.length, or a wider interface."
         )
-    if scales.spinodal and scales.length is None and not (flat.quartic or any(flat.gradient)):
-        warnings.append("The energy has two wells but no gradient term. Add one, such as ux^2/2.")
+    bare = [name for name, value in zip(GRADIENT, flat.gradient, strict=False) if value == 0]
+    if scales.spinodal and bare and not flat.quartic:
+        warnings.append(
+            f"The energy has two wells but no term in {' or '.join(f'{n}^2' for n in bare)}, so "
+            "the problem is ill posed on any grid. Add the gradient term of every axis."
+        )
+    if scales.spinodal and job.initial.mean is not None and flat.curvature > 0:
+        warnings.append(
+            f"initial.mean = {job.initial.mean:g} is outside the spinodal, "
+            f"{scales.spinodal[0]:.4g} to {scales.spinodal[1]:.4g}, so small noise will decay."
+        )
     return warnings

@@ -61,7 +61,7 @@ def dry_run(job: Job, ranks: int) -> str:
     model = build_model(job.model, grid.ndim)
     process_grid = choose_process_grid(grid, ranks, job.parallel.process_grid)
     sample = initial_sample(job, grid)
-    checks.check_start(model, sample)
+    checks.check_start(model, sample, job.initial.kind)
     scales = find_scales(model, float(sample.mean()), float(sample.std()))
     checks.check_well_posed(scales)
     text = describe_run(job, model, scales, process_grid)

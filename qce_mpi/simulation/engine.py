@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model, physics_differences
 from qce_mpi.job.schema import Job
 from qce_mpi.simulation import checks
-from qce_mpi.simulation.initial import block_from_file, initial_block
+from qce_mpi.simulation.initial import Given, block_from_file, given_block, initial_block
 from qce_mpi.simulation.memory import solver_depth
 from qce_mpi.simulation.origin import stored_job
 from qce_mpi.spectral.decomposition import choose_process_grid
@@ -31,12 +30,13 @@ from qce_mpi.storage.fields import open_field
 class Engine:
     """The parts of a simulation, put together from a job and a start. Every call is collective."""
 
-    def __init__(
-        self, job: Job, team: Team, start: Header | Callable[..., Any] | None = None
-    ) -> None:
+    def __init__(self, job: Job, team: Team, start: Header | Given | None = None) -> None:
         self.job, self.team, self.grid = job, team, job.grid.build()
         with team.together():
-            checks.check_job(job)
+            if isinstance(start, Header):
+                checks.check_job(job, start.progress.step, start.progress.time)
+            else:
+                checks.check_job(job)
             self.model = build_model(job.model, self.grid.ndim)
             process_grid = choose_process_grid(self.grid, team.size, job.parallel.process_grid)
         checks.check_memory(job, self.model, process_grid, team)
@@ -89,7 +89,7 @@ class Engine:
         read_arrays(checkpoint, self.layout, self.integrator.state)
         self.record = self.integrator.start(from_field=False)
 
-    def _begin(self, start: Header | Callable[..., Any] | None) -> None:
+    def _begin(self, start: Header | Given | None) -> None:
         team, layout = self.team, self.layout
         with team.together():
             if isinstance(start, Header):
@@ -98,10 +98,10 @@ class Engine:
             elif start is None:
                 field = initial_block(self.job, self.grid, layout.block)
             else:
-                field = np.broadcast_to(
-                    np.asarray(start(*layout.coordinates()), float), layout.shape
-                )
-            checks.check_start(self.model, field)
+                field = given_block(start, layout)
+            checks.check_start(
+                self.model, field, "file" if start is not None else self.job.initial.kind
+            )
         mean = float(team.sum(field.sum())) / self.grid.size
         squares = sum(np.square(field[rows] - mean).sum() for rows in row_chunks(field.shape))
         spread = math.sqrt(team.sum(squares) / self.grid.size)

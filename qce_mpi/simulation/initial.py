@@ -1,11 +1,12 @@
 """Starting fields. Each gives the same numbers however the grid is divided."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qce_mpi.energy.graph import evaluate
 from qce_mpi.energy.parser import parse
@@ -13,11 +14,25 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.physics import constants_of
 from qce_mpi.job.schema import Job
 from qce_mpi.spectral.grid import Array, Grid
-from qce_mpi.spectral.layout import Block, along, block_shape, row_chunks
+from qce_mpi.spectral.layout import Block, Layout, along, block_shape, row_chunks
 from qce_mpi.spectral.resample import resampled_block
 from qce_mpi.storage.fields import FieldFile, open_field
 
 _SAMPLE_POINTS = 2**16
+
+Given = Callable[..., Any] | NDArray
+
+
+def given_block(given: Given, layout: Layout) -> Array:
+    """From a script's function of the coordinates, or its array of the whole field."""
+    if callable(given):
+        return np.broadcast_to(np.asarray(given(*layout.coordinates()), float), layout.shape)
+    if np.shape(given) != layout.grid.shape:
+        raise InputError(
+            f"initial has shape {np.shape(given)}, but the grid has shape {layout.grid.shape}. "
+            "Give the whole field, or a function of the coordinates."
+        )
+    return np.asarray(np.asarray(given)[layout.block], float)
 
 
 def initial_block(job: Job, grid: Grid, block: Block) -> Array:
@@ -68,7 +83,7 @@ def _opened(keys: dict[str, Any], grid: Grid) -> Iterator[FieldFile]:
                 flipped = "false" if keys["transpose"] else "true"
                 remedy = f"It looks transposed, axis 0 being x: set initial.transpose = {flipped}"
             elif file.shape == (*grid.shape, 2):
-                remedy += ". If its commas are decimal marks, write them as points"
+                remedy = "Keep only the column of values, with points as its decimal marks"
             raise InputError(
                 f"{path} has shape {file.shape}, but the grid has shape {grid.shape}. {remedy}."
             )

@@ -16,7 +16,7 @@ from qce_mpi.simulation.observers import Analysis, Checkpoints, Observer, Snapsh
 from qce_mpi.simulation.schedule import is_due, next_target, wall_interval
 from qce_mpi.simulation.simulation import Simulation
 from qce_mpi.simulation.stopping import STOP_FILE, Watch
-from qce_mpi.spectral.team import shared
+from qce_mpi.spectral.team import shared, users_code
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.table import export_free_energy
@@ -96,12 +96,7 @@ class Loop:
         )
         first_step, setup = engine.progress.step, time.time() - options.began
         self._team.stopwatch.reset()
-        try:
-            reason = self._advance(tables, observers, checkpoints, watch, is_new)
-        except SolverError as error:
-            checkpoints.observe()
-            saved = folder.checkpoint(engine.progress.step)
-            raise shared(SolverError(f"{error} The last good state is in {saved}.")) from None
+        reason = self._advance(tables, observers, checkpoints, watch, is_new)
         checkpoints.observe()
         snapshots.write_index()
         return self._conclude(reason, engine.progress.step - first_step, setup)
@@ -135,7 +130,8 @@ class Loop:
                         self._journal.update(engine.record)
                 stopwatch.charge("output")
                 if self._options.callback is not None:
-                    self._options.callback(view)
+                    with users_code():
+                        self._options.callback(view)
                 stopwatch.charge("other")
             if now.time >= limits.end:
                 return None
@@ -144,7 +140,15 @@ class Loop:
             if before is not None and now.step == limits.max_steps:
                 return "time.max_steps"
             before, is_new = now.time, True
-            self._iterations += engine.step(next_target(schedules, now.time, limits.end)).iterations
+            self._step(next_target(schedules, now.time, limits.end), checkpoints)
+
+    def _step(self, target: float, checkpoints: Checkpoints) -> None:
+        try:
+            self._iterations += self._engine.step(target).iterations
+        except SolverError as error:
+            checkpoints.observe()
+            saved = self._folder.checkpoint(self._engine.progress.step)
+            raise shared(SolverError(f"{error} The last good state is in {saved}.")) from None
 
     def _conclude(self, stop_reason: str | None, steps: int, setup: float) -> Result:
         engine, team, folder, record = self._engine, self._team, self._folder, self._engine.record
@@ -172,6 +176,7 @@ class Loop:
                 f"{state} ({reason}) at step {record.step}, t = {record.time:.8g}, "
                 f"E = {record.energy:.8g}\n"
                 + (f"resume with: {resume}\n" if stop_reason else "")
+                + ("" if steps or stop_reason else "To go further, add --set time.end=...\n")
                 + f"set-up {setup:.3g} s, run {sum(spent.values()):.3g} s: {steps} steps, "
                 f"{self._iterations} iterations, {engine.transform.count} transforms\n"
                 + describe_time(spent)

@@ -1,6 +1,7 @@
 """Finds the checkpoint to go on from, and the job to go on with."""
 
 import math
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import physics_differences
 from qce_mpi.job.reading import load_job
-from qce_mpi.job.schema import Job
+from qce_mpi.job.schema import DELTA_EPSILON, Job
 from qce_mpi.spectral.team import Team, shared
 from qce_mpi.storage.checkpoint import (
     DamagedCheckpointError,
@@ -24,16 +25,25 @@ def stored_job(header: Header) -> Job:
     return load_job(tomllib.loads(header.job))
 
 
+def locate(source: Path) -> tuple[RunFolder | None, bool]:
+    """The run folder that `source` is or belongs to, and whether `source` is a file."""
+    if os.path.isdir(source):
+        return RunFolder.existing(source), False
+    if not os.path.exists(source):
+        raise InputError(f"There is no {source}. Name a run folder or a checkpoint.")
+    folder = RunFolder((source if len(source.parts) > 2 else source.resolve()).parent.parent)
+    belongs = source.resolve() in map(Path.resolve, folder.checkpoints())
+    return folder if belongs else None, True
+
+
 def whole_checkpoint(path: Path, team: Team) -> Header:
     header = team.on_root(lambda: read_header(path))
     verify_checkpoint(header, team)
     return header
 
 
-def newest_checkpoint(
-    folder: RunFolder, team: Team
-) -> tuple[Header | None, list[DamagedCheckpointError]]:
-    """The newest whole one, if there is any at all, and the damaged ones after it."""
+def newest_checkpoint(folder: RunFolder, team: Team) -> tuple[Header, list[DamagedCheckpointError]]:
+    """The newest whole one, and the damaged ones after it."""
     damaged: list[DamagedCheckpointError] = []
     for path in reversed(team.on_root(folder.checkpoints)):
         try:
@@ -48,7 +58,12 @@ def newest_checkpoint(
                 'initial.kind = "file".'
             )
         )
-    return None, []
+    raise shared(
+        InputError(
+            f"{folder.path} holds no checkpoint. Start its job again with: "
+            f"run {folder.job} --out {folder.path} --resume"
+        )
+    )
 
 
 def restarted_job(
@@ -65,6 +80,8 @@ def restarted_job(
             ) from error
     if latest.parallel.process_grid and math.prod(latest.parallel.process_grid) != ranks:
         latest.parallel.process_grid = None
+    if latest.model.delta == DELTA_EPSILON / latest.model.epsilon:
+        latest.model.delta = None  # it was the default, so it follows a new epsilon
     job = load_job(latest, overrides)
     if changed := [key for key in physics_differences(job, before) if key.startswith("initial.")]:
         raise InputError(
@@ -73,11 +90,6 @@ def restarted_job(
         )
     if len(job.grid.shape) != len(before.grid.shape):
         raise InputError("A restart cannot change the number of axes. Keep that of grid.shape.")
-    if job.time.end < header.progress.time:
-        raise InputError(
-            f"time.end = {job.time.end:g} is before the checkpoint's time, "
-            f"{header.progress.time:g}. Set a later end."
-        )
     return job
 
 

@@ -59,4 +59,4 @@ def count_outputs(schedule: Schedule, time: TimeSection) -> float:
     steps = time.end / time.dt if time.dt else math.inf
     if schedule.steps and time.dt:
         count += steps / schedule.steps
-    return min(count, time.max_steps or math.inf, math.inf if schedule.exact else steps)
+    return min(count, math.inf if schedule.exact else steps)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Self
 
 from mpi4py import MPI
 
@@ -11,16 +11,17 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job
 from qce_mpi.simulation.engine import Engine
+from qce_mpi.simulation.initial import Given
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Block
-from qce_mpi.spectral.team import Team
+from qce_mpi.spectral.team import Team, users_code
 from qce_mpi.stepping.state import StepRecord
 
 
 class Simulation:
     """A job's field, stepped in memory on the ranks of `comm`. It writes no files.
 
-    `initial`, a function of the coordinates x, y, ..., takes the place of the job's [initial].
+    `initial`, a function of x, y, ... or the whole field, takes the place of the job's [initial].
     All ranks must make the same calls. Use it in a `with` block, or `close` it.
     """
 
@@ -29,7 +30,7 @@ class Simulation:
         job: JobSource = None,
         comm: MPI.Intracomm | None = None,
         *,
-        initial: Callable[..., Any] | None = None,
+        initial: Given | None = None,
     ) -> None:
         with ExitStack() as stack:
             team = stack.enter_context(Team(comm))
@@ -48,7 +49,9 @@ class Simulation:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None and self._open is not None:
+            self._open.team.abort_unless_all_failed(error)
         self.close()
 
     def close(self) -> None:
@@ -111,5 +114,6 @@ class Simulation:
             while self.time < (self.job.time.end if until is None else until):
                 self.step(until)
                 if callback is not None:
-                    callback(self)
+                    with users_code():
+                        callback(self)
         return self.record

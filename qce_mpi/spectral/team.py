@@ -29,6 +29,16 @@ def shared(error: E) -> E:
     return error
 
 
+@contextmanager
+def users_code() -> Iterator[None]:
+    """What is raised inside may be one rank's alone, even if another team shared it."""
+    try:
+        yield
+    except BaseException as error:
+        setattr(error, _SHARED, False)
+        raise
+
+
 class Team:
     """A private copy of a communicator, so that no message can meet one of the caller's."""
 
@@ -54,7 +64,8 @@ class Team:
     def node(self) -> tuple[int, int]:
         """The ranks on this rank's node, and the processors that they may run on."""
         neighbours = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        allowed = neighbours.allgather(os.sched_getaffinity(0))  # type: ignore[attr-defined]
+        mine = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0)
+        allowed = neighbours.allgather(mine)
         neighbours.Free()
         return len(allowed), len(set().union(*allowed))
 
@@ -100,18 +111,21 @@ class Team:
     def never_hanging(
         self, last_words: Callable[[BaseException], None] | None = None
     ) -> Iterator[None]:
-        """Around collective work: an error that only some ranks meet aborts the whole launch.
-
-        The others would wait in a collective call for ever. One rank says its `last_words`.
-        """
+        """Around collective work."""
         try:
             yield
         except BaseException as error:
-            if self.size > 1 and not getattr(error, _SHARED, False):
-                if not self._all_arrive():
-                    self._abort(error, last_words)
-                shared(error)
+            if not getattr(error, _SHARED, False):
+                self.abort_unless_all_failed(error, last_words)
             raise
+
+    def abort_unless_all_failed(
+        self, error: BaseException, last_words: Callable[[BaseException], None] | None = None
+    ) -> None:
+        """The other ranks would wait in a collective call for ever. One says its `last_words`."""
+        if self.size > 1 and not self._all_arrive():
+            self._abort(error, last_words)
+        shared(error)
 
     def _all_arrive(self) -> bool:
         barrier = self._failures.Ibarrier()

@@ -80,7 +80,16 @@ class Integrator:
         return self._record(0.0, 0.0, 0, 0.0, 0, 0)
 
     def step(self, target: float) -> StepRecord:
-        """One accepted step towards `target`, and no further."""
+        """One accepted step, no further than `target`. A failure leaves the state as it was."""
+        progress = self.progress
+        proposed = progress.next_dt, progress.dt_ceiling
+        try:
+            return self._step(target)
+        except SolverError:
+            progress.next_dt, progress.dt_ceiling = proposed
+            raise
+
+    def _step(self, target: float) -> StepRecord:
         equation, progress, controller = self.equation, self.progress, self._controller
         transforms_before, iterations = self._transform.count, 0
         self._symmetrise(self.spectrum)
@@ -104,10 +113,8 @@ class Integrator:
                 continue
             distance, spread = self._measure(prediction)
             if isinstance(controller, AdaptiveSteps):
-                share, allowed = (
-                    prediction.error_share,
-                    controller.tolerance * error_scale(self.scales, progress),
-                )
+                share = prediction.error_share
+                allowed = controller.tolerance * error_scale(self.scales, progress)
                 error = None if share is None else share * distance / allowed
                 if not controller.judge(progress, proposal.dt, error):
                     continue
@@ -122,8 +129,8 @@ class Integrator:
         self._give_up(
             outcome,
             proposal,
-            "No smaller step helped. Check that the energy is bounded below and well posed, and "
-            "that the grid resolves the interface",
+            "No smaller step helped. Check that the tolerances are above round-off, that the "
+            "energy is bounded below, and that the grid resolves the interface",
         )
 
     def _attempt(self, dt: float, prediction: Prediction) -> Outcome:
@@ -157,7 +164,8 @@ class Integrator:
             raise shared(
                 SolverError(
                     f"The mobility turned negative in the step from t = {progress.time:.6g}, so "
-                    "the energy could rise. Keep it from doing so, as in max(0, 1 - u^2)."
+                    "the energy could rise. Keep it from doing so, as in max(0, 1 - u^2); "
+                    "`restart` with --out and --set goes on with another mobility."
                 )
             )
         self._last, self._earlier = self._earlier, self._last

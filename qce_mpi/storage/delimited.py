@@ -14,6 +14,8 @@ from qce_mpi.storage.text import open_text, printable
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _CLEANED = str.maketrans({"\u2212": "-", "\u00a0": " ", "\x1a": None, "\ufeff": None})
 _AS_PYTHON = str.maketrans(",dD", ".ee")
+# Not a spreadsheet's #N/A or #DIV/0!, which stand where a number should.
+_COMMENT = re.compile(r"(^|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]).*")
 _CELL = re.compile(r'"[^"]*"|[^,]+|(?<![^,])(?![^,])')
 
 
@@ -73,14 +75,15 @@ class DelimitedText:
     def _lines(self) -> Iterator[tuple[int, str]]:
         with open_text(self._path) as file:
             for number, line in enumerate(file, 1):
-                code = re.sub(r"(^|\s)#(\s.*|$)|^\s*#.*", "", line.translate(_CLEANED).rstrip("\n"))
+                code = _COMMENT.sub("", line.translate(_CLEANED).rstrip("\n"))
                 if code.strip(' \t,;|"'):
                     yield number, code
 
     def _find_separator(self) -> str:
         """From the lines that hold nothing but numbers."""
-        numeric = (line for _, line in self._lines() if not re.search(r"[^\d\s.,;|\"eEdD+-]", line))
-        text = "\n".join(line.strip() for line in islice(numeric, 20))
+        lines = [line.strip() for _, line in islice(self._lines(), 40)]
+        numeric = [line for line in lines if not re.search(r'[^\d\s.,;|"eEdD+-]', line)]
+        text = "\n".join(numeric or lines)
         if marks := [mark for mark in ";|\t" if mark in text]:
             return marks[0]
         return " " if "," not in text or re.search(r'[\d."] +[-+\d."]', text) else ","
@@ -91,7 +94,7 @@ class DelimitedText:
             if self._separator == "," and '"' in line:
                 parts = _CELL.findall(re.sub(r'\s*"\s*', '"', line))
             else:
-                parts = line.split() if self._separator in " \t" else line.split(self._separator)
+                parts = line.split(None if self._separator == " " else self._separator)
             cells = [part.strip().strip('"').strip() for part in parts]
             while cells and not cells[-1]:
                 cells.pop()

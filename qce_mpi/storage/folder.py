@@ -1,6 +1,7 @@
 """The run folder: where everything is, and which files are the product's own."""
 
 import contextlib
+import os
 import re
 import time
 from itertools import count
@@ -49,11 +50,7 @@ class RunFolder:
         """A folder that did not exist, in the working directory."""
         word = re.sub(r"[^\w.-]+", "-", name).strip("-")[:40]
         stem = f"run-{word}-{time.strftime('%Y%m%d-%H%M%S')}"
-        for attempt in count(1):
-            path = Path(stem if attempt == 1 else f"{stem}-{attempt}")
-            if not path.exists():
-                break
-        return cls(path)
+        return cls(_new_folder(Path(stem)))
 
     @classmethod
     def existing(cls, path: Path) -> "RunFolder":
@@ -74,9 +71,19 @@ class RunFolder:
     def checkpoints(self) -> list[Path]:
         return _series(self.checkpoint(0).parent)
 
+    def results(self) -> list[Path]:
+        """The files that a run or its report writes, as far as they exist. Checkpoints come first:
+        a kill while these are cleared must not leave one whose other results are gone."""
+        single = [self.diagnostics, self.analysis, self.structure, self.free_energy, self.xdmf]
+        single += [self.report, *(self.figures / name for name in FIGURE_NAMES), self.status]
+        return [*self.checkpoints(), *self.snapshots(), *filter(os.path.exists, single)]
+
     def holds_results(self) -> bool:
-        tables = (self.status, self.diagnostics)
-        return any(path.exists() for path in tables) or bool(self.snapshots() or self.checkpoints())
+        return bool(self.results())
+
+    def is_ours(self) -> bool:
+        """Whether a run has written here, so that files with its names are not someone else's."""
+        return self.job.exists() and (self._job_is_ours() or self.status.exists())
 
     def write_job(self, toml: str) -> None:
         if self.job.exists() and not self._job_is_ours():
@@ -100,20 +107,24 @@ class RunFolder:
             if (step_of(path) or 0) > step:
                 self.set_aside(path)
 
-    def clear(self, keep_log: bool) -> None:
+    def clear(self) -> None:
         """Remove what the product wrote, and nothing else."""
-        tables = [self.diagnostics, self.analysis, self.structure, self.free_energy]
-        # Checkpoints first: a kill must not leave one whose other results are gone.
-        own = [*self.checkpoints(), *self.snapshots(), *self._partial_files()]
-        own += [*_series(self.aside), *(self.aside / path.name for path in tables)]
-        own += [self.figures / name for name in FIGURE_NAMES]
-        own += [*tables, self.xdmf, self.report, self.status, *([] if keep_log else [self.log])]
         with writing(self.path):
-            for path in own:
+            for path in (*self.results(), *self._partial_files(), *_series(self.aside), self.log):
                 path.unlink(missing_ok=True)
         for folder in (self.aside, self.figures):
             with contextlib.suppress(OSError):
                 folder.rmdir()
+
+    def shelve(self) -> Path:
+        """Move all results out of the way, and say where to."""
+        shelf = _new_folder(self.aside / "earlier")
+        with writing(shelf):
+            for path in self.results():
+                target = shelf / path.relative_to(self.path)
+                target.parent.mkdir(exist_ok=True)
+                path.replace(target)
+        return shelf
 
     def _partial_files(self) -> list[Path]:
         small = (self.job, self.xdmf, self.status, self.free_energy)
@@ -124,6 +135,20 @@ class RunFolder:
         ]
 
 
+def _new_folder(stem: Path) -> Path:
+    """Made in one step, so that two runs cannot both take it."""
+    with writing(stem):
+        for attempt in count(1):
+            path = stem if attempt == 1 else stem.with_name(f"{stem.name}-{attempt}")
+            with contextlib.suppress(FileExistsError):
+                path.mkdir(parents=True)
+                break
+    return path
+
+
 def _series(folder: Path, whole: bool = True) -> list[Path]:
-    files = folder.iterdir() if folder.is_dir() else ()
+    try:
+        files = list(folder.iterdir()) if os.path.isdir(folder) else []
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read: {error.strerror}. Mend that.") from error
     return sorted(p for p in files if step_of(p) is not None and (p.suffix == ".h5") == whole)

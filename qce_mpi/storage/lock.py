@@ -43,7 +43,8 @@ class Lock:
         if holder and not (locked and _is_here(holder)) and _beats(path):
             os.close(self._descriptor)
             raise self._refusal()
-        self._write(0)
+        with contextlib.suppress(OSError):  # a full disk is reported by the first real write
+            self._write(0)
         self._heart = threading.Thread(target=self._beat, daemon=True)
         self._heart.start()
 

@@ -6,8 +6,10 @@ no parallel HDF5. The files are the same.
 """
 
 import contextlib
+import ctypes
 import errno
 import os
+import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -106,14 +108,15 @@ def _lay_out(
 
 
 def _reserve(path: Path, size: int) -> None:
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        os.posix_fallocate(descriptor, 0, size)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
-            raise
-    finally:
-        os.close(descriptor)
+    """Not by posix_fallocate: where a file system cannot reserve, that writes every block."""
+    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
+    with path.open("ab") as file:
+        arguments = file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size)
+        code = errno.ENOSYS if fallocate is None else fallocate(*arguments) and ctypes.get_errno()
+    if code in (errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno.EINTR):
+        code = errno.ENOSPC if shutil.disk_usage(path).free < size else 0
+    if code:
+        raise OSError(code, os.strerror(code))
 
 
 def _pieces(item: Distributed, team: Team) -> Iterator[tuple[slice, NDArray]]:

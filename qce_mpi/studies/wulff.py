@@ -37,13 +37,15 @@ def wulff(
     interface = None
     if snapshot is not None:
         path, folder = _locate(Path(snapshot))
-        if folder.job.exists() and (model := load_job(folder.job).model).anisotropy != "none":
-            anisotropy, alpha = (
-                anisotropy or model.anisotropy,
-                model.alpha if alpha is None else alpha,
+        model = load_job(folder.job).model if folder.job.exists() else None
+        if model is not None and model.energy is None:
+            anisotropy = anisotropy or (None if model.anisotropy == "none" else model.anisotropy)
+            alpha = (model.alpha or 0.0) * (model.anisotropy != "none") if alpha is None else alpha
+        elif alpha is None:
+            raise InputError(
+                f"{snapshot} does not come from a named model, so its Wulff shape is not known. "
+                "Give --anisotropy and --alpha to compare it with one; alpha 0 is a circle."
             )
-        elif anisotropy is None and alpha is None:
-            alpha = 0.0
         interface = _measure(path)
     anisotropy, alpha = (anisotropy or "fourfold").lower(), 0.1 if alpha is None else alpha
     if anisotropy not in ANISOTROPIES:
@@ -55,7 +57,7 @@ def wulff(
     axis_and_between = np.array([0, np.pi / crystal.folds])
     shape = radius[:, None] * np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
     numbers = {
-        "anisotropy": anisotropy,
+        "anisotropy": anisotropy if alpha else "none",
         "alpha": alpha,
         "critical_alpha": ANISOTROPIES[anisotropy].critical_alpha,
         "missing_half_width": math.degrees(half),
@@ -106,9 +108,7 @@ def _figure(data: dict[str, Any]) -> Figure:
     figure, (stiffness, outline, *others) = panels(1, 2 + is_measured, 4.6, 4.6)
     stiffness.plot(data["angle"], data["stiffness"])
     stiffness.axhline(0, color="k", lw=0.5)
-    title = (
-        f"{data['anisotropy']}, alpha = {data['alpha']:g} (critical {data['critical_alpha']:.3g})"
-    )
+    title = f"anisotropy: {data['anisotropy']}, alpha = {data['alpha']:g}"
     stiffness.set(xlabel="angle of the normal", ylabel="$\\Gamma + \\Gamma''$", title=title)
     stiffness.set(xlim=(0, 360), xticks=range(0, 361, 90))
     outline.plot(*np.transpose(data["shape_with_ears"]), ":", color="0.4", label="with ears")

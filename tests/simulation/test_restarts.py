@@ -119,6 +119,17 @@ def test_a_lone_checkpoint_restarts_into_a_new_folder(stopped, tmp_path, monkeyp
         (lambda out: qce_mpi.restart(out, {"model.epsilon": 2}), "model.epsilon.*--out"),
         (lambda out: qce_mpi.restart(out, {"initial.seed": 2}, out / "b"), "cannot change"),
         (lambda out: qce_mpi.restart(out, {"time.end": 1e-9}), "later end"),
+        (lambda out: qce_mpi.run(runs.job(end=1e-9), out, resume=True), "later end"),
+        (lambda out: qce_mpi.restart(out, {"output.snapshots.every": 1e-9}), "limits.outputs"),
+        (lambda out: qce_mpi.run(runs.job(), out / ("long" * 99)), "Cannot write"),
+        (
+            lambda out: qce_mpi.run(
+                runs.job(initial={"kind": "file", "path": str(runs.files(out, "snapshots")[0])}),
+                out,
+                overwrite=True,
+            ),
+            "Copy that file",
+        ),
         (lambda out: qce_mpi.restart(runs.files(out, "checkpoints")[0]), "discard later results"),
         (lambda out: qce_mpi.restart(runs.files(out, "snapshots")[0]), "no checkpoint"),
     ],
@@ -146,6 +157,22 @@ def test_resume_starts_where_there_is_no_checkpoint_and_job_toml_reproduces(stop
     shutil.rmtree(stopped / "checkpoints")
     qce_mpi.run(stopped / "job.toml", stopped, resume=True)
     runs.assert_same_results(stopped, tmp_path / "again")
+    assert len(runs.files(stopped / "set-aside/earlier", "snapshots")) == 6
+
+
+def test_someone_elses_files_with_our_names_are_never_removed(tmp_path):
+    (tmp_path / "analysis.csv").write_text("mine")
+    with pytest.raises(qce_mpi.InputError, match="holds results"):
+        qce_mpi.run(runs.job(), tmp_path)
+    for _ in range(2):
+        qce_mpi.run(runs.job(), tmp_path, overwrite=True)
+    assert (tmp_path / "set-aside/earlier/analysis.csv").read_text() == "mine"
+
+
+def test_a_default_delta_follows_a_branchs_epsilon(tmp_path):
+    qce_mpi.run(runs.job(model__anisotropy="fourfold", time__max_steps=1), tmp_path / "a")
+    qce_mpi.restart(tmp_path / "a", {"model.epsilon": 2, "time.max_steps": 2}, tmp_path / "b")
+    assert qce_mpi.load_job(tmp_path / "b/job.toml").model.delta == 0.05
 
 
 def test_a_torn_last_row_is_dropped(stopped):

@@ -104,3 +104,5 @@ def test_a_dry_run_plans_for_any_size():
     text = dry_run(runs.job((2048,) * 3, model__epsilon=0.5), 4096)
     assert "64 x 64 pencils" in text and "MiB a rank" in text and "[4096, 4096, 4096]" in text
     assert "warning" not in dry_run(runs.job(), 2)
+    assert "no term in uy^2" in dry_run(runs.job(model__energy="(u^2 - 1)^2 + ux^2"), 1)
+    assert "outside the spinodal" in dry_run(runs.job(model__potential="u^2*(1 - u)^2"), 1)

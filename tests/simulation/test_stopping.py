@@ -1,8 +1,8 @@
 """Clean stops and failures, with real launches."""
 
-import errno
 import json
 import os
+import resource
 import signal
 import time
 
@@ -92,11 +92,9 @@ def fail_on_some_ranks(folder, kind):
         if kind == "nan" and rank == 1:
             simulation._engine.integrator.state.u[0, 0] = np.nan
         if kind == "disk":
-
-            def full(*arguments):
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-            os.posix_fallocate = full
+            resource.setrlimit(resource.RLIMIT_FSIZE, (2**19, 2**19))
+        if kind == "nested" and rank == 0:
+            qce_mpi.Simulation(runs.job(model__mobility="u"), MPI.COMM_SELF)
 
     job = runs.job(
         end=1e3, output={"checkpoints": {"steps": 5}, "keep": 1, "snapshots": {"at": []}}
@@ -114,7 +112,8 @@ def fail_on_some_ranks(folder, kind):
     [
         ("exception", 1, "ZeroDivisionError: planted"),
         ("nan", 0, "NaN or infinite"),
-        ("disk", 0, "No space left"),
+        ("disk", 0, "File too large"),
+        ("nested", 2, "mobility is negative"),
     ],
 )
 def test_a_failure_on_some_ranks_ends_all(tmp_path, kind, status, message):
@@ -124,6 +123,27 @@ def test_a_failure_on_some_ranks_ends_all(tmp_path, kind, status, message):
     assert found["state"] == "failed" and message in found["reason"]
     assert np.isfinite(runs.final_field(tmp_path)).all()
     assert qce_mpi.restart(tmp_path, {"time.end": 1}).state == "finished"
+
+
+def fail_between_steps():
+    from mpi4py import MPI
+
+    with qce_mpi.Simulation(runs.job()) as simulation:
+        assert MPI.COMM_WORLD.rank == 1, "planted"
+        simulation.step()
+
+
+def test_an_exception_on_one_rank_inside_with_ends_all():
+    assert "error on rank 0" in on_ranks(2, fail_between_steps, status=1).stderr
+
+
+def test_a_failed_adaptive_step_spoils_no_checkpoint(tmp_path):
+    qce_mpi.run(runs.job(end=20.0), tmp_path / "whole")
+    qce_mpi.run(runs.job(end=20.0, time__max_steps=40), tmp_path / "hurt")
+    with pytest.raises(qce_mpi.SolverError, match="No smaller step helped"):
+        qce_mpi.restart(tmp_path / "hurt", {"solver.tolerance": 1e-30})
+    qce_mpi.restart(tmp_path / "hurt", {"solver.tolerance": None})
+    assert np.allclose(*(runs.final_field(tmp_path / name) for name in ("whole", "hurt")))
 
 
 def test_a_fixed_step_that_cannot_converge_saves_the_last_good_state(tmp_path):

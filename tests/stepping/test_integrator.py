@@ -38,7 +38,7 @@ def test_order_two_against_an_independent_solution(mobility, function):
     errors = []
     for dt in (0.1, 0.05, 0.025):
         job = runs.job(box.shape, grid__length=box.length, model__mobility=mobility, time__dt=dt)
-        with runs.starting_from(start, job) as simulation:
+        with qce_mpi.Simulation(job, initial=start) as simulation:
             assert runs.identity_defect(runs.records(simulation)) < 1e-9
             errors.append(np.linalg.norm(simulation.u.ravel() - exact))
     assert -np.diff(np.log2(errors)) == pytest.approx([2, 2], abs=0.1)
@@ -56,7 +56,7 @@ def test_a_single_mode_grows_by_the_midpoint_factor(modes, mean):
     job = runs.job(
         box.shape, dt, grid__length=box.length, model=model, time__dt=dt, solver__tolerance=1e-15
     )
-    with runs.starting_from(mean + 1e-5 * wave, job) as simulation:
+    with qce_mpi.Simulation(job, initial=mean + 1e-5 * wave) as simulation:
         simulation.run()
         factor = np.sum((simulation.u - mean) * wave) / np.sum(1e-5 * wave**2)
     assert factor == pytest.approx((1 + z / 2) / (1 - z / 2), abs=1e-6)
@@ -149,8 +149,8 @@ def test_flory_huggins_stays_inside_its_domain(stepping):
 def test_a_checkerboard_decays_under_pointwise_gradients():
     start = 0.9 + 0.01 * (-1.0) ** np.add.outer(np.arange(8), np.arange(8))
     model = {"energy": "(1 + u^2)*(ux^2 + uy^2)/2", "mobility": "1 + u^2"}
-    with runs.starting_from(
-        start, runs.job((8, 8), 0.002, model=model, time__dt=2e-5)
+    with qce_mpi.Simulation(
+        runs.job((8, 8), 0.002, model=model, time__dt=2e-5), initial=start
     ) as simulation:
         simulation.run()
         expected = 0.02 * np.exp(-0.002 * (1.81 * 2 * np.pi**2) ** 2)

@@ -59,9 +59,9 @@ def walls_are_mirrors():
             boundary = ["no-flux" if axis in walls else "periodic" for axis in range(len(shape))]
             walled_job = runs.job(shape, 0.008, grid__boundary=boundary, **keys)
             with (
-                runs.starting_from(start, walled_job) as walled,
-                runs.starting_from(
-                    doubled, runs.job(doubled.shape, 0.008, **keys), MPI.COMM_SELF
+                qce_mpi.Simulation(walled_job, initial=start) as walled,
+                qce_mpi.Simulation(
+                    runs.job(doubled.shape, 0.008, **keys), MPI.COMM_SELF, initial=doubled
                 ) as free,
             ):
                 table = runs.records(walled)
@@ -114,7 +114,7 @@ def named_models():
             finals = []
             for start, dt in ((rough, 0.01), (smooth, 0.01), (smooth, 0.005), (smooth, 0.0025)):
                 job = runs.job(shape, 0.04, grid__length=box.length, model=model, time__dt=dt)
-                with runs.starting_from(start, job) as simulation:
+                with qce_mpi.Simulation(job, initial=start) as simulation:
                     table = runs.records(simulation)
                     finals.append(runs.whole(simulation))
                 assert runs.identity_defect(table) < 1e-9, model
@@ -169,8 +169,8 @@ def test_the_extended_fourfold_system_with_explicit_auxiliaries():
 
     expected = newton_krylov(equations, old, f_tol=1e-12, inner_maxiter=200, line_search=None)[0]
     model = {"anisotropy": "fourfold", "alpha": alpha, "beta": beta, "delta": delta}
-    with runs.starting_from(
-        u0, runs.job((8, 8), dt, grid__length=10, model=model, time__dt=dt)
+    with qce_mpi.Simulation(
+        runs.job((8, 8), dt, grid__length=10, model=model, time__dt=dt), initial=u0
     ) as ours:
         ours.run()
         assert np.abs(ours.u - u0).max() > 1e-2

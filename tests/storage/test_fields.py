@@ -79,6 +79,8 @@ def test_a_column_or_a_row_is_a_1d_field(tmp_path, separator):
         (TEXT.replace("0.625", ""), "line 3: a value is missing"),
         (TEXT.replace("0.625", "#DIV/0!"), "line 3: '#DIV/0!' is not a number"),
         (TEXT.replace("0.625", "NaN"), r"NaN at index \[2, 1\]"),
+        (TEXT.replace("0.5,", "#N/A,", 1), "line 1: '#N/A' is not a number"),
+        (TEXT.replace("0.5,", ",", 1).replace(",", "\t"), "line 1: a value is missing"),
         ("", "holds no numbers"),
         (pickle.dumps(VALUES), "never loaded"),
         (b"PK\3\4", "zip archive"),

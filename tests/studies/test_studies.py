@@ -69,6 +69,12 @@ def test_a_relaxed_droplet_takes_the_wulff_shape(tmp_path, anisotropy, alpha):
     assert found["measured_half_width"] == 0
 
 
+def test_wulff_does_not_guess_the_shape_of_a_typed_energy(tmp_path):
+    qce_mpi.run(runs.job(model__energy="u^4 + ux^2 + 3*uy^2"), tmp_path)
+    with pytest.raises(qce_mpi.InputError, match="named model"):
+        qce_mpi.wulff(snapshot=tmp_path)
+
+
 def test_a_strong_anisotropy_loses_the_predicted_orientations(tmp_path):
     found = relaxed(tmp_path, "fourfold", 0.1, 0.06)
     assert found["measured_half_width"] == pytest.approx(found["missing_half_width"], abs=4)
@@ -123,7 +129,7 @@ def test_scale_never_presents_oversubscription_as_scaling(tmp_path):
     assert two["traffic"] == {"bytes": 16 * 64 * 65, "messages": 2, "reductions": 1}
     assert [p["ranks"] for p in found["strong"]["projection"]] == [64]
     assert found["weak"]["projection"][-1]["ranks"] == 4096
-    assert text.count("oversubscribed") == 2 and text.count("projection") == 8
+    assert text.count("oversubscribed") == 2 and text.count("projection\n") == 8
 
 
 def test_scale_through_batch_scripts(tmp_path):

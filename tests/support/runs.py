@@ -28,18 +28,6 @@ def whole(simulation, comm=None):
     return (comm or MPI.COMM_WORLD).allreduce(field)
 
 
-def starting_from(field, job, comm=None):
-    """A simulation whose start is this whole array."""
-    spacing = np.divide(job.grid.length, job.grid.shape)
-
-    def pick(*coordinates):
-        return field[
-            tuple((x / h + 0.25).astype(int) for x, h in zip(coordinates, spacing, strict=True))
-        ]
-
-    return qce_mpi.Simulation(job, comm, initial=pick)
-
-
 def records(simulation, until=None):
     rows = [simulation.record]
     simulation.run(until, lambda s: rows.append(s.record))

@@ -1,0 +1,64 @@
+"""Taking a folder for a run, without losing what is in it."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Literal
+
+from qce_mpi.errors import InputError
+from qce_mpi.job.reading import load_job
+from qce_mpi.job.schema import Job
+from qce_mpi.simulation.origin import refuse_other_physics
+from qce_mpi.spectral.team import Team
+from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.lock import Lock, is_held
+
+# Why a run begins in a folder, which decides what becomes of any results there.
+Purpose = Literal["run", "branch", "resume", "overwrite"]
+
+
+@contextmanager
+def locked(folder: RunFolder, team: Team) -> Iterator[None]:
+    with ExitStack() as stack:
+        with team.together():
+            if team.is_root:
+                try:
+                    folder.path.mkdir(parents=True, exist_ok=True)
+                    stack.callback(Lock(folder.lock).release)
+                except OSError as error:
+                    raise InputError(
+                        f"Cannot write in {folder.path}: {error.strerror}. Choose another --out."
+                    ) from error
+        yield
+
+
+def check_folder(folder: RunFolder, job: Job, purpose: Purpose, has_lock: bool) -> None:
+    """Whether a run may begin here."""
+    if not folder.holds_results():
+        return
+    if not has_lock and is_held(folder.lock):
+        raise InputError(f"Another run is writing to {folder.path}. Choose another --out.")
+    if purpose in ("run", "branch"):
+        flags = ", add --resume to continue them, or --overwrite to replace them" * (
+            purpose == "run"
+        )
+        raise InputError(f"{folder.path} holds results already. Choose another --out{flags}.")
+    if job.initial.path and Path(job.initial.path).resolve() in map(Path.resolve, folder.results()):
+        raise InputError(
+            f"initial.path is among the results in {folder.path}, which this run would replace. "
+            "Copy that file elsewhere first, or choose another --out."
+        )
+    if purpose == "resume" and folder.is_ours():
+        refuse_other_physics(job, load_job(folder.job), folder)
+
+
+def prepare_folder(folder: RunFolder, job: Job, purpose: Purpose) -> list[str]:
+    """With the lock held. Returns lines for the log."""
+    check_folder(folder, job, purpose, has_lock=True)
+    notes = []
+    if purpose == "overwrite" and folder.is_ours():
+        folder.clear()
+    elif folder.holds_results():
+        notes.append(f"start   anew; what the folder held is in {folder.shelve()}")
+    folder.write_job(job.to_toml())
+    return notes
