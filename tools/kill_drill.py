@@ -75,7 +75,7 @@ def kill_once(home: Path, ranks: int, chance: random.Random, aim_at_write: bool)
         wait_for(lambda: partial(kind), process)
         time.sleep(chance.uniform(0, 0.004))
     kill(process)
-    return partial()
+    return starts() > earlier and partial()  # a start clears what earlier kills left
 
 
 def differences(first: Path, second: Path) -> list[str]:

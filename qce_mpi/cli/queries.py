@@ -21,7 +21,8 @@ def status(arguments: Namespace) -> None:
         f"{found['name']}: {found['state']}" + (f" ({found['reason']})" if found["reason"] else ""),
         f"step {found['step']}, t = {found['time']:.6g} of {found['end']:.6g} "
         f"({found['progress']:.1%}), E = {found['energy']:.8g}",
-        f"{found['ranks']} rank{'s' * (found['ranks'] > 1)} on {found['host']} for {clock(found['wall_seconds'])}, "
+        f"{found['ranks']} rank{'s' * (found['ranks'] > 1)} on {found['host']} "
+        f"for {clock(found['wall_seconds'])}, "
         f"last heard {found['updated']}",
     ]
     if found["state"] in ("running", "stopped") and found["seconds_left"] is not None:
