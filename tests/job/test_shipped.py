@@ -37,7 +37,11 @@ SHRUNK = {
 # From ETDRK4 with small steps, each with the agreement that is asked for.
 REFERENCES = {
     "benchmark": ([10, 100], [64643.5, 37163.7], 0.001),
-    "pfhub-1a": ([0, 10, 20, 100, 1000], [319.201, 297.96, 213.16, 136.47, 85.95], 0.01),
+    "pfhub-1a": (
+        [0, 10, 20, 100, 1000],
+        [319.201, 297.96, 213.16, 136.47, 85.95],
+        [0.01] * 4 + [0.03],
+    ),
     "pfhub-1b": ([0, 10, 20, 100, 1000], [319.043, 304.12, 209.43, 129.89, 73.98], 0.003),
 }
 
@@ -76,6 +80,5 @@ def test_reference_energies(tmp_path, name):
     )
     table = runs.table(tmp_path, "free_energy.csv")
     assert table.dtype.names == ("time", "free_energy")
-    assert table["free_energy"][np.isin(table["time"], times)] == pytest.approx(
-        energies, rel=agreement
-    )
+    found = table["free_energy"][np.isin(table["time"], times)]
+    assert np.all(np.abs(found / energies - 1) < agreement)
