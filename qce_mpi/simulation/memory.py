@@ -10,7 +10,7 @@ from qce_mpi.energy.split import split_energy
 from qce_mpi.job.schema import Job
 from qce_mpi.spectral.decomposition import largest_block
 
-PROCESS_BYTES = 110e6  # Python and the libraries
+PROCESS_BYTES = 145e6  # Python and the libraries
 
 
 def solver_depth(job: Job, model: Model) -> int:
