@@ -67,7 +67,7 @@ def evolution(shop: Workshop, name: str, runs: list[Results]) -> dict[str, Any]:
 
 
 def coarsening_rate(shop: Workshop) -> dict[str, Any]:
-    """The paper's box holds too few domains for the report's window, so this one is by hand."""
+    """The paper's box holds too few domains for the report's window, so this one is fixed."""
     table = shop.run("coarsening-rate").analysis
     window = (table["time"] >= 0.2) & (table["time"] <= 5)
     law = fit_power_law(table["time"][window], table["excess_energy"][window])
