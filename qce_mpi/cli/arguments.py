@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import os
+import re
 from collections.abc import Callable, Sequence
 from typing import NoReturn, TypeVar
 
@@ -83,7 +84,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     command("doctor", "check MPI, the kernels, the transforms and a parallel write here")
 
     add = command("lift", "show an expression's auxiliary variables and quadratic form")
-    add("expression", metavar="EXPRESSION", help="in u, ux, uy, uz and lap")
+    add("expression", metavar="EXPRESSION", help="in u, ux, uy, uz, lap and any --constant")
     add("--constant", action="append", default=[], metavar="NAME=VALUE", help="name a number")
     add("--kernel", action="store_true", help="also print the generated kernels")
 
@@ -121,6 +122,8 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     if not words or words[0] not in (*commands.choices, "-h", "--help", "--version"):
         _refuse_mistyped_command(words[0] if words else "", list(commands.choices))
         words = ["run", *words]
+    if words[0] == "lift":  # with a space in it, -u^2 is not taken for an option
+        words = [word + " " * bool(re.match(r"-(?!-|h$)", word)) for word in words]
     arguments = parser.parse_args(words)
     planned = arguments.ranks if arguments.command == "run" else None
     if planned is not None and (planned < 1 or not arguments.dry_run):

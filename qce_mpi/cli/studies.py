@@ -51,7 +51,8 @@ def lift(arguments: Namespace) -> None:
         name: parse(str(value), label=f"--constant {name}").offset
         for name, value in parse_assignments(arguments.constant).items()
     }
-    density = parse(arguments.expression, FIELDS, constants, liftable=True)
+    label = "expression (numbers are named by --constant NAME=VALUE)"
+    density = parse(arguments.expression, FIELDS, constants, label=label, liftable=True)
     ndim = 3 if "uz" in density.variables else 2
     split = split_energy(density, (True,) * ndim)
     print(lifting.describe(lifting.lift(density)))

@@ -26,7 +26,7 @@ def _confirm(team: Team, error: float, what: str) -> str:
     worst = float(team.max(np.nan_to_num(error, nan=np.inf)))
     if worst > 1e-10:
         raise shared(QceError(f"{what} is wrong by {worst:.1e}"))
-    return f"{what} is right to {worst:.0e}"
+    return f"{what} is right"
 
 
 def try_transform(team: Team, backend: str) -> str:

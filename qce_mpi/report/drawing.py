@@ -61,7 +61,7 @@ def _label_plainly(axis: Axis) -> None:
     low, high = sorted(axis.get_view_interval())
     if high < 4 * low:
         axis.set_major_locator(MaxNLocator(5))
-    elif high < 200 * low:
+    elif high < 60 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())

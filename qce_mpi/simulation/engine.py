@@ -40,21 +40,21 @@ class Engine:
             self.model = build_model(job.model, self.grid.ndim)
             process_grid = choose_process_grid(self.grid, team.size, job.parallel.process_grid)
         checks.check_memory(job, self.model, process_grid, team)
-        with ExitStack() as self._resources:
+        with ExitStack() as resources:
             self.layout = Layout(self.grid, team, process_grid)
-            self._resources.callback(self.layout.close)
+            resources.callback(self.layout.close)
             backend = job.parallel.backend
             self.transform: Transform = (
                 FusedTransform(self.layout)
                 if backend == "ducc0"
                 else StockTransform(self.layout, measure=backend == "fftw-measure")
             )
-            self._resources.callback(self.transform.close)
+            resources.callback(self.transform.close)
             if isinstance(start, Header) and not physics_differences(job, stored_job(start)):
                 self._continue(start)
             else:
                 self._begin(start)
-            self._resources = self._resources.pop_all()
+            self._resources = resources.pop_all()
 
     def __enter__(self) -> Self:
         return self

@@ -52,7 +52,8 @@ class Watch:
             if now - self._looked > _LOOK_SECONDS:
                 self._looked, flags[0] = now, self._stop_file.exists()
             needed = 2 * (max(self._step_seconds) + self.checkpoint_seconds) + self._margin
-            flags[1] = now + needed >= self._deadline
+            # Not before the first step: a job that is requeued must make progress.
+            flags[1] = len(self._step_seconds) > 1 and now + needed >= self._deadline
             flags[2:] = (now - self._last_output[n] >= s for n, s in self._intervals.items())
         number, asked, late, *due = self._team.max([received_signal(), *flags]).tolist()
         reason = None

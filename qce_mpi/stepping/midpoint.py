@@ -95,6 +95,7 @@ class Midpoint:
 
         T(X) - X goes into `store`: in full precision, or into a `slot` of a history with `slots`.
         """
+        # Two sums from the pointwise kernel, one from the flux, and the rest from the residual.
         sums = self._sums = np.zeros(7 + slots)
         sweep, mobility = self._transform.sweep, self._flat.mobility
         force = sweep(self.as_spectrum(self.new), self._operators, self._discrete_gradient)

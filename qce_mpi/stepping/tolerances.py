@@ -40,9 +40,10 @@ def step_goal(
     settings: Settings, scales: Scales, progress: Progress, dt: float, volume: float
 ) -> Goal:
     magnitude = max(scales.field, abs(progress.mean), progress.spread)
-    residual, error = _FIXED_STEP_RESIDUAL * scales.field, 0.0
+    scale = error_scale(scales, progress)
+    residual, error = _FIXED_STEP_RESIDUAL * scale, 0.0
     if settings.dt is None:
-        error = settings.tolerance * error_scale(scales, progress)
+        error = settings.tolerance * scale
         # The longer the step, the more the residual understates the solve's error, which would
         # then pass for time error and hold the steps back.
         conditioning = math.sqrt(1 + dt / (5 * scales.time)) if scales.time else 10.0

@@ -79,7 +79,7 @@ def test_importing_is_silent_and_every_public_name_exists(tmp_path):
 
 
 def test_lift():
-    text = cli("lift", "k*(u^2 - 1)^2 + ux^2/2", "--constant", "k=1/4", "--kernel").stdout
+    text = cli("lift", "-k*(u^2-1)^2+ux^2/2", "--constant", "k=-1/4", "--kernel").stdout
     assert "y1 - u^2 = 0" in text and "0.25*(y1 - 1)^2" in text and "def discrete_gradient" in text
 
 

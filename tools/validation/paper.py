@@ -114,9 +114,14 @@ def crystal(shop: Workshop) -> dict[str, Any]:
     solid = figure.add_subplot(1, 2, 2, projection="3d")
     solid.voxels(whole[::2, ::2, ::2] < 0, facecolors="C0")
     solid.set_aspect("equal")
+    solid.set_axis_off()
     shop.keep("crystal", figure)
     ratio = crossing(u[:, 0, 0]) / (3**0.5 * crossing(u[along, along, along]))
-    return effort(run) | {"axis_over_diagonal": ratio}
+    # The nearest plane along the axis tilts towards a diagonal.
+    tilt, alpha = np.linspace(0, 1.5, 1501), run.job.model.alpha
+    gamma = 1 + alpha * (4 * np.cos(tilt) ** 4 + 2 * np.sin(tilt) ** 4 - 3)
+    wulff = (gamma / np.cos(tilt)).min() / (1 - 5 * alpha / 3)
+    return effort(run) | {"axis_over_diagonal": ratio, "wulff": wulff}
 
 
 def reproduce(shop: Workshop) -> dict[str, Any]:
