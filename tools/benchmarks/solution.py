@@ -85,7 +85,8 @@ def draw() -> None:
         axes.margins(0.15)
         title = f"{shape[0]}^{len(shape)} to t = {times[-1]}"
         axes.set(xlabel="seconds", ylabel="largest relative error of the energy", title=title)
-        axes.legend(fontsize="small")
+        if points:
+            axes.legend(fontsize="small")
     drawing.save(DOCS / "figures" / "solution.png", drawing.png(figure, 90))
 
 
