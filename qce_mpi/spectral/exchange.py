@@ -40,13 +40,15 @@ class Exchange:
         self._column_side = [self.columns, (column_counts.tolist(), column_starts)]
         self._plane_side = [arrivals, (plane_counts.tolist(), plane_starts.tolist())]
 
+    # The non-blocking form posts all messages at once. Open MPI's blocking one meets each rank in
+    # turn, so that every late rank delays all the others.
     def to_planes(self) -> None:
         if self._comm.size > 1:
-            self._comm.Alltoallv(self._column_side, self._plane_side)
+            self._comm.Ialltoallv(self._column_side, self._plane_side).Wait()
 
     def to_columns(self) -> None:
         if self._comm.size > 1:
-            self._comm.Alltoallv(self._plane_side, self._column_side)
+            self._comm.Ialltoallv(self._plane_side, self._column_side).Wait()
 
     def pieces(self, rows: slice, planes: NDArray) -> list[tuple[NDArray, NDArray]]:
         """Matching views into `planes`, shaped (field, row, y, z), and into the buffers."""

@@ -20,7 +20,7 @@ class Table:
         with writing(path):
             kept = _length_through(path, header, last_step) if path.exists() else 0
             if kept is None:
-                RunFolder(path.parent).set_aside(path)  # edited by hand: keep it, and start anew
+                RunFolder(path.parent).set_aside(path)  # edited: keep it, and start anew
             self._file = path.open("ab")
             self._file.truncate(kept or 0)
             self._file.write(b"" if kept else header)

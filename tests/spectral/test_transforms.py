@@ -83,9 +83,9 @@ def traffic_is_what_is_sent():
     sent = []
 
     class Counting(MPI.Intracomm):
-        def Alltoallv(self, source, target):
+        def Ialltoallv(self, source, target):
             sent.extend(count * source[0].itemsize for count in source[1][0] if count)
-            super().Alltoallv(source, target)
+            return super().Ialltoallv(source, target)
 
     for name, types in (("forward", "_subtypesA"), ("backward", "_subtypesB")):
         original = getattr(Transfer, name)
