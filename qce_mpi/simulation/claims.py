@@ -36,12 +36,12 @@ def check_folder(folder: RunFolder, job: Job, purpose: Purpose, has_lock: bool) 
     """Whether a run may begin here."""
     if not folder.holds_results():
         return
-    if not has_lock and is_held(folder.lock):
-        raise InputError(f"Another run is writing to {folder.path}. Choose another --out.")
     if purpose in ("run", "branch"):
-        flags = ", add --resume to continue them, or --overwrite to replace them" * (
-            purpose == "run"
-        )
+        # This only picks the message. Whether a holder is alive is for Lock to find out.
+        if not has_lock and is_held(folder.lock):
+            raise InputError(f"Another run is writing to {folder.path}. Choose another --out.")
+        flags = ", add --resume to continue them, or --overwrite to replace them"
+        flags = flags if purpose == "run" else ""
         raise InputError(f"{folder.path} holds results already. Choose another --out{flags}.")
     if job.initial.path and Path(job.initial.path).resolve() in map(Path.resolve, folder.results()):
         raise InputError(

@@ -2,8 +2,10 @@ import json
 
 import pytest
 
+import qce_mpi
 from qce_mpi.errors import InputError
 from qce_mpi.storage import lock
+from tests.support import runs
 
 
 @pytest.fixture(autouse=True)
@@ -31,3 +33,12 @@ def test_what_a_killed_run_left_does_not_block(tmp_path, monkeypatch, left):
     held = lock.Lock(tmp_path / "run.lock")
     assert "elsewhere" not in (tmp_path / "run.lock").read_text()
     held.release()
+
+
+def test_a_run_killed_elsewhere_before_its_first_checkpoint_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "_SILENCE_SECONDS", 0.3)
+    job = runs.job(end=0.001, output__checkpoints={"at": []})
+    qce_mpi.run(job, tmp_path)
+    runs.files(tmp_path, "checkpoints")[0].unlink()
+    (tmp_path / "run.lock").write_text(json.dumps({"host": "elsewhere", "pid": 1, "beat": 5}))
+    assert qce_mpi.run(job, tmp_path, resume=True).state == "finished"
