@@ -5,35 +5,8 @@ import pytest
 
 import qce_mpi
 from qce_mpi.job.catalogue import shipped_jobs
-from qce_mpi.job.overrides import parse_assignments
-from tests.support import reference, runs
+from tests.support import reference, runs, shrunk
 
-SMALL_BOX = ["grid.shape=[40, 40]", "model.epsilon=0.25"]
-SHRUNK = {
-    **dict.fromkeys(
-        ("coarsening", "coarsening-2d-large", "growth-2d"), ("grid.shape=[32, 32]", "time.end=100")
-    ),
-    **dict.fromkeys(
-        ("coarsening-3d-large", "growth-3d"), ("grid.shape=[16, 16, 16]", "time.end=100")
-    ),
-    **dict.fromkeys(("spinodal-000", "spinodal-070", "spinodal-095"), (*SMALL_BOX, "time.end=0.3")),
-    **dict.fromkeys(
-        (
-            "twofold-weak",
-            "twofold-strong",
-            "fourfold-weak",
-            "fourfold-strong",
-            "two-droplets",
-            "faceted-droplet",
-            "faceted-two-droplets",
-        ),
-        (*SMALL_BOX, "time.end=0.005"),
-    ),
-    "coarsening-rate": ("grid.shape=[32, 32]", "time.end=1"),
-    "time-order": ("grid.shape=[32, 32]",),
-    "faceted-random": (*SMALL_BOX, "time.end=1e-5"),
-    "faceted-3d": ("grid.shape=[12, 12, 12]", "model.epsilon=0.3", "time.end=0.02"),
-}
 # From ETDRK4 with small steps, each with the agreement that is asked for.
 REFERENCES = {
     "benchmark": ([10, 100], [64643.5, 37163.7], 0.001),
@@ -47,12 +20,23 @@ REFERENCES = {
 
 
 def test_no_job_is_left_out():
-    assert set(shipped_jobs()) == set(SHRUNK) | set(REFERENCES)
+    assert set(shipped_jobs()) == set(shrunk.SETTINGS) == set(shrunk.pinned())
 
 
-@pytest.mark.parametrize("name", SHRUNK)
+@pytest.mark.parametrize("name", shrunk.SETTINGS)
+def test_the_pinned_trajectory(tmp_path, name):
+    qce_mpi.run(shrunk.job(name), tmp_path)
+    found, pinned = shrunk.trajectory(tmp_path), shrunk.pinned()[name]
+    assert found["steps"] == pinned["steps"]
+    assert found["iterations"] == pytest.approx(pinned["iterations"], rel=0.01)
+    assert found["time"] == pytest.approx(pinned["time"], rel=1e-12)
+    assert found["energy"] == pytest.approx(pinned["energy"], rel=1e-8)
+    assert found["probes"] == pytest.approx(pinned["probes"], abs=1e-7)
+
+
+@pytest.mark.parametrize("name", [name for name in shrunk.SETTINGS if name not in REFERENCES])
 def test_a_shrunk_job(tmp_path, name):
-    job = qce_mpi.load_job(name, parse_assignments([*SHRUNK[name], "output.analysis={at=[]}"]))
+    job = shrunk.job(name)
     result = qce_mpi.run(job, tmp_path)
     table, u = runs.table(tmp_path), runs.final_field(tmp_path)
     walls = [axis for axis, kind in enumerate(job.grid.boundary) if kind == "no-flux"]

@@ -1,0 +1,79 @@
+"""Every shipped job at a small size, and its pinned trajectory in double precision.
+
+`python -m tests.support.shrunk NAME...` pins those jobs anew, for a new job or a deliberate change
+of the method.
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import qce_mpi
+from qce_mpi.job.overrides import parse_assignments
+from tests.support import runs
+
+PINS = Path(__file__).parents[1] / "data" / "trajectories.json"
+SMALL_BOX = ["grid.shape=[40, 40]", "model.epsilon=0.25"]
+SETTINGS = {
+    **dict.fromkeys(
+        ("benchmark", "coarsening", "coarsening-2d-large", "growth-2d"),
+        ("grid.shape=[32, 32]", "time.end=100"),
+    ),
+    **dict.fromkeys(
+        ("coarsening-3d-large", "growth-3d"), ("grid.shape=[16, 16, 16]", "time.end=100")
+    ),
+    **dict.fromkeys(("spinodal-000", "spinodal-070", "spinodal-095"), (*SMALL_BOX, "time.end=0.3")),
+    **dict.fromkeys(
+        (
+            "twofold-weak",
+            "twofold-strong",
+            "fourfold-weak",
+            "fourfold-strong",
+            "two-droplets",
+            "faceted-droplet",
+            "faceted-two-droplets",
+        ),
+        (*SMALL_BOX, "time.end=0.005"),
+    ),
+    **dict.fromkeys(
+        ("pfhub-1a", "pfhub-1b"), ("grid.shape=[48, 40]", "grid.length=[60, 50]", "time.end=100")
+    ),
+    "coarsening-rate": ("grid.shape=[32, 32]", "time.end=1"),
+    "time-order": ("grid.shape=[32, 32]",),
+    "faceted-random": (*SMALL_BOX, "time.end=1e-5"),
+    "faceted-3d": ("grid.shape=[12, 12, 12]", "model.epsilon=0.3", "time.end=0.02"),
+}
+
+
+def job(name, *more):
+    settings = [*SETTINGS[name], "output.analysis={at=[]}", *more]
+    return qce_mpi.load_job(name, parse_assignments(settings))
+
+
+def trajectory(folder):
+    table, u = runs.table(folder), runs.final_field(folder)
+    rows = table[np.linspace(0, len(table) - 1, 6).astype(int)]
+    return {
+        "steps": len(table) - 1,
+        "iterations": int(table["iterations"].sum()),
+        "time": rows["time"].tolist(),
+        "energy": rows["energy"].tolist(),
+        "probes": np.random.default_rng(0).choice(u.ravel(), 6).tolist(),
+    }
+
+
+def pinned():
+    return json.loads(PINS.read_text())
+
+
+if __name__ == "__main__":
+    pins = pinned()
+    for name in sys.argv[1:]:
+        with tempfile.TemporaryDirectory() as folder:
+            qce_mpi.run(job(name), folder)
+            pins[name] = trajectory(folder)
+    lines = (f"{json.dumps(name)}: {json.dumps(pins[name])}" for name in sorted(pins))
+    PINS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
