@@ -12,10 +12,10 @@ from qce_mpi.version import __version__
 if _TYPE_CHECKING:
     from qce_mpi.errors import InputError, QceError, SolverError
     from qce_mpi.job.reading import load_job
+    from qce_mpi.ode import integrate_ode
     from qce_mpi.report.page import write_report
-    from qce_mpi.simulation.runs import restart, run
+    from qce_mpi.runs.start import restart, run
     from qce_mpi.simulation.simulation import Simulation
-    from qce_mpi.stepping.ode import integrate_ode
     from qce_mpi.storage.status import read_status
     from qce_mpi.studies.convergence import converge
     from qce_mpi.studies.dispersion import dispersion
@@ -29,11 +29,11 @@ _HOMES = {
     "SolverError": "errors",
     "converge": "studies.convergence",
     "dispersion": "studies.dispersion",
-    "integrate_ode": "stepping.ode",
+    "integrate_ode": "ode",
     "load_job": "job.reading",
     "read_status": "storage.status",
-    "restart": "simulation.runs",
-    "run": "simulation.runs",
+    "restart": "runs.start",
+    "run": "runs.start",
     "scale": "studies.scaling",
     "write_report": "report.page",
     "wulff": "studies.wulff",

@@ -7,9 +7,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout, row_chunks
-from qce_mpi.spectral.team import Team
 from qce_mpi.storage.parallel import has_parallel_hdf5
 from qce_mpi.storage.snapshot import write_snapshot
 

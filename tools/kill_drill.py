@@ -15,7 +15,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from qce_mpi.simulation.environment import NO_MPI, launch_command, launch_environment
+from qce_mpi.parallel.environment import NO_MPI, launch_command, launch_environment
 
 JOB = """
 grid.shape = [96, 96]

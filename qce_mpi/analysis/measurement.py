@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.analysis.structure import Shells, structure_factor
-from qce_mpi.energy.model import Model
-from qce_mpi.energy.phases import find_phases
-from qce_mpi.energy.scales import Scales
+from qce_mpi.model.model import Model
+from qce_mpi.model.phases import find_phases
+from qce_mpi.model.scales import Scales
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout, row_chunks
 from qce_mpi.stepping.state import Progress

@@ -6,8 +6,8 @@ import os
 import sys
 from typing import Any
 
-from qce_mpi.simulation.environment import launched_as
-from qce_mpi.simulation.journal import Display
+from qce_mpi.parallel.environment import launched_as
+from qce_mpi.runs.journal import Display
 from qce_mpi.storage.text import clock
 
 

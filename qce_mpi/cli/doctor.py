@@ -11,7 +11,7 @@ from importlib import import_module
 from pathlib import Path
 
 from qce_mpi.errors import QceError
-from qce_mpi.simulation.environment import launch_command, launch_environment, launched_as
+from qce_mpi.parallel.environment import launch_command, launch_environment, launched_as
 
 _LIBRARIES = {
     "mpi4py.MPI": "Load or install an MPI, then: pip install --force-reinstall mpi4py",
@@ -68,9 +68,9 @@ def _check_through_launcher() -> int:
 
 def _check_in_parallel() -> int:
     from qce_mpi.cli.trials import try_step, try_transform, try_write
-    from qce_mpi.simulation.description import mpi_library, versions
-    from qce_mpi.simulation.launcher import check_launcher
-    from qce_mpi.spectral.team import Team
+    from qce_mpi.parallel.launcher import check_launcher, mpi_library
+    from qce_mpi.parallel.team import Team
+    from qce_mpi.simulation.description import versions
     from qce_mpi.storage.parallel import has_parallel_hdf5
 
     try:

@@ -8,7 +8,7 @@ from importlib import import_module
 
 from qce_mpi.cli.arguments import parse_arguments
 from qce_mpi.errors import QceError, describe
-from qce_mpi.simulation.environment import NO_MPI, launched_as
+from qce_mpi.parallel.environment import NO_MPI, launched_as
 from qce_mpi.storage.text import printable
 
 # Each command is the function of its name in one of these modules, which is imported only then.

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from qce_mpi.simulation.signals import catching_signals
+from qce_mpi.runs.signals import catching_signals
 
 if TYPE_CHECKING:
-    from qce_mpi.simulation.loop import Options, Result
-    from qce_mpi.spectral.team import Team
+    from qce_mpi.parallel.team import Team
+    from qce_mpi.runs.loop import Options, Result
 
 _RESUMABLE = 75
 
@@ -20,8 +20,8 @@ def _session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
     # Starting up takes a while, and a signal during it should stop the run, not kill it.
     with catching_signals():
         from qce_mpi.cli.display import choose_display
-        from qce_mpi.simulation.loop import Options
-        from qce_mpi.simulation.runs import parse_walltime, session
+        from qce_mpi.runs.loop import Options
+        from qce_mpi.runs.start import parse_walltime, session
 
         with session(None) as team:
             options = Options(max_walltime=parse_walltime(arguments.max_walltime))
@@ -42,8 +42,8 @@ def run(arguments: Namespace) -> int:
     with _session(arguments) as (team, options):
         from qce_mpi.job.overrides import parse_assignments
         from qce_mpi.job.reading import load_job
+        from qce_mpi.runs.start import start_run
         from qce_mpi.simulation.description import dry_run
-        from qce_mpi.simulation.runs import start_run
 
         job = team.on_root(lambda: load_job(arguments.job, parse_assignments(arguments.set)))
         if arguments.dry_run:
@@ -62,7 +62,7 @@ def run(arguments: Namespace) -> int:
 def restart(arguments: Namespace) -> int:
     with _session(arguments) as (team, options):
         from qce_mpi.job.overrides import parse_assignments
-        from qce_mpi.simulation.runs import restart_run
+        from qce_mpi.runs.start import restart_run
 
         overrides = team.on_root(lambda: parse_assignments(arguments.set))
         return _exit_status(

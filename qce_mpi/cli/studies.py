@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import qce_mpi
-from qce_mpi.energy import lift as lifting
-from qce_mpi.energy.codegen import generate_kernels
-from qce_mpi.energy.graph import ONE
-from qce_mpi.energy.parser import parse
-from qce_mpi.energy.split import FIELDS, split_energy
+from qce_mpi.algebra import lift as lifting
+from qce_mpi.algebra.graph import ONE
+from qce_mpi.algebra.parser import parse
 from qce_mpi.job.overrides import parse_assignments
 from qce_mpi.job.schema import Job
+from qce_mpi.model.split import FIELDS, split_energy
+from qce_mpi.stepping.codegen import generate_kernels
 from qce_mpi.storage.text import printable
 
 
@@ -98,8 +98,8 @@ def wulff(arguments: Namespace) -> None:
 
 
 def converge(arguments: Namespace) -> None:
-    from qce_mpi.simulation.launcher import check_launcher
-    from qce_mpi.spectral.team import Team
+    from qce_mpi.parallel.launcher import check_launcher
+    from qce_mpi.parallel.team import Team
 
     check_launcher()
     with Team() as team:

@@ -8,12 +8,12 @@ import numpy as np
 
 from qce_mpi.errors import QceError
 from qce_mpi.job.reading import load_job
+from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral.fused import FusedTransform
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.stock import StockTransform
-from qce_mpi.spectral.team import Team, shared
 from qce_mpi.storage.snapshot import write_snapshot
 
 

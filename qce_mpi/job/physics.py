@@ -1,13 +1,13 @@
 """Turns a job's [model] into a model, and says what is doubtful about it."""
 
-from qce_mpi.energy.graph import Node, combine, constant
-from qce_mpi.energy.model import Model
-from qce_mpi.energy.named import ANISOTROPIES, POTENTIALS, squared_gradient
-from qce_mpi.energy.parser import FUNCTION_NAMES, names_in, parse
-from qce_mpi.energy.split import FIELDS, field_names
+from qce_mpi.algebra.graph import Node, combine, constant
+from qce_mpi.algebra.parser import FUNCTION_NAMES, names_in, parse
 from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.schema import Job, ModelSection
 from qce_mpi.job.values import canonical
+from qce_mpi.model.model import Model
+from qce_mpi.model.named import ANISOTROPIES, POTENTIALS, squared_gradient
+from qce_mpi.model.split import FIELDS, field_names
 
 _PARAMETERS = ("epsilon", "beta", "alpha", "delta")
 _RESERVED = (*FIELDS, "x", "y", "z", "pi", *FUNCTION_NAMES)

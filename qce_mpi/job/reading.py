@@ -57,6 +57,11 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
     return job
 
 
+def stored_job(toml: str) -> Job:
+    """The job that a checkpoint holds."""
+    return load_job(tomllib.loads(toml))
+
+
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
         # A pipe can be read only once, so its encoding cannot be sniffed.

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Self
 import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from qce_mpi.energy.named import ANISOTROPIES, POTENTIALS
 from qce_mpi.errors import suggestion
 from qce_mpi.job.values import (
     Count,
@@ -21,6 +20,7 @@ from qce_mpi.job.values import (
     canonical,
     one_of,
 )
+from qce_mpi.model.named import ANISOTROPIES, POTENTIALS
 from qce_mpi.spectral.grid import Grid
 
 DELTA_EPSILON = 0.1  # the default of their product

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from qce_mpi.energy.parser import parse
+from qce_mpi.algebra.parser import parse
 from qce_mpi.errors import InputError, suggestion
 
 _DURATION = re.compile(r"(?:(\d{1,5})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:\.\d+)?)")

@@ -10,10 +10,10 @@ import h5py
 import numpy as np
 
 from qce_mpi.analysis import growth
-from qce_mpi.energy.scales import find_scales
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model, physics_differences
 from qce_mpi.job.reading import load_job
+from qce_mpi.model.scales import find_scales
 from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.folder import RunFolder, step_of
 from qce_mpi.storage.status import read_status

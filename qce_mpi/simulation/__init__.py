@@ -1,1 +1,1 @@
-"""The run loop: time, stopping, initial fields and output."""
+"""A problem in memory: its start, its checks, and the engine that steps it."""

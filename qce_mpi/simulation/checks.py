@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from qce_mpi.energy.graph import evaluate
-from qce_mpi.energy.model import Model
-from qce_mpi.energy.scales import Scales
-from qce_mpi.energy.split import GRADIENT
+from qce_mpi.algebra.graph import evaluate
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import model_warnings
+from qce_mpi.job.schedule import count_outputs
 from qce_mpi.job.schema import Job
+from qce_mpi.model.model import Model
+from qce_mpi.model.scales import Scales
+from qce_mpi.model.split import GRADIENT
+from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import memory
-from qce_mpi.simulation.schedule import count_outputs
 from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import row_chunks
-from qce_mpi.spectral.team import Team
 from qce_mpi.storage.parallel import has_parallel_hdf5
 
 _WIDEST_SPACING = 1.25  # in interface lengths, such as epsilon

@@ -9,21 +9,17 @@ import llvmlite
 import mpi4py
 import mpi4py_fft
 import numpy as np
-from mpi4py import MPI
 
-from qce_mpi.energy.model import Model
-from qce_mpi.energy.scales import Scales, find_scales
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.schema import Job
+from qce_mpi.model.model import Model
+from qce_mpi.model.scales import Scales, find_scales
+from qce_mpi.parallel.launcher import mpi_library
 from qce_mpi.simulation import checks, memory
 from qce_mpi.simulation.initial import initial_sample
 from qce_mpi.spectral.decomposition import choose_process_grid, largest_block
 from qce_mpi.storage.parallel import has_parallel_hdf5
 from qce_mpi.version import __version__
-
-
-def mpi_library() -> str:
-    return " ".join(MPI.Get_library_version().replace("\n", ",").split(",")[0].split())
 
 
 def versions() -> str:

@@ -9,16 +9,16 @@ import numpy as np
 
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model, physics_differences
+from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
+from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import checks
 from qce_mpi.simulation.initial import Given, block_from_file, given_block, initial_block
 from qce_mpi.simulation.memory import solver_depth
-from qce_mpi.simulation.origin import stored_job
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.spectral.fused import FusedTransform
 from qce_mpi.spectral.layout import Layout, row_chunks
 from qce_mpi.spectral.stock import StockTransform
-from qce_mpi.spectral.team import Team
 from qce_mpi.spectral.transform import Transform
 from qce_mpi.stepping.integrator import Integrator
 from qce_mpi.stepping.settings import Settings
@@ -50,7 +50,7 @@ class Engine:
                 else StockTransform(self.layout, measure=backend == "fftw-measure")
             )
             resources.callback(self.transform.close)
-            if isinstance(start, Header) and not physics_differences(job, stored_job(start)):
+            if isinstance(start, Header) and not physics_differences(job, stored_job(start.job)):
                 self._continue(start)
             else:
                 self._begin(start)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.energy.graph import evaluate
-from qce_mpi.energy.parser import parse
+from qce_mpi.algebra.graph import evaluate
+from qce_mpi.algebra.parser import parse
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import constants_of
 from qce_mpi.job.schema import Job

@@ -5,9 +5,9 @@ import math
 import resource
 from pathlib import Path
 
-from qce_mpi.energy.model import Model
-from qce_mpi.energy.split import split_energy
 from qce_mpi.job.schema import Job
+from qce_mpi.model.model import Model
+from qce_mpi.model.split import split_energy
 from qce_mpi.spectral.decomposition import largest_block
 
 PROCESS_BYTES = 145e6  # Python and the libraries

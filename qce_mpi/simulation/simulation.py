@@ -10,11 +10,11 @@ from mpi4py import MPI
 from qce_mpi.errors import InputError
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job
+from qce_mpi.parallel.team import Team, users_code
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.initial import Given
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Block
-from qce_mpi.spectral.team import Team, users_code
 from qce_mpi.stepping.state import StepRecord
 
 

@@ -8,9 +8,9 @@ from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
 from numpy.typing import NDArray
 
+from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.spectral.grid import Array, Grid
-from qce_mpi.spectral.team import Team
 
 Block = tuple[slice, ...]
 

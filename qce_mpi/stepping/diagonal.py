@@ -2,9 +2,9 @@
 
 import math
 
-from qce_mpi.energy.model import FlatState
-from qce_mpi.energy.scales import Scales
-from qce_mpi.energy.split import Split
+from qce_mpi.model.model import FlatState
+from qce_mpi.model.scales import Scales
+from qce_mpi.model.split import Split
 from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.stepping.rounding import coarsely
 

@@ -6,12 +6,12 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.energy.model import Model
-from qce_mpi.energy.scales import find_scales
 from qce_mpi.errors import SolverError
+from qce_mpi.model.model import Model
+from qce_mpi.model.scales import find_scales
+from qce_mpi.parallel.team import shared
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.symmetry import Symmetriser
-from qce_mpi.spectral.team import shared
 from qce_mpi.spectral.transform import Transform
 from qce_mpi.stepping.control import AdaptiveSteps, FixedSteps, Proposal
 from qce_mpi.stepping.diagonal import fastest_rate, fitted_shifts, linear_shifts

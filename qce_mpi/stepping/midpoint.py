@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.energy.codegen import generate_kernels
-from qce_mpi.energy.model import FlatState, Model
-from qce_mpi.energy.split import GRADIENT, split_energy
 from qce_mpi.kernels.library import load_kernels
+from qce_mpi.model.model import FlatState, Model
+from qce_mpi.model.split import GRADIENT, split_energy
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.transform import Transform
+from qce_mpi.stepping.codegen import generate_kernels
 from qce_mpi.stepping.modes import mode_kernels, mode_tables, real_shape
 
 _NO_DOUBLES, _NO_SINGLES = np.zeros(1), np.zeros(1, np.float32)

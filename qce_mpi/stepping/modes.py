@@ -7,12 +7,12 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from qce_mpi.energy.model import FlatState
-from qce_mpi.energy.split import GRADIENT, Split
 from qce_mpi.kernels.library import load_kernels
+from qce_mpi.model.model import FlatState
+from qce_mpi.model.split import GRADIENT, Split
+from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout
-from qce_mpi.spectral.team import Team
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from qce_mpi.spectral.stopwatch import Stopwatch
+from qce_mpi.parallel.stopwatch import Stopwatch
 from qce_mpi.stepping.midpoint import Evaluation, Midpoint
 from qce_mpi.stepping.solvers import Solver
 from qce_mpi.stepping.tolerances import Goal

@@ -4,7 +4,7 @@ import math
 import sys
 from typing import NamedTuple
 
-from qce_mpi.energy.scales import Scales
+from qce_mpi.model.scales import Scales
 from qce_mpi.stepping.midpoint import Evaluation
 from qce_mpi.stepping.rounding import coarsely
 from qce_mpi.stepping.settings import Settings

@@ -12,8 +12,8 @@ import h5py
 import numpy as np
 
 from qce_mpi.errors import InputError, StorageError
+from qce_mpi.parallel.team import Team, shared
 from qce_mpi.spectral.layout import Block, Layout, row_chunks
-from qce_mpi.spectral.team import Team, shared
 from qce_mpi.stepping.state import Progress, State
 from qce_mpi.storage.checksum import MODULUS, block_checksum
 from qce_mpi.storage.parallel import Distributed, write_collectively

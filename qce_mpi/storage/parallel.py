@@ -21,8 +21,8 @@ from mpi4py.util.dtlib import from_numpy_dtype
 from numpy.typing import NDArray
 
 from qce_mpi.errors import StorageError
+from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.layout import Block, row_chunks
-from qce_mpi.spectral.team import Team
 from qce_mpi.storage.text import partial_path, sync, writing
 
 # MPI counts are C ints, so one call must stay under 2 GiB. Smaller pieces also bound the buffers.

@@ -14,10 +14,10 @@ from mpi4py import MPI
 from qce_mpi.errors import InputError
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job
+from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.initial import block_from_file
 from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.team import Team, shared
 from qce_mpi.storage.fields import open_field
 from qce_mpi.storage.snapshot import write_snapshot
 from qce_mpi.storage.text import writing

@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qce_mpi.analysis.dispersion import AMPLIFICATIONS, Dispersion
-from qce_mpi.energy.model import Model
-from qce_mpi.energy.named import ANISOTROPIES
-from qce_mpi.energy.phases import sampled, spinodal_intervals
-from qce_mpi.energy.scales import find_scales
-from qce_mpi.energy.split import split_energy
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import JobSource, load_job
+from qce_mpi.model.model import Model
+from qce_mpi.model.named import ANISOTROPIES
+from qce_mpi.model.phases import sampled, spinodal_intervals
+from qce_mpi.model.scales import find_scales
+from qce_mpi.model.split import split_energy
 from qce_mpi.report.drawing import COLOURS, panels
 from qce_mpi.simulation.initial import initial_sample
 from qce_mpi.studies.output import as_data, save_study

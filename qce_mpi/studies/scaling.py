@@ -13,7 +13,7 @@ from typing import Any
 from qce_mpi.errors import InputError, QceError
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job
-from qce_mpi.simulation.environment import launch_command, launch_environment
+from qce_mpi.parallel.environment import launch_command, launch_environment
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.storage.text import replace_text, writing
 from qce_mpi.studies.scaling_results import collect

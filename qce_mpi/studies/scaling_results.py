@@ -13,9 +13,9 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import Job
+from qce_mpi.parallel.stopwatch import KINDS
 from qce_mpi.report.drawing import panels
 from qce_mpi.spectral.decomposition import choose_process_grid, largest_block
-from qce_mpi.spectral.stopwatch import KINDS
 from qce_mpi.storage.status import read_status
 from qce_mpi.studies.output import save_study
 from qce_mpi.studies.weak import grown_job

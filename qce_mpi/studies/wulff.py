@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from qce_mpi.analysis.interface import GAP_DENSITY, Interface, enclosed_area, find_interface
 from qce_mpi.analysis.wulff import Crystal
-from qce_mpi.energy.named import ANISOTROPIES
 from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.reading import load_job
+from qce_mpi.model.named import ANISOTROPIES
 from qce_mpi.report.drawing import panels
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.storage.fields import open_field

@@ -5,11 +5,11 @@ import subprocess
 import numpy as np
 import pytest
 
-from qce_mpi.energy.codegen import generate_kernels
-from qce_mpi.energy.split import split_energy
 from qce_mpi.job.physics import build_model
 from qce_mpi.kernels import cache, compiler
 from qce_mpi.kernels.library import load_kernels
+from qce_mpi.model.split import split_energy
+from qce_mpi.stepping.codegen import generate_kernels
 from qce_mpi.stepping.modes import _source
 from tests.support import runs
 from tests.support.launch import finish, start
@@ -45,7 +45,7 @@ def test_one_rank_compiles_for_all(tmp_path):
     script.write_text(
         "import sys, numpy as np\n"
         "from qce_mpi.kernels.library import load_kernels\n"
-        "from qce_mpi.spectral.team import Team\n"
+        "from qce_mpi.parallel.team import Team\n"
         "team, x = Team(), np.ones(3)\n"
         f"load_kernels({SOURCE!r}, team.on_root).scale(x, 3, 2.0)\n"
         "assert x.sum() == 6 and ('numba' in sys.modules) == team.is_root\n"

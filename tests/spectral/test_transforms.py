@@ -6,13 +6,13 @@ import pytest
 
 from qce_mpi.analysis.traffic import count_traffic
 from qce_mpi.errors import InputError
+from qce_mpi.parallel.team import Team
 from qce_mpi.spectral import fused
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.resample import resampled_block
 from qce_mpi.spectral.symmetry import Symmetriser
-from qce_mpi.spectral.team import Team
 from tests.support.launch import on_ranks
 from tests.support.reference import Box, mirrored
 

@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-from qce_mpi.simulation.environment import launch_command, launch_environment
+from qce_mpi.parallel.environment import launch_command, launch_environment
 
 ROOT = Path(__file__).parents[2]
 TIMEOUT = 240

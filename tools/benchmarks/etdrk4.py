@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import noise
+from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.fused import FusedTransform
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.symmetry import Symmetriser
-from qce_mpi.spectral.team import Team
 
 SHIFT = 2.0  # the curvature of the wells, moved into the linear part
 EARLY_DT, EARLY_END = 0.5, 100.0  # the separation itself needs short steps

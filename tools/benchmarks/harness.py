@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from qce_mpi.simulation.environment import launch_command, launch_environment
+from qce_mpi.parallel.environment import launch_command, launch_environment
 from qce_mpi.storage.table import read_table
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -15,8 +15,8 @@ def measure(shape: list[int]) -> dict[str, Any]:
     from mpi4py_fft import PFFT
 
     from qce_mpi import load_job
+    from qce_mpi.parallel.team import Team
     from qce_mpi.simulation.engine import Engine
-    from qce_mpi.spectral.team import Team
 
     team = Team()
 

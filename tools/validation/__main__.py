@@ -4,7 +4,7 @@ import os
 from importlib import import_module
 from pathlib import Path
 
-from qce_mpi.simulation.environment import NO_MPI
+from qce_mpi.parallel.environment import NO_MPI
 
 parser = argparse.ArgumentParser(prog="tools/reproduce")
 parser.add_argument("what", choices=("paper", "pfhub", "growth"))

@@ -8,9 +8,9 @@ import numpy as np
 
 import qce_mpi
 from qce_mpi.analysis.growth import fit_power_law
-from qce_mpi.energy.named import POTENTIALS
-from qce_mpi.energy.phases import sampled
 from qce_mpi.job.physics import build_model
+from qce_mpi.model.named import POTENTIALS
+from qce_mpi.model.phases import sampled
 from qce_mpi.report.drawing import draw_field, panels
 from qce_mpi.report.results import Results
 from validation.workshop import Workshop, effort

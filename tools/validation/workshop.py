@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from qce_mpi.parallel.environment import launch_command, launch_environment
 from qce_mpi.report import drawing
 from qce_mpi.report.results import Results
-from qce_mpi.simulation.environment import launch_command, launch_environment
 
 
 class Workshop:

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.energy.functions import FUNCTIONS, HELPER_SOURCES
-from qce_mpi.energy.gradient import discrete_gradient, old_name, second_derivative
-from qce_mpi.energy.graph import ZERO, Node, call, combine, in_order, substitute, variable
-from qce_mpi.energy.split import GRADIENT, Split
+from qce_mpi.algebra.functions import FUNCTIONS, HELPER_SOURCES
+from qce_mpi.algebra.gradient import discrete_gradient, old_name, second_derivative
+from qce_mpi.algebra.graph import ZERO, Node, call, combine, in_order, substitute, variable
+from qce_mpi.model.split import GRADIENT, Split
 
 _BLOCK_ARGUMENTS = "constants: Doubles, sums: Doubles, start: int, count: int, size: int"
 

@@ -8,8 +8,8 @@ from typing import Literal
 from qce_mpi.errors import InputError
 from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import Job
-from qce_mpi.simulation.origin import refuse_other_physics
-from qce_mpi.spectral.team import Team
+from qce_mpi.parallel.team import Team
+from qce_mpi.runs.origin import refuse_other_physics
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.lock import Lock, is_held
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.energy.gradient import second_derivative
-from qce_mpi.energy.graph import Node, evaluate
-from qce_mpi.energy.model import Model
+from qce_mpi.algebra.gradient import second_derivative
+from qce_mpi.algebra.graph import Node, evaluate
+from qce_mpi.model.model import Model
 
 _OFFSETS = np.geomspace(1e-40, 1e40, 8001)
 

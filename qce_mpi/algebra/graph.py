@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from qce_mpi.energy.functions import FUNCTIONS
+from qce_mpi.algebra.functions import FUNCTIONS
 
 _interned: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakValueDictionary()
 

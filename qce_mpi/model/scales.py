@@ -4,8 +4,8 @@ import functools
 import math
 from dataclasses import dataclass
 
-from qce_mpi.energy.model import FlatState, Model
-from qce_mpi.energy.phases import nearest_spinodal
+from qce_mpi.model.model import FlatState, Model
+from qce_mpi.model.phases import nearest_spinodal
 
 
 @dataclass(frozen=True)

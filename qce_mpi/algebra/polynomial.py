@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 
-from qce_mpi.energy.graph import ONE, Node, chain_power, combine, in_order, variable
+from qce_mpi.algebra.graph import ONE, Node, chain_power, combine, in_order, variable
 
 Monomial = tuple[str, ...]  # its variables, sorted, each as often as its power
 Polynomial = dict[Monomial, float]

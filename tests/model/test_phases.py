@@ -3,11 +3,11 @@ import math
 import pytest
 from scipy.optimize import brentq
 
-from qce_mpi.energy.graph import ONE
-from qce_mpi.energy.model import Model
-from qce_mpi.energy.parser import parse
-from qce_mpi.energy.phases import find_phases
-from qce_mpi.energy.scales import find_scales
+from qce_mpi.algebra.graph import ONE
+from qce_mpi.algebra.parser import parse
+from qce_mpi.model.model import Model
+from qce_mpi.model.phases import find_phases
+from qce_mpi.model.scales import find_scales
 
 
 def model(text):

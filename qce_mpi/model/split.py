@@ -3,9 +3,9 @@
 import functools
 from dataclasses import dataclass
 
-from qce_mpi.energy.gradient import derivative, second_derivative
-from qce_mpi.energy.graph import ZERO, Node, combine, evaluate, in_order, substitute, variable
-from qce_mpi.energy.polynomial import Monomial, Polynomial, as_node, expand
+from qce_mpi.algebra.gradient import derivative, second_derivative
+from qce_mpi.algebra.graph import ZERO, Node, combine, evaluate, in_order, substitute, variable
+from qce_mpi.algebra.polynomial import Monomial, Polynomial, as_node, expand
 
 GRADIENT = ("ux", "uy", "uz")
 FIELDS = ("u", *GRADIENT, "lap")

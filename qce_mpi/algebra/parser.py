@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from fractions import Fraction
 from typing import NamedTuple, NoReturn
 
-from qce_mpi.energy.graph import Node, call, combine, constant, in_order, power, variable
+from qce_mpi.algebra.graph import Node, call, combine, constant, in_order, power, variable
 from qce_mpi.errors import InputError, suggestion
 
 MAX_LENGTH = 4000

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from qce_mpi.energy.graph import ONE, Node, call, chain_power, combine, in_order, variable
+from qce_mpi.algebra.graph import ONE, Node, call, chain_power, combine, in_order, variable
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from qce_mpi.errors import QceError, describe
+from qce_mpi.parallel.stopwatch import Stopwatch
 from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.stopwatch import Stopwatch
 
 T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)

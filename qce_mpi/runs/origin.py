@@ -2,16 +2,15 @@
 
 import math
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import physics_differences
-from qce_mpi.job.reading import load_job
+from qce_mpi.job.reading import load_job, stored_job
 from qce_mpi.job.schema import DELTA_EPSILON, Job
-from qce_mpi.spectral.team import Team, shared
+from qce_mpi.parallel.team import Team, shared
 from qce_mpi.storage.checkpoint import (
     DamagedCheckpointError,
     Header,
@@ -19,10 +18,6 @@ from qce_mpi.storage.checkpoint import (
     verify_checkpoint,
 )
 from qce_mpi.storage.folder import RunFolder
-
-
-def stored_job(header: Header) -> Job:
-    return load_job(tomllib.loads(header.job))
 
 
 def locate(source: Path) -> tuple[RunFolder | None, bool]:
@@ -70,7 +65,7 @@ def restarted_job(
     header: Header, folder: RunFolder | None, overrides: Mapping[str, Any], ranks: int
 ) -> Job:
     """A folder's job.toml may be newer than its checkpoint, so it takes precedence."""
-    before = latest = stored_job(header)
+    before = latest = stored_job(header.job)
     if folder is not None and folder.job.exists():
         try:
             latest = load_job(folder.job)

@@ -4,7 +4,7 @@ import functools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from qce_mpi.energy.graph import (
+from qce_mpi.algebra.graph import (
     ONE,
     Node,
     call,

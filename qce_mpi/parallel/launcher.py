@@ -5,8 +5,11 @@ import time
 from mpi4py import MPI
 
 from qce_mpi.errors import InputError
-from qce_mpi.simulation.description import mpi_library
-from qce_mpi.simulation.environment import launched_as
+from qce_mpi.parallel.environment import launched_as
+
+
+def mpi_library() -> str:
+    return " ".join(MPI.Get_library_version().replace("\n", ",").split(",")[0].split())
 
 
 def check_launcher() -> None:

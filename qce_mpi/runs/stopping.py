@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from qce_mpi.simulation.signals import received_signal
-from qce_mpi.spectral.team import Team
+from qce_mpi.parallel.team import Team
+from qce_mpi.runs.signals import received_signal
 
 STOP_FILE = "STOP file"
 _LOOK_SECONDS = 0.25  # between looks for the STOP file, which are slow on a shared file system

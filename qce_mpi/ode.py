@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qce_mpi.energy.gradient import discrete_gradient, old_name
-from qce_mpi.energy.graph import Node, evaluate, evaluate_all
-from qce_mpi.energy.lift import lift
-from qce_mpi.energy.parser import parse
-from qce_mpi.energy.polynomial import expand
+from qce_mpi.algebra.gradient import discrete_gradient, old_name
+from qce_mpi.algebra.graph import Node, evaluate, evaluate_all
+from qce_mpi.algebra.lift import lift
+from qce_mpi.algebra.parser import parse
+from qce_mpi.algebra.polynomial import expand
 from qce_mpi.errors import InputError, SolverError
 
 Array = NDArray[np.float64]

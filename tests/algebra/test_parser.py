@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qce_mpi.energy.graph import evaluate
-from qce_mpi.energy.parser import parse
+from qce_mpi.algebra.graph import evaluate
+from qce_mpi.algebra.parser import parse
 from qce_mpi.errors import InputError
 
 

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from qce_mpi.energy.gradient import second_derivative
-from qce_mpi.energy.graph import Node, evaluate
-from qce_mpi.energy.split import (
+from qce_mpi.algebra.gradient import second_derivative
+from qce_mpi.algebra.graph import Node, evaluate
+from qce_mpi.model.split import (
     GRADIENT,
     flat_mixed_stiffness,
     flat_stiffness,

@@ -3,14 +3,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qce_mpi.energy.codegen import generate_kernels
-from qce_mpi.energy.gradient import discrete_gradient
-from qce_mpi.energy.graph import ONE, evaluate, evaluate_all
-from qce_mpi.energy.lift import formula, lift
-from qce_mpi.energy.parser import parse
-from qce_mpi.energy.polynomial import expand
-from qce_mpi.energy.split import FIELDS, Split, split_energy
+from qce_mpi.algebra.gradient import discrete_gradient
+from qce_mpi.algebra.graph import ONE, evaluate, evaluate_all
+from qce_mpi.algebra.lift import formula, lift
+from qce_mpi.algebra.parser import parse
+from qce_mpi.algebra.polynomial import expand
 from qce_mpi.kernels.library import load_kernels
+from qce_mpi.model.split import FIELDS, Split, split_energy
+from qce_mpi.stepping.codegen import generate_kernels
 
 NAMES = ("u", "ux", "lap")
 FORMS = [

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qce_mpi
+from qce_mpi.job.schedule import next_time
 from qce_mpi.job.schema import Schedule
-from qce_mpi.simulation.schedule import next_time
 from tests.support import runs
 
 

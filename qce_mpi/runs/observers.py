@@ -9,8 +9,8 @@ from pathlib import Path
 from qce_mpi.analysis.measurement import Measurement, Measurer
 from qce_mpi.errors import SolverError
 from qce_mpi.job.schema import Schedule
+from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
-from qce_mpi.spectral.team import Team, shared
 from qce_mpi.storage.checkpoint import write_checkpoint
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.snapshot import snapshot_time, write_snapshot

@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from qce_mpi.errors import SolverError, describe
+from qce_mpi.job.schedule import is_due, next_target, wall_interval
+from qce_mpi.parallel.team import shared, users_code
+from qce_mpi.runs.journal import Display, Journal
+from qce_mpi.runs.observers import Analysis, Checkpoints, Observer, Snapshots, Tables
+from qce_mpi.runs.stopping import STOP_FILE, Watch
 from qce_mpi.simulation.description import describe_run, describe_time, versions
 from qce_mpi.simulation.engine import Engine
-from qce_mpi.simulation.journal import Display, Journal
-from qce_mpi.simulation.observers import Analysis, Checkpoints, Observer, Snapshots, Tables
-from qce_mpi.simulation.schedule import is_due, next_target, wall_interval
 from qce_mpi.simulation.simulation import Simulation
-from qce_mpi.simulation.stopping import STOP_FILE, Watch
-from qce_mpi.spectral.team import shared, users_code
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.table import export_free_energy

@@ -8,17 +8,17 @@ from typing import Any
 from mpi4py import MPI
 
 from qce_mpi.errors import InputError
-from qce_mpi.job.reading import JobSource, load_job
+from qce_mpi.job.reading import JobSource, load_job, stored_job
 from qce_mpi.job.schema import Job
 from qce_mpi.job.values import seconds
-from qce_mpi.simulation import origin
-from qce_mpi.simulation.claims import Purpose, check_folder, locked, prepare_folder
+from qce_mpi.parallel.launcher import check_launcher
+from qce_mpi.parallel.team import Team, shared
+from qce_mpi.runs import origin
+from qce_mpi.runs.claims import Purpose, check_folder, locked, prepare_folder
+from qce_mpi.runs.loop import Loop, Options, Result
+from qce_mpi.runs.signals import catching_signals
 from qce_mpi.simulation.engine import Engine
-from qce_mpi.simulation.launcher import check_launcher
-from qce_mpi.simulation.loop import Loop, Options, Result
-from qce_mpi.simulation.signals import catching_signals
 from qce_mpi.simulation.simulation import Simulation
-from qce_mpi.spectral.team import Team, shared
 from qce_mpi.storage.checkpoint import DamagedCheckpointError, Header
 from qce_mpi.storage.folder import RunFolder
 
@@ -140,7 +140,7 @@ def _continued_run(
     team: Team,
     options: Options,
 ) -> Result:
-    team.on_root(lambda: origin.refuse_other_physics(job, origin.stored_job(header), folder))
+    team.on_root(lambda: origin.refuse_other_physics(job, stored_job(header.job), folder))
 
     def prepare() -> list[str]:
         notes = [

@@ -1,0 +1,1 @@
+"""The physics: fields, energy densities, and the scales and phases that follow. No MPI."""

@@ -1,0 +1,1 @@
+"""A problem on disk: starting, the loop, what it writes, and stopping."""
