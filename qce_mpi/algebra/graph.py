@@ -107,7 +107,7 @@ def call(function: str, *arguments: Node, degree: int | None = None) -> Node:
         extra = () if degree is None else (degree,)
         with np.errstate(all="ignore"):
             values = (np.float64(node.offset) for node in arguments)
-            return constant(FUNCTIONS[function].evaluate(*values, *extra))
+            return constant(FUNCTIONS[function](*values, *extra))
     return _node(function, arguments, degree)
 
 
@@ -182,5 +182,5 @@ def evaluate_all(roots: list[Node], values: Mapping[str, Any]) -> list[Any]:
                 results[node] = sum(products, np.float64(node.offset))
             else:
                 extra = () if node.data is None else (node.data,)
-                results[node] = FUNCTIONS[node.kind].evaluate(*arguments, *extra)
+                results[node] = FUNCTIONS[node.kind](*arguments, *extra)
     return [results[root] for root in roots]

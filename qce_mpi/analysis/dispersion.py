@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qce_mpi.model.model import FlatState
+from qce_mpi.model.flat import FlatState
 from qce_mpi.spectral.grid import Array
 
 AMPLIFICATIONS: dict[str, Callable[[Array], Array]] = {

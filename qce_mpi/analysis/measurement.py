@@ -48,8 +48,15 @@ class Measurer:
             excess = now.energy - grid.volume * phases.separated_energy(self._mean)
             length = phases.surface_tension * grid.volume / excess if excess > 0 else math.nan
         row = Measurement(
-            *(now.step, now.time, 2 * math.pi / shells.first_moment, length, excess),
-            *(float(above) / grid.size, -lowest, highest, tail),
+            step=now.step,
+            time=now.time,
+            length_moment=2 * math.pi / shells.first_moment,
+            length_energy=length,
+            excess_energy=excess,
+            phase_fraction=float(above) / grid.size,
+            u_min=-lowest,
+            u_max=highest,
+            tail=tail,
         )
         return row, shells
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.layout import Layout, row_chunks
+from qce_mpi.spectral.layout import Layout
+from qce_mpi.spectral.tiled import multiplied_over_axes, summed_over_axes
 
 _TAIL_FROM = 2 / 3  # of an axis's Nyquist wavenumber
 
@@ -25,41 +26,38 @@ class Shells(NamedTuple):
         return float((self.k * self.s).sum()) / total if total > 0 else math.nan
 
 
-def structure_factor(layout: Layout, spectrum: NDArray) -> tuple[Shells, float]:
+def structure_factor(layout: Layout, tiles: NDArray) -> tuple[Shells, float]:
     """The shells without k = 0, and the share of the squared gradient in the spectrum's tail."""
-    grid, axes = layout.grid, range(layout.grid.ndim)
+    grid, tiling, axes = layout.grid, layout.tiling, range(layout.grid.ndim)
     finest = min(grid.wavenumbers(axis)[1] for axis in axes)
     width = max(finest, grid.largest_wavenumber / (2 * max(grid.shape)))
     count = int(grid.largest_wavenumber / width) + 2
-    # A stored cosine stands for its mirror images too, but the box has only one such mode.
-    images = 2.0 ** grid.periodic.count(False)
-    tables = [
-        (
-            layout.modes(axis, grid.wavenumbers(axis) ** 2),
-            layout.modes(axis, grid.weights(axis)),
-            layout.modes(
-                axis, abs(grid.wavenumbers(axis)) * grid.spacing[axis] < _TAIL_FROM * np.pi
-            ),
-        )
-        for axis in axes
-    ]
-    sums = np.zeros((4, count))
-    for rows in row_chunks(spectrum.shape):
-        k2, weight, is_resolved = (table[rows] for table in tables[0])
-        for more_k2, more_weight, more_resolved in tables[1:]:
-            k2, weight, is_resolved = (
-                k2 + more_k2,
-                weight * more_weight,
-                is_resolved & more_resolved,
-            )
-        k, weight = np.sqrt(k2), weight * (k2 > 0)
+    squares = summed_over_axes(tiling, {a: grid.wavenumbers(a) ** 2 for a in axes})
+    weights = multiplied_over_axes(tiling, {a: grid.weights(a) for a in axes})
+    phases = {a: abs(grid.wavenumbers(a)) * grid.spacing[a] for a in axes}
+    resolved = multiplied_over_axes(
+        tiling, {a: np.where(phases[a] < _TAIL_FROM * np.pi, 1.0, 0.0) for a in axes}
+    )
+    # A stored cosine stands for its mirror images too, but the box has only one such mode. In a
+    # half-complex spectrum a mode has two rows, unless it is its own image.
+    rows_of_mode = np.bincount(tiling.row_modes)[tiling.row_modes]
+    modes_a_weight = 0.5 ** grid.periodic.count(False) / rows_of_mode[:, None]
+    columns = slice(None, None, 1 + tiling.is_complex)
+    sums, gradient, tail = np.zeros((3, count)), 0.0, 0.0
+    for index, tile in enumerate(tiles):
+        k2 = np.add.outer(squares.by_row, squares.by_column[index, columns])
+        weight = np.outer(weights.by_row, weights.by_column[index, columns]) * (k2 > 0)
+        power = np.square(tile)
+        power = weight * (power[:, ::2] + power[:, 1::2] if tiling.is_complex else power)
+        k, modes = np.sqrt(k2), weight * modes_a_weight
         # The small excess settles a mode on the border of two shells alike in any units.
         shell = (k / width + 0.500001).astype(np.intp).ravel()
-        power = weight * (spectrum[rows].real ** 2 + spectrum[rows].imag ** 2)
-        for row, values in enumerate((weight / images, weight / images * k, power)):
+        for row, values in enumerate((modes, modes * k, power)):
             sums[row] += np.bincount(shell, values.ravel(), count)
-        sums[3, :2] += (k2 * power).sum(), (k2 * power)[~is_resolved].sum()
+        power *= k2
+        gradient += power.sum()
+        tail += power[np.outer(resolved.by_row, resolved.by_column[index, columns]) == 0].sum()
     sums = layout.team.sum(sums)
-    modes, k_sums, powers = sums[:3, sums[0] > 0]
-    gradient, tail = sums[3, :2].tolist()
+    gradient, tail = layout.team.sum([gradient, tail]).tolist()
+    modes, k_sums, powers = sums[:, sums[0] > 0]
     return Shells(k_sums / modes, modes, grid.volume * powers / modes), tail / (gradient or 1.0)

@@ -4,46 +4,72 @@ import math
 from typing import NamedTuple
 
 from qce_mpi.spectral.decomposition import largest_block
-from qce_mpi.spectral.fused import PENCIL_CHUNK
 from qce_mpi.spectral.grid import Grid
+from qce_mpi.spectral.tiling import Tiling
+
+
+class Load(NamedTuple):
+    """What an iteration has to move, whatever the ranks."""
+
+    trips: list[int]  # the number of operands in each round trip
+    number_bytes: float  # 4 in single precision, 8 in double, and between them for a mix
 
 
 class Traffic(NamedTuple):
-    """What rank 0, which has the largest block, sends in one iteration."""
+    """Of rank 0, which has the largest block, in one iteration."""
 
-    bytes: int
+    bytes: int  # that it sends
     messages: int
     reductions: int
+    shared_bytes: int  # that it reads and writes in its neighbours' memory
+    barriers: int  # with those neighbours
 
 
-def count_traffic(grid: Grid, process_grid: tuple[int, int], sweeps: list[int]) -> Traffic:
-    """`sweeps` has the number of fields in each of the iteration's round trips."""
-    (px, py), shape, modes = process_grid, (*grid.shape, 1, 1), (*grid.spectral_shape, 1, 1)
+def count_traffic(
+    grid: Grid, process_grid: tuple[int, int], load: Load, neighbours: int = 1
+) -> Traffic:
+    """The first `neighbours` ranks along x share memory."""
+    (px, py), tiling = process_grid, Tiling.of_first_rank(grid, process_grid)
     if px * py == 1:
-        return Traffic(0, 0, 0)
-    rows, columns = -(-shape[0] // px), -(-modes[1] // px)
-    y_share, z_share = -(-shape[1] // py), -(-modes[2] // py)
-    halved = -1 if grid.halved_axis is None else grid.halved_axis
-    across_x = z_share * (rows * (modes[1] - columns) + columns * (shape[0] - rows))
-    across_y = rows * (y_share * (modes[2] - z_share) + z_share * (shape[1] - y_share))
-    field_bytes = across_x * (16 if halved > 0 else 8) + across_y * (16 if halved == 2 else 8)
-    messages = 0
-    for fields in sweeps:
-        chunk_rows = max(1, PENCIL_CHUNK // (fields * (shape[1] * shape[2] // py)))
-        messages += 2 * (px - 1) + 2 * (py - 1) * -(-rows // chunk_rows)
-    return Traffic(sum(sweeps) * field_bytes, messages, 1)
+        return Traffic(bytes=0, messages=0, reductions=0, shared_bytes=0, barriers=0)
+    modes_y, width = grid.spectral_shape[1], tiling.width
+    sent = shared = 0  # numbers of one operand
+    for peer in range(1, px):
+        columns = tiling.columns // _share(modes_y, px, 0) * _share(modes_y, px, peer)
+        if peer < neighbours:
+            shared += 2 * tiling.planes * columns
+        else:  # its rows of our tiles, and later our rows of its tiles, with their padding
+            sent += _share(grid.shape[0], px, peer) * tiling.tiles * width
+            sent += tiling.planes * -(-columns // width) * width
+    if py > 1:
+        (y, _), (_, z, _) = tiling.plane_shape, tiling.column_shape
+        across = y * (grid.spectral_shape[2] - z) + z * (grid.shape[1] - y)
+        sent += tiling.planes * across * (2 if grid.periodic[2] else 1)
+    size, trips = sum(load.trips) * load.number_bytes, len(load.trips)
+    return Traffic(
+        bytes=round(sent * size),
+        messages=2 * trips * (px - neighbours + (py - 1) * tiling.chunks),
+        reductions=1,
+        shared_bytes=round(shared * size),
+        barriers=2 * trips * (neighbours > 1),
+    )
+
+
+def _share(size: int, parts: int, part: int) -> int:
+    return size // parts + (part < size % parts)
 
 
 def projected_seconds(
     grid: Grid,
     process_grid: tuple[int, int],
-    sweeps: list[int],
+    load: Load,
+    *,
     seconds_per_point: float,
     latency: float,
     bandwidth: float,
 ) -> float:
-    """Of one iteration, if nothing overlaps and no link is shared."""
-    traffic = count_traffic(grid, process_grid, sweeps)
+    """Of one iteration, if nothing overlaps, no link is shared, and no ranks share memory."""
+    traffic = count_traffic(grid, process_grid, load)
     hops = traffic.messages + traffic.reductions * math.ceil(math.log2(math.prod(process_grid)))
     computing = seconds_per_point * largest_block(grid, process_grid)
     return computing + hops * latency + traffic.bytes / bandwidth

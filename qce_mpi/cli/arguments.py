@@ -86,7 +86,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     add = command("lift", "show an expression's auxiliary variables and quadratic form")
     add("expression", metavar="EXPRESSION", help="in u, ux, uy, uz, lap and any --constant")
     add("--constant", action="append", default=[], metavar="NAME=VALUE", help="name a number")
-    add("--kernel", action="store_true", help="also print the generated kernels")
+    add("--kernel", action="store_true", help="also print what the kernel computes")
 
     def study(name: str, purpose: str, job: bool = True) -> Callable[..., object]:
         add = command(name, purpose, job)

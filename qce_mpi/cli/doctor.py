@@ -18,7 +18,7 @@ _LIBRARIES = {
     "mpi4py_fft": "Install FFTW with its headers, then: pip install --force-reinstall mpi4py-fft",
     "h5py": "Load its HDF5, or take the wheel: pip install --force-reinstall h5py",
     "ducc0": "pip install --force-reinstall ducc0",
-    "numba": "pip install --force-reinstall numba llvmlite",
+    "llvmlite.binding": "pip install --force-reinstall llvmlite",
 }
 _LAUNCHER_REMEDY = (
     "Put the mpirun of the MPI that mpi4py uses first on PATH, or rebuild mpi4py for this one: "
@@ -71,6 +71,7 @@ def _check_in_parallel() -> int:
     from qce_mpi.parallel.launcher import check_launcher, mpi_library
     from qce_mpi.parallel.team import Team
     from qce_mpi.simulation.description import versions
+    from qce_mpi.spectral.backends import mkl
     from qce_mpi.storage.parallel import has_parallel_hdf5
 
     try:
@@ -104,10 +105,18 @@ def _check_in_parallel() -> int:
             "Work in a writable folder that every node sees, with space left. If only one writer "
             "fails, set parallel.writer to the other; with Open MPI, also try OMPI_MCA_io=^ompio."
         )
-        faults = [
+        faults = []
+        if team.max(mkl.library() is None):
+            _tell(
+                "MKL", "not on every rank, so ducc0 serves; on x86-64, `pip install mkl` is faster"
+            )
+        else:
+            remedy = 'pip install --force-reinstall mkl, or set parallel.backend = "ducc0"'
+            faults.append(check("MKL transform", lambda: try_transform(team, "mkl"), remedy))
+        faults += [
             check("ducc0 transform", lambda: try_transform(team, "ducc0"), _LIBRARIES["ducc0"]),
             check("FFTW transform", lambda: try_transform(team, "fftw"), _LIBRARIES["mpi4py_fft"]),
-            check("kernels", lambda: try_step(team), _LIBRARIES["numba"]),
+            check("kernels", lambda: try_step(team), _LIBRARIES["llvmlite.binding"]),
             *(check(f"write by {w}", functools.partial(write, w), disk) for w in writers),
         ]
     return max(faults)

@@ -8,11 +8,13 @@ from typing import Any
 import qce_mpi
 from qce_mpi.algebra import lift as lifting
 from qce_mpi.algebra.graph import ONE
+from qce_mpi.algebra.listing import gradient_listing
 from qce_mpi.algebra.parser import parse
 from qce_mpi.job.overrides import parse_assignments
 from qce_mpi.job.schema import Job
-from qce_mpi.model.split import FIELDS, split_energy
-from qce_mpi.stepping.codegen import generate_kernels
+from qce_mpi.model.fields import SYMBOLS
+from qce_mpi.model.model import Model
+from qce_mpi.model.split import split_energy
 from qce_mpi.storage.text import printable
 
 
@@ -52,14 +54,15 @@ def lift(arguments: Namespace) -> None:
         for name, value in parse_assignments(arguments.constant).items()
     }
     label = "expression (numbers are named by --constant NAME=VALUE)"
-    density = parse(arguments.expression, FIELDS, constants, label=label, liftable=True)
+    density = parse(arguments.expression, SYMBOLS, constants, label=label, liftable=True)
     ndim = 3 if "uz" in density.variables else 2
-    split = split_energy(density, (True,) * ndim)
+    model = Model.of_one_field(density, ONE, ndim)
+    split = split_energy(model, (True,) * ndim)
+    symbols = [model.symbol(operand) for operand in split.operands]
     print(lifting.describe(lifting.lift(density)))
-    print(f"\nTransformed to the grid points in each iteration: {', '.join(split.operators)}")
+    print(f"\nTransformed to the grid points in each iteration: {', '.join(symbols)}")
     if arguments.kernel:
-        source = generate_kernels(split, ONE, ndim)
-        print(f"\n{source.text}\nconstants = {source.constants.tolist()}")
+        print(f"\n{gradient_listing(split.pointwise, symbols)}")
 
 
 def dispersion(arguments: Namespace) -> None:
@@ -143,7 +146,9 @@ def scale(arguments: Namespace) -> None:
         return
     lines = [f"not ended yet: {', '.join(found['missing'])}"] if found["missing"] else []
     for mode in (mode for mode in ("strong", "weak") if mode in found):
-        lines.append(f"{mode:<7}ranks  ms/iteration  speed-up  efficiency  MB sent  messages")
+        lines.append(
+            f"{mode:<7}ranks  ms/iteration  speed-up  efficiency  MB sent  messages  MB shared"
+        )
         for kind, note in (("measured", ""), ("projection", "projection")):
             lines += [_scaling_row(point, note) for point in found[mode][kind]]
     lines.append("The projection goes as far as the grid can feed ranks. Output is not counted.")
@@ -157,5 +162,6 @@ def _scaling_row(point: dict[str, Any], note: str) -> str:
     note = "oversubscribed: not scaling" if point.get("oversubscribed") else note
     return (
         f"{point['ranks']:12d}{1e3 * point['seconds_per_iteration']:14.3f}{gain}"
-        f"{point['traffic']['bytes'] / 1e6:9.2f}{point['traffic']['messages']:10d}  {note}"
+        f"{point['traffic']['bytes'] / 1e6:9.2f}{point['traffic']['messages']:10d}"
+        f"{point['traffic']['shared_bytes'] / 1e6:11.2f}  {note}"
     ).rstrip()

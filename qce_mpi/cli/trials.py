@@ -8,12 +8,11 @@ import numpy as np
 
 from qce_mpi.errors import QceError
 from qce_mpi.job.reading import load_job
+from qce_mpi.job.schema import Job
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
-from qce_mpi.spectral.fused import FusedTransform
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
-from qce_mpi.spectral.stock import StockTransform
 from qce_mpi.storage.snapshot import write_snapshot
 
 
@@ -29,22 +28,32 @@ def _confirm(team: Team, error: float, what: str) -> str:
     return f"{what} is right"
 
 
+def _small_job(team: Team, changes: dict[str, object]) -> Job:
+    side = max(24, 2 * team.size)
+    return load_job({"grid": {"shape": [side, side]}, "time": {"end": 0.1, "dt": 0.1}}, changes)
+
+
 def try_transform(team: Team, backend: str) -> str:
-    with closing(_layout(team)) as layout:
-        made = FusedTransform(layout) if backend == "ducc0" else StockTransform(layout, False)
-        with closing(made) as transform:
-            x, y = layout.coordinates()
-            spectrum, slope = layout.new_spectrum(), np.zeros(layout.shape)
-            transform.forward(np.sin(3 * x + 2 * y), spectrum)
-            transform.backward(spectrum, slope, "ux")
-    return _confirm(team, np.abs(slope - 3 * np.cos(3 * x + 2 * y)).max(), "a derivative")
+    """One step of a single mode, which the midpoint rule multiplies by a known factor."""
+    job = _small_job(
+        team,
+        {
+            "grid.length": "2*pi",
+            "model.energy": "u^2/2",
+            "initial": {"kind": "expression", "expression": "sin(3*x + 2*y)"},
+            "parallel.backend": backend,
+        },
+    )
+    with Engine(job, team) as engine:
+        half_decay = job.time.end * (3**2 + 2**2) / 2
+        expected = engine.first_field() * (1 - half_decay) / (1 + half_decay)
+        engine.step(job.time.end)
+        return _confirm(team, np.abs(engine.first_field() - expected).max(), "a mode's decay")
 
 
 def try_step(team: Team) -> str:
-    side = max(24, 2 * team.size)
-    job = load_job({"grid": {"shape": [side, side]}, "time": {"end": 0.1, "dt": 0.1}})
-    with Engine(job, team) as engine:
-        before, after = engine.record, engine.step(job.time.end)
+    with Engine(_small_job(team, {}), team) as engine:
+        before, after = engine.record, engine.step(engine.job.time.end)
     defect = abs(after.energy - before.energy + after.dissipation) / before.energy
     return _confirm(team, defect, "the energy identity")
 
@@ -52,7 +61,7 @@ def try_step(team: Team) -> str:
 def try_write(team: Team, path: Path, writer: str) -> str:
     with closing(_layout(team)) as layout:
         x, y = layout.coordinates()
-        write_snapshot(path, layout, x + 10 * y, 0.0, 0, "float64", writer)
+        write_snapshot(path, layout, x + 10 * y, writer=writer)
         with team.together(), h5py.File(path, "r", locking=False) as file:
             error = np.abs(file["u"][layout.block] - (x + 10 * y)).max()
     return _confirm(team, error, "a field read back from this folder")

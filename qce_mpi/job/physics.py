@@ -5,12 +5,12 @@ from qce_mpi.algebra.parser import FUNCTION_NAMES, names_in, parse
 from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.schema import Job, ModelSection
 from qce_mpi.job.values import canonical
+from qce_mpi.model.fields import SYMBOLS, sole_field_symbols
 from qce_mpi.model.model import Model
 from qce_mpi.model.named import ANISOTROPIES, POTENTIALS, squared_gradient
-from qce_mpi.model.split import FIELDS, field_names
 
 _PARAMETERS = ("epsilon", "beta", "alpha", "delta")
-_RESERVED = (*FIELDS, "x", "y", "z", "pi", *FUNCTION_NAMES)
+_RESERVED = (*SYMBOLS, "x", "y", "z", "pi", *FUNCTION_NAMES)
 
 
 def constants_of(section: ModelSection) -> dict[str, float]:
@@ -26,9 +26,9 @@ def _parameters(section: ModelSection) -> dict[str, float]:
 
 
 def build_model(section: ModelSection, ndim: int) -> Model:
-    constants, fields = constants_of(section), field_names(ndim)
+    constants, symbols = constants_of(section), sole_field_symbols(ndim)
     if section.energy is not None:
-        density = parse(section.energy, fields, constants, label="model.energy", liftable=True)
+        density = parse(section.energy, symbols, constants, label="model.energy", liftable=True)
         if not density.variables:
             raise InputError("model.energy does not depend on the field. Write it in u, ux, ...")
     else:
@@ -39,12 +39,12 @@ def build_model(section: ModelSection, ndim: int) -> Model:
         mobility = constant(section.mobility)
     if mobility.is_constant and mobility.offset <= 0:
         raise InputError(f"model.mobility is {mobility.offset:g}. Make it positive.")
-    return Model(density, mobility, ndim)
+    return Model.of_one_field(density, mobility, ndim)
 
 
 def _named_density(section: ModelSection, ndim: int) -> Node:
-    fields, parameters = field_names(ndim), _parameters(section)
-    derivatives = parse(f"({squared_gradient(ndim)})/2 + beta*lap^2/2", fields, parameters)
+    symbols, parameters = sole_field_symbols(ndim), _parameters(section)
+    derivatives = parse(f"({squared_gradient(ndim)})/2 + beta*lap^2/2", symbols, parameters)
     psi = combine([(1.0, derivatives), (1 / section.epsilon**2, _potential(section))])
     if section.anisotropy == "none":
         return psi
@@ -56,7 +56,7 @@ def _named_density(section: ModelSection, ndim: int) -> Node:
             f"model.alpha = {alpha:g} lets Gamma reach zero or below, and the energy then has no "
             f"lower bound. Keep alpha strictly between -1{upper}."
         )
-    return parse(anisotropy.formula(ndim), fields, parameters, label="model.delta") * psi
+    return parse(anisotropy.formula(ndim), symbols, parameters, label="model.delta") * psi
 
 
 def _potential(section: ModelSection) -> Node:

@@ -28,21 +28,34 @@ def next_time(schedule: Schedule, after: float) -> float:
     return min(times)
 
 
-def next_target(schedules: list[Schedule], now: float, end: float) -> float:
+class Timetable:
+    """A schedule, for a run that asks about it at every step. Time only moves on."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule = schedule
+        self._next = -math.inf
+
+    def next_time(self, after: float) -> float:
+        if after * _SAME**2 >= self._next:
+            self._next = next_time(self.schedule, after)
+        return self._next
+
+    def is_due(self, step: int, before: float | None, now: float, end: float) -> bool:
+        """After the step from `before` to `now`. For a run's first state, `before` is None."""
+        schedule = self.schedule
+        if schedule.ends and (before is None or now >= end):
+            return True
+        if schedule.steps and step % schedule.steps == 0:
+            return True
+        if before is None:
+            return now == 0 and (bool(schedule.every) or 0 in (schedule.at or ()))
+        return self.next_time(before) <= now * _SAME
+
+
+def next_target(timetables: list[Timetable], now: float, end: float) -> float:
     """The next time that a step must land on."""
-    target = min([end, *(next_time(schedule, now) for schedule in schedules if schedule.exact)])
+    target = min([end, *(each.next_time(now) for each in timetables if each.schedule.exact)])
     return end if target * _SAME >= end else target
-
-
-def is_due(schedule: Schedule, step: int, before: float | None, now: float, end: float) -> bool:
-    """After the step from `before` to `now`. For a run's first state, `before` is None."""
-    if schedule.ends and (before is None or now >= end):
-        return True
-    if schedule.steps and step % schedule.steps == 0:
-        return True
-    if before is None:
-        return now == 0 and (bool(schedule.every) or 0 in (schedule.at or ()))
-    return next_time(schedule, before) <= now * _SAME
 
 
 def wall_interval(schedule: Schedule) -> float:

@@ -21,6 +21,7 @@ from qce_mpi.job.values import (
     one_of,
 )
 from qce_mpi.model.named import ANISOTROPIES, POTENTIALS
+from qce_mpi.spectral import backends
 from qce_mpi.spectral.grid import Grid
 
 DELTA_EPSILON = 0.1  # the default of their product
@@ -164,6 +165,7 @@ class SolverSection(Section):
     depth: Annotated[Count, Field(le=30)] | None = None
     tolerance: Positive | None = None
     max_iterations: Count | None = None
+    precision: Annotated[str, one_of("auto", "double")] = "auto"
 
 
 class Schedule(Section):
@@ -199,7 +201,8 @@ class ParallelSection(Section):
     process_grid: Annotated[
         Annotated[list[Count], Field(min_length=1, max_length=2)] | None, ListedOrAuto
     ] = None
-    backend: Annotated[str, one_of("ducc0", "fftw", "fftw-measure")] = "ducc0"
+    backend: Annotated[str, one_of(backends.AUTO, *backends.NAMES)] = backends.AUTO
+    exchange: Annotated[str, one_of("auto", "messages")] = "auto"
     writer: Annotated[str, one_of("auto", "hdf5", "mpi-io")] = "auto"
 
 

@@ -1,1 +1,1 @@
-"""Python source in, machine code out: numba compilation and its cache."""
+"""Kernels: traced from Python into LLVM, compiled for this processor, and run in programs."""

@@ -6,7 +6,8 @@ import os
 import uuid
 from pathlib import Path
 
-from qce_mpi.kernels.target import ObjectCode, target_name
+from qce_mpi.kernels.target import compile_text, target_name
+from qce_mpi.version import __version__
 
 _DIGEST_BYTES = 32
 
@@ -17,30 +18,29 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "qce_mpi")
 
 
-def object_code(source: str) -> ObjectCode:
-    """The compiled source, from the cache if it is there and whole.
+def fingerprint(text: str) -> str:
+    return hashlib.sha256(f"{text}\0{target_name()}\0{__version__}".encode()).hexdigest()[:40]
+
+
+def object_code(text: str) -> bytes:
+    """The compiled text, from the cache if it is there and whole.
 
     Files appear by renaming, so any number of processes may fill the cache at once. Where nothing
     is writable, every start compiles.
     """
-    compiler = Path(__file__).with_name("compiler.py").read_text()
-    key = hashlib.sha256("\0".join((source, compiler, target_name())).encode()).hexdigest()
-    path = cache_folder() / f"{key[:40]}.kernel"
+    path = cache_folder() / f"{fingerprint(text)}.kernel"
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
-        digest, data = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-        if digest == hashlib.sha256(data).digest():
-            return ObjectCode.decode(data)
+        digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if digest == hashlib.sha256(code).digest():
+            return code
 
-    from qce_mpi.kernels.compiler import compile_source  # importing numba takes half a second
-
-    code = compile_source(source)
-    data = code.encode()
+    code = compile_text(text)
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         temporary = path.with_suffix(f".{uuid.uuid4().hex}")
         try:
-            temporary.write_bytes(hashlib.sha256(data).digest() + data)
+            temporary.write_bytes(hashlib.sha256(code).digest() + code)
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)

@@ -1,77 +1,56 @@
-"""Compiles a module's source with numba into a relocatable object file.
+"""From a traced kernel to a step that can run."""
 
-Every function whose name has no leading underscore becomes a C entry point, typed by its
-annotations. The object refers to nothing but the C maths library, so loading it needs no numba.
-"""
-
-import inspect
-from types import FunctionType
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
-import numba
-from numba import types
+import numpy as np
 
-from qce_mpi.kernels.target import ObjectCode, target_machine
+from qce_mpi.kernels.cache import fingerprint, object_code
+from qce_mpi.kernels.code import ENTRY, Code
+from qce_mpi.kernels.steps import NativeStep
+from qce_mpi.kernels.target import target_machine
 
-_NUMBA_TYPES = {
-    "Doubles": types.CPointer(types.float64),
-    "Singles": types.CPointer(types.float32),
-    "int": types.int64,
-    "float": types.float64,
-}
-# Division by zero gives inf or NaN, as in NumPy: the solver reads those as "outside the domain".
-# Of fast-math, only the fused multiply-add is allowed, which hides no NaN.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+# Runs its argument in one process and gives the result to all, so that one rank compiles or reads
+# the cache however many there are. All must then compile equally often.
+Share = Callable[[Callable[[], Any]], Any]
+
+_REMEMBERED = 256
 
 
-def _accumulate(total: float, term: float) -> float:
-    return total + term
+class Function(NamedTuple):
+    address: int
+    engine: llvm.ExecutionEngine  # which owns the code
 
 
-def compile_source(source: str) -> ObjectCode:
-    """Compile source that this package wrote. It never holds a user's text."""
-    namespace: dict[str, Any] = {"__name__": "qce_mpi_kernel"}
-    exec(compile("from __future__ import annotations\n" + source, "<kernel>", "exec"), namespace)
-    functions = {
-        name: value
-        for name, value in namespace.items()
-        if isinstance(value, FunctionType) and value.__globals__ is namespace
-    }
-    for name, function in functions.items():
-        if name.startswith("_"):
-            namespace[name] = numba.njit(forceinline=True, **_OPTIONS)(function)
-    # Sums vectorise only if they may be reordered. No other operation gets that freedom.
-    namespace["accumulate"] = numba.njit(fastmath={"reassoc", "contract"}, forceinline=True)(
-        _accumulate
+def alone(produce: Callable[[], Any]) -> Any:
+    return produce()
+
+
+def compile_step(code: Code, share: Share = alone, work: str = "kernels") -> NativeStep:
+    function = load_function(code.finish(), share)
+    arguments = np.array(code.arguments, np.int64)
+    return NativeStep(
+        work,
+        function.address,
+        arguments=(arguments.ctypes.data, 0, 0),
+        strides=(0, 1, 0),
+        owners=(function, arguments, code.arrays),
     )
 
-    machine = target_machine()
-    entries = {}
-    objects = []
-    for name, function in functions.items():
-        if name.startswith("_"):
-            continue
-        kinds = [str(p.annotation) for p in inspect.signature(function).parameters.values()]
-        signature = types.void(*(_NUMBA_TYPES[kind] for kind in kinds))
-        compiled = numba.cfunc(signature, **_OPTIONS)(function)
-        module = llvm.parse_assembly(compiled.inspect_llvm())
-        _keep_only(module, compiled.native_name, machine)
-        objects.append(machine.emit_object(module))
-        entries[name] = (compiled.native_name, kinds)
-    return ObjectCode(entries, objects)
+
+def load_function(text: str, share: Share = alone) -> Function:
+    theirs, code = share(lambda: (fingerprint(text), _remembered_code(text)))
+    return _link(code if theirs == fingerprint(text) else _remembered_code(text))
 
 
-def _keep_only(module: llvm.ModuleRef, entry: str, machine: llvm.TargetMachine) -> None:
-    """Drop all but the entry point, and with it numba's calls into the Python runtime."""
-    for symbol in (*module.functions, *module.global_variables):
-        if not symbol.is_declaration and symbol.name != entry:
-            symbol.linkage = "internal"
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=0))
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_ipsccp_pass()
-    passes.add_simplify_cfg_pass()
-    passes.add_global_dead_code_eliminate_pass()
-    passes.run(module, builder)
-    if any(function.name.startswith(("Py", "numba_", "NRT_")) for function in module.functions):
-        raise TypeError(f"kernel {entry} can raise or allocate, which needs numba at run time")
+_remembered_code = functools.lru_cache(maxsize=_REMEMBERED)(object_code)
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
+def _link(code: bytes) -> Function:
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return Function(engine.get_function_address(ENTRY), engine)

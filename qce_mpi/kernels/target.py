@@ -1,28 +1,9 @@
-"""The processor that kernels are compiled for, and the form in which they are kept."""
+"""The processor that kernels are compiled for."""
 
-import base64
 import functools
-import json
-from dataclasses import dataclass
-from typing import Self
 
 import llvmlite
 import llvmlite.binding as llvm
-
-
-@dataclass(frozen=True)
-class ObjectCode:
-    entries: dict[str, tuple[str, list[str]]]  # function -> its symbol and its argument kinds
-    objects: list[bytes]
-
-    def encode(self) -> bytes:
-        objects = [base64.b64encode(item).decode() for item in self.objects]
-        return json.dumps([self.entries, objects]).encode()
-
-    @classmethod
-    def decode(cls, data: bytes) -> Self:
-        entries, objects = json.loads(data)
-        return cls(entries, [base64.b64decode(item) for item in objects])
 
 
 @functools.cache
@@ -32,6 +13,18 @@ def _host() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
+def is_x86() -> bool:
+    return bool(llvm.get_process_triple().startswith("x86_64"))
+
+
+@functools.cache
+def vector_bytes() -> int:
+    """Of the widest registers."""
+    features = _host()[1].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+@functools.cache
 def target_name() -> str:
     """Equal for two processes exactly if one can run the other's object code."""
     return " ".join((llvmlite.__version__, llvm.get_process_triple(), *_host()))
@@ -40,4 +33,16 @@ def target_name() -> str:
 def target_machine() -> llvm.TargetMachine:
     cpu, features = _host()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu, features, opt=3, codemodel="jitdefault", jit=True)
+    return target.create_target_machine(cpu, features, opt=2, codemodel="jitdefault", jit=True)
+
+
+def compile_text(text: str) -> bytes:
+    """A relocatable object, from LLVM text whose vectors are explicit."""
+    machine, module = target_machine(), llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
+    return bytes(machine.emit_object(module))

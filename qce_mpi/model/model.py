@@ -1,61 +1,56 @@
-"""A model is its energy density and its mobility."""
+"""A model is its fields and their energy density."""
 
-import math
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
-from qce_mpi.algebra.gradient import second_derivative
-from qce_mpi.algebra.graph import Node, evaluate
-from qce_mpi.model.split import (
-    GRADIENT,
-    flat_mixed_stiffness,
-    flat_stiffness,
-    flattened,
-    split_energy,
-)
-
-
-@dataclass(frozen=True)
-class FlatState:
-    """A model linearised about a uniform field."""
-
-    curvature: float
-    gradient: tuple[float, ...]
-    quartic: float
-    mobility: float
-
-    @property
-    def kappa(self) -> float:
-        return sum(self.gradient) / len(self.gradient)
+from qce_mpi.algebra.graph import ZERO, Node, constant, substitute, variable
+from qce_mpi.model.fields import SOLE_FIELD, Field, derivatives
+from qce_mpi.spectral.operand import Derivative, Operand
 
 
 @dataclass(frozen=True)
 class Model:
+    fields: tuple[Field, ...]
     density: Node
-    mobility: Node
     ndim: int
+
+    @classmethod
+    def of_one_field(cls, density: Node, mobility: Node, ndim: int) -> Self:
+        return cls((Field(SOLE_FIELD, mobility),), density, ndim)
+
+    @cached_property
+    def operands(self) -> dict[str, Operand]:
+        """All that the density may use, by symbol. The fields' values come first."""
+        return {
+            field.symbol(derivative): Operand(index, derivative)
+            for derivative in derivatives(self.ndim)
+            for index, field in enumerate(self.fields)
+        }
+
+    def symbol(self, operand: Operand) -> str:
+        return self.fields[operand.field].symbol(operand.derivative)
+
+    def flattened(self, node: Node) -> Node:
+        """What an expression is for uniform fields."""
+        return _without(node, tuple(self.operands)[len(self.fields) :])
 
     @property
     def potential(self) -> Node:
-        return flattened(self.density)
+        return self.flattened(self.density)
 
-    def sweeps(self, periodic: tuple[bool, ...]) -> list[int]:
-        """The number of fields in each round trip to the grid points that an iteration makes."""
-        fields = len(split_energy(self.density, periodic).operators)
-        return [fields] if self.mobility.is_constant else [fields, self.ndim]
-
-    def flat_state(self, u: float) -> FlatState:
-        """A coefficient that is singular at zero slope is given as zero."""
-        mixed = _finite(flat_mixed_stiffness(self.density, u))
-        return FlatState(
-            curvature=_finite(float(evaluate(second_derivative(self.potential, "u"), u=u))),
-            gradient=tuple(
-                _finite(flat_stiffness(self.density, name, u)) - 2 * mixed
-                for name in GRADIENT[: self.ndim]
-            ),
-            quartic=_finite(flat_stiffness(self.density, "lap", u)),
-            mobility=float(evaluate(self.mobility, u=u)),
-        )
+    def along(self, index: int, uniform: Sequence[float]) -> "Model":
+        """One field as the u of a model of its own, with the others held at `uniform` values."""
+        sole, images = Field(SOLE_FIELD, ZERO), {}
+        for symbol, (field, derivative) in self.operands.items():
+            held = constant(uniform[field]) if derivative is Derivative.NONE else ZERO
+            images[variable(symbol)] = variable(sole.symbol(derivative)) if field == index else held
+        mobility = substitute(self.fields[index].mobility, images)
+        return Model.of_one_field(substitute(self.density, images), mobility, self.ndim)
 
 
-def _finite(value: float) -> float:
-    return value if math.isfinite(value) else 0.0
+@functools.lru_cache(maxsize=256)
+def _without(node: Node, symbols: tuple[str, ...]) -> Node:
+    return substitute(node, {variable(symbol): ZERO for symbol in symbols})

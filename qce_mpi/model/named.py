@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from qce_mpi.model.split import GRADIENT
+from qce_mpi.model.fields import GRADIENT
 
 
 class Potential(NamedTuple):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from qce_mpi.algebra.gradient import second_derivative
 from qce_mpi.algebra.graph import Node, evaluate
+from qce_mpi.model.flat import flat_state
 from qce_mpi.model.model import Model
 
 _OFFSETS = np.geomspace(1e-40, 1e40, 8001)
@@ -73,7 +74,7 @@ def find_phases(model: Model, spinodal: tuple[float, float]) -> Phases | None:
     ends = sampled(potential, np.array(wells))
     u = np.linspace(wells[0], wells[1], 2001)
     excess = np.maximum(sampled(potential, u) - np.interp(u, wells, ends), 0)
-    kappa = model.flat_state((wells[0] + wells[1]) / 2).kappa
+    kappa = flat_state(model, (wells[0] + wells[1]) / 2).kappa
     tension = float(np.trapezoid(np.sqrt(2 * max(kappa, 0) * excess), u))
     if not math.isfinite(tension):
         return None

@@ -4,7 +4,8 @@ import functools
 import math
 from dataclasses import dataclass
 
-from qce_mpi.model.model import FlatState, Model
+from qce_mpi.model.flat import FlatState, flat_state
+from qce_mpi.model.model import Model
 from qce_mpi.model.phases import nearest_spinodal
 
 
@@ -27,14 +28,14 @@ class Scales:
 
 @functools.lru_cache(maxsize=16)
 def find_scales(model: Model, mean: float, spread: float) -> Scales:
-    """For a field with this mean and standard deviation."""
-    flat = model.flat_state(mean)
+    """For a model of one field, with this mean and standard deviation."""
+    flat = flat_state(model, mean)
     spinodal = nearest_spinodal(model.potential, mean, spread)
     if spinodal is None:
         field = max(abs(mean), spread) or 1.0
         return Scales(field, abs(flat.curvature) * field**2, None, None, None, flat)
     field = math.sqrt(3) * (spinodal[1] - spinodal[0]) / 2
-    centre = model.flat_state(sum(spinodal) / 2)
+    centre = flat_state(model, sum(spinodal) / 2)
     length = time = None
     if centre.kappa > 0 > centre.curvature:
         length = math.sqrt(-centre.kappa / centre.curvature)

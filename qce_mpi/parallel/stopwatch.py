@@ -1,20 +1,33 @@
 """Splits wall time between the kinds of work."""
 
+from array import array
 from time import perf_counter
 
 KINDS = ("transforms", "exchange", "kernels", "reductions", "output", "other")
 
 
 class Stopwatch:
+    """Compiled code times its own steps, and adds the nanoseconds at `address_of` their kind."""
+
     def __init__(self) -> None:
+        self._compiled = array("q", [0] * len(KINDS))
         self.reset()
 
     def reset(self) -> None:
-        self.seconds = dict.fromkeys(KINDS, 0.0)
+        self._compiled[:] = array("q", [0] * len(KINDS))
+        self._charged = dict.fromkeys(KINDS, 0.0)
         self._last = perf_counter()
 
+    def address_of(self, kind: str) -> int:
+        return self._compiled.buffer_info()[0] + self._compiled.itemsize * KINDS.index(kind)
+
     def charge(self, kind: str) -> None:
-        """Book all the time since the previous call to `kind`."""
-        now = perf_counter()
-        self.seconds[kind] += now - self._last
+        """Book to `kind` all the time since the previous call that compiled code has not booked."""
+        now = perf_counter() - 1e-9 * sum(self._compiled)
+        self._charged[kind] += now - self._last
         self._last = now
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        compiled = zip(KINDS, self._compiled, strict=True)
+        return {kind: self._charged[kind] + 1e-9 * spent for kind, spent in compiled}

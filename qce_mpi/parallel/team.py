@@ -9,11 +9,10 @@ from typing import Self, TypeVar
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from qce_mpi.errors import QceError, describe
 from qce_mpi.parallel.stopwatch import Stopwatch
-from qce_mpi.spectral.grid import Array
 
 T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)
@@ -29,13 +28,22 @@ def shared(error: E) -> E:
     return error
 
 
+def is_shared(error: BaseException) -> bool:
+    return bool(getattr(error, _SHARED, False))
+
+
+def unshared(error: E) -> E:
+    """What a user's code raises may be one rank's alone, even if another team shared it."""
+    setattr(error, _SHARED, False)
+    return error
+
+
 @contextmanager
 def users_code() -> Iterator[None]:
-    """What is raised inside may be one rank's alone, even if another team shared it."""
     try:
         yield
     except BaseException as error:
-        setattr(error, _SHARED, False)
+        unshared(error)
         raise
 
 
@@ -69,13 +77,14 @@ class Team:
         neighbours.Free()
         return len(allowed), len(set().union(*allowed))
 
-    def sum(self, values: ArrayLike) -> Array:
+    def sum(self, values: ArrayLike) -> NDArray[np.float64]:
         return self._reduce(values, MPI.SUM)
 
-    def max(self, values: ArrayLike) -> Array:
+    def max(self, values: ArrayLike) -> NDArray[np.float64]:
         return self._reduce(values, MPI.MAX)
 
-    def _reduce(self, values: ArrayLike, operation: MPI.Op) -> Array:
+    def _reduce(self, values: ArrayLike, operation: MPI.Op) -> NDArray[np.float64]:
+        self.stopwatch.charge("other")
         result = np.array(values, dtype=np.float64)
         if self.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, result, operation)
@@ -115,15 +124,14 @@ class Team:
         try:
             yield
         except BaseException as error:
-            if not getattr(error, _SHARED, False):
-                self.abort_unless_all_failed(error, last_words)
+            self.abort_unless_all_failed(error, last_words)
             raise
 
     def abort_unless_all_failed(
         self, error: BaseException, last_words: Callable[[BaseException], None] | None = None
     ) -> None:
         """The other ranks would wait in a collective call for ever. One says its `last_words`."""
-        if self.size > 1 and not self._all_arrive():
+        if self.size > 1 and not is_shared(error) and not self._all_arrive():
             self._abort(error, last_words)
         shared(error)
 

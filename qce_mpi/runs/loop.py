@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from qce_mpi.errors import SolverError, describe
-from qce_mpi.job.schedule import is_due, next_target, wall_interval
+from qce_mpi.job.schedule import next_target, wall_interval
+from qce_mpi.parallel.buffers import SINGLE
 from qce_mpi.parallel.team import shared, users_code
 from qce_mpi.runs.journal import Display, Journal
 from qce_mpi.runs.observers import Analysis, Checkpoints, Observer, Snapshots, Tables
@@ -49,8 +50,8 @@ class Loop:
         facts = {"name": self._job.name, "end": self._job.time.end, "ranks": self._team.size}
         ranks, processors = self._team.node()
         facts["oversubscribed"] = bool(self._team.max(ranks > processors))
+        facts |= {"backend": engine.plan.backend.name, "neighbours": engine.transform.neighbours}
         self._journal = Journal(folder, options.display, facts)
-        self._iterations = 0
 
     def run(self, is_new: bool, notes: list[str]) -> Result:
         """`is_new` if the folder has no record of the present state yet."""
@@ -77,8 +78,7 @@ class Loop:
     def _introduce(self, notes: list[str]) -> None:
         engine = self._engine
         self._team.on_root(lambda: self._journal.update(engine.record))
-        scales, process_grid = engine.integrator.scales, engine.layout.process_grid
-        plan = describe_run(self._job, engine.model, scales, process_grid)
+        plan = describe_run(engine.plan, engine.scales)
         self._say("\n".join([versions(), plan, f"folder  {self._folder.path}", *notes]))
 
     def _run(self, tables: Tables, is_new: bool) -> Result:
@@ -91,7 +91,7 @@ class Loop:
             self._team,
             folder.stop,
             options.began + (options.max_walltime or float("inf")),
-            {observer.name: wall_interval(observer.schedule) for observer in observers},
+            {observer.name: wall_interval(observer.timetable.schedule) for observer in observers},
             checkpoint_bytes=24 * engine.grid.size / self._team.size**0.5,
         )
         first_step, setup = engine.progress.step, time.time() - options.began
@@ -111,14 +111,17 @@ class Loop:
     ) -> str | None:
         """Step to the end, or return the reason for stopping before it."""
         engine, limits, stopwatch = self._engine, self._job.time, self._team.stopwatch
-        schedules, view = [observer.schedule for observer in observers], Simulation._viewing(engine)
+        timetables, view = (
+            [observer.timetable for observer in observers],
+            Simulation._viewing(engine),
+        )
         before: float | None = None
         while True:
             now, (reason, due_by_wall) = engine.progress, watch.poll()
             if is_new:
                 tables.append(self._folder.diagnostics, [engine.record])
                 for observer in observers:
-                    due = is_due(observer.schedule, now.step, before, now.time, limits.end)
+                    due = observer.timetable.is_due(now.step, before, now.time, limits.end)
                     if observer is checkpoints and before is None:
                         due = now.step > 0  # a job can make its start again, but a branch cannot
                     if due or observer.name in due_by_wall:
@@ -129,6 +132,8 @@ class Loop:
                     if self._team.is_root:
                         self._journal.update(engine.record)
                 stopwatch.charge("output")
+                if engine.keeps_fields:  # for a callback, which not every rank may have
+                    engine.first_field()
                 if self._options.callback is not None:
                     with users_code():
                         self._options.callback(view)
@@ -140,11 +145,11 @@ class Loop:
             if before is not None and now.step == limits.max_steps:
                 return "time.max_steps"
             before, is_new = now.time, True
-            self._step(next_target(schedules, now.time, limits.end), checkpoints)
+            self._step(next_target(timetables, now.time, limits.end), checkpoints)
 
     def _step(self, target: float, checkpoints: Checkpoints) -> None:
         try:
-            self._iterations += self._engine.step(target).iterations
+            self._engine.step(target)
         except SolverError as error:
             checkpoints.observe()
             saved = self._folder.checkpoint(self._engine.progress.step)
@@ -162,15 +167,20 @@ class Loop:
             [sys.executable, "-m", "qce_mpi", "restart", str(folder.path)]
         )
 
+        iterations = engine.integrator.iterations
+        counts = {"iterations": iterations.total(), "single_iterations": iterations[SINGLE]}
+
         def report() -> None:
             if self._job.output.free_energy_table:
                 export_free_energy(folder)
             if stop_reason == STOP_FILE or stop_reason is None:
                 folder.stop.unlink(missing_ok=True)
             self._journal.finish(
-                *(record, state, reason),
+                record,
+                state,
+                reason,
                 resume=resume if stop_reason else None,
-                timing={"setup": setup, "steps": steps, "iterations": self._iterations, **spent},
+                timing={"setup": setup, "steps": steps, **counts, **spent},
             )
             self._journal.say(
                 f"{state} ({reason}) at step {record.step}, t = {record.time:.8g}, "
@@ -178,8 +188,8 @@ class Loop:
                 + (f"resume with: {resume}\n" if stop_reason else "")
                 + ("" if steps or stop_reason else "To go further, add --set time.end=...\n")
                 + f"set-up {setup:.3g} s, run {sum(spent.values()):.3g} s: {steps} steps, "
-                f"{self._iterations} iterations, {engine.transform.count} transforms\n"
-                + describe_time(spent)
+                f"{counts['iterations']} iterations ({counts['single_iterations']} in single "
+                f"precision), {engine.transform.count} transforms\n" + describe_time(spent)
             )
 
         team.on_root(report)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from qce_mpi.analysis.measurement import Measurement, Measurer
 from qce_mpi.errors import SolverError
-from qce_mpi.job.schema import Schedule
+from qce_mpi.job.schedule import Timetable
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.storage.checkpoint import write_checkpoint
@@ -51,7 +51,7 @@ class Observer(ABC):
 
     def __init__(self, engine: Engine, folder: RunFolder) -> None:
         self.engine, self.folder = engine, folder
-        self.schedule: Schedule = getattr(engine.job.output, self.name)
+        self.timetable = Timetable(getattr(engine.job.output, self.name))
 
     @abstractmethod
     def observe(self) -> None: ...
@@ -73,8 +73,13 @@ class Snapshots(Observer):
         engine, job, now = self.engine, self.engine.job, self.engine.progress
         path = self.folder.snapshot(now.step)
         write_snapshot(
-            *(path, engine.layout, engine.integrator.state.u, now.time, now.step),
-            *(job.output.precision, job.parallel.writer),
+            path,
+            engine.layout,
+            engine.first_field(),
+            time=now.time,
+            step=now.step,
+            dtype=job.output.precision,
+            writer=job.parallel.writer,
         )
         self._times[path] = now.time
         # The index is written whole, so a very long one is brought up to date less often.
@@ -97,14 +102,14 @@ class Analysis(Observer):
     ) -> None:
         super().__init__(engine, folder)
         self._tables, self._say, self._has_warned = tables, say, False
-        scales = engine.integrator.scales
-        self._measurer = Measurer(engine.layout, engine.model, scales, engine.progress.mean)
+        mean = engine.progress.fields[0].mean
+        self._measurer = Measurer(engine.layout, engine.model, engine.scales, mean)
         tables.open(folder.analysis, Measurement._fields)
         tables.open(folder.structure, ("step", "time", "k", "modes", "s"))
 
     def observe(self) -> None:
-        integrator, now = self.engine.integrator, self.engine.progress
-        row, shells = self._measurer.measure(now, integrator.state.u, integrator.spectrum)
+        now, spectrum = self.engine.progress, self.engine.integrator.state.spectrum[0]
+        row, shells = self._measurer.measure(now, self.engine.first_field(), spectrum)
         self._tables.append(self.folder.analysis, [row])
         columns = zip(*(column.tolist() for column in shells), strict=True)
         self._tables.append(self.folder.structure, ((now.step, now.time, *c) for c in columns))
@@ -130,8 +135,8 @@ class Checkpoints(Observer):
         engine, step, began = self.engine, self.engine.progress.step, time.monotonic()
         if step == self.saved_step:
             return
-        state = engine.integrator.state
-        if not math.isfinite(engine.team.sum(state.u.sum() + state.spectrum.sum())):
+        state, u = engine.integrator.state, engine.first_field()
+        if not math.isfinite(engine.team.sum(u.sum() + state.spectrum.sum())):
             raise shared(
                 SolverError(
                     f"The field became NaN or infinite at step {step}, and was not saved. Restart "
@@ -140,8 +145,13 @@ class Checkpoints(Observer):
             )
         self._tables.sync()  # a checkpoint must never be ahead of the rows on disk
         write_checkpoint(
-            *(self.folder.checkpoint(step), engine.layout, state),
-            *(engine.job.to_toml(), engine.job.parallel.writer),
+            self.folder.checkpoint(step),
+            engine.layout,
+            state,
+            u,
+            job=engine.job.to_toml(),
+            backend=engine.plan.backend.name,
+            writer=engine.job.parallel.writer,
         )
         engine.team.on_root(self._prune)
         self.saved_step, self.seconds = step, time.monotonic() - began

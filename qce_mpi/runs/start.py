@@ -114,6 +114,10 @@ def restart_run(
     return _new_run(job, header, folder, "branch", notes, team, options)
 
 
+def _engine(job: Job, team: Team, header: Header | None, options: Options) -> Engine:
+    return Engine(job, team, header, keeps_fields=bool(team.max(options.callback is not None)))
+
+
 def _new_run(
     job: Job,
     header: Header | None,
@@ -125,7 +129,7 @@ def _new_run(
 ) -> Result:
     if chosen is not None:  # before the set-up, which may take a while
         team.on_root(lambda: check_folder(chosen, job, purpose, has_lock=False))
-    with Engine(job, team, header) as engine:
+    with _engine(job, team, header, options) as engine:
         folder = chosen or team.on_root(lambda: RunFolder.fresh(job.name))
         with locked(folder, team):
             notes = notes + team.on_root(lambda: prepare_folder(folder, job, purpose))
@@ -150,7 +154,12 @@ def _continued_run(
         ]
         folder.rewind(header.progress.step)
         folder.write_job(job.to_toml())
+        if header.backend not in (None, engine.plan.backend.name):
+            notes.append(
+                f"warning: The run used the back end {header.backend} so far, and goes on with "
+                f"{engine.plan.backend.name}, whose last bits differ."
+            )
         return [*notes, f"start   from {header.path}, t = {header.progress.time:g}"]
 
-    with Engine(job, team, header) as engine:
+    with _engine(job, team, header, options) as engine:
         return Loop(engine, folder, options).run(False, team.on_root(prepare))

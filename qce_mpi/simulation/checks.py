@@ -7,11 +7,12 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.physics import model_warnings
 from qce_mpi.job.schedule import count_outputs
 from qce_mpi.job.schema import Job
+from qce_mpi.model.fields import GRADIENT
 from qce_mpi.model.model import Model
 from qce_mpi.model.scales import Scales
-from qce_mpi.model.split import GRADIENT
 from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import memory
+from qce_mpi.simulation.plan import Plan
 from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import row_chunks
@@ -28,7 +29,6 @@ _KEEPING_INSIDE = {
 
 def check_job(job: Job, step: int = 0, time: float = 0.0) -> None:
     """For a run that begins at this step and time."""
-    grid = job.grid.build()
     if job.time.end < time:
         raise InputError(
             f"time.end = {job.time.end:g} is before the checkpoint's time, {time:g}. "
@@ -42,11 +42,6 @@ def check_job(job: Job, step: int = 0, time: float = 0.0) -> None:
                 f"output.{name} asks for {count:.3g} outputs, and limits.outputs is "
                 f"{job.limits.outputs}. Thin the schedule, or raise that limit."
             )
-    if job.parallel.backend != "ducc0" and (not all(grid.periodic) or grid.shape[-1] < 3):
-        raise InputError(
-            "The stock FFTW back end needs periodic axes and at least 3 points on the last. "
-            'Use parallel.backend = "ducc0".'
-        )
     if job.parallel.writer == "hdf5" and not has_parallel_hdf5():
         raise InputError(
             'parallel.writer = "hdf5" needs an h5py built with MPI. Use "auto", which writes in '
@@ -54,10 +49,10 @@ def check_job(job: Job, step: int = 0, time: float = 0.0) -> None:
         )
 
 
-def check_memory(job: Job, model: Model, process_grid: tuple[int, int], team: Team) -> None:
-    grid = job.grid.build()
+def check_memory(plan: Plan, team: Team, keeps_fields: bool) -> None:
+    job, grid = plan.job, plan.grid
     neighbours = team.node()[0]
-    each = memory.array_bytes(job, model, process_grid)
+    each = plan.array_bytes(keeps_fields=keeps_fields)
     room = min(memory.available_bytes(), neighbours * memory.address_space_bytes())
     with team.together():
         if job.limits.check_memory and neighbours * each > room:
@@ -67,7 +62,7 @@ def check_memory(job: Job, model: Model, process_grid: tuple[int, int], team: Te
                 f"this node, which has {memory.in_words(room)} free. Use more nodes, a smaller "
                 "grid or solver.depth = 1; limits.check_memory = false tries anyway."
             )
-        if team.size > 1 and largest_block(grid, process_grid) >= 2**30:
+        if team.size > 1 and largest_block(grid, plan.process_grid) >= 2**30:
             raise InputError("A rank would hold more points than MPI can count. Use more ranks.")
 
 
@@ -86,7 +81,7 @@ def check_start(model: Model, field: Array, kind: str) -> None:
                 "domain of the energy: a logarithm, root or quotient in it has no finite value "
                 f"there. {_KEEPING_INSIDE[kind]}."
             )
-        negative = np.broadcast_to(~(evaluate(model.mobility, u=u) >= 0), u.shape)
+        negative = np.broadcast_to(~(evaluate(model.fields[0].mobility, u=u) >= 0), u.shape)
         if negative.any():
             raise InputError(
                 f"model.mobility is negative or NaN at u = {u[negative][0]:.6g}, which the "

@@ -9,15 +9,16 @@ import llvmlite
 import mpi4py
 import mpi4py_fft
 import numpy as np
+from mpi4py import MPI
 
-from qce_mpi.job.physics import build_model
 from qce_mpi.job.schema import Job
-from qce_mpi.model.model import Model
 from qce_mpi.model.scales import Scales, find_scales
 from qce_mpi.parallel.launcher import mpi_library
+from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import checks, memory
 from qce_mpi.simulation.initial import initial_sample
-from qce_mpi.spectral.decomposition import choose_process_grid, largest_block
+from qce_mpi.simulation.plan import Plan, choose_backend
+from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.storage.parallel import has_parallel_hdf5
 from qce_mpi.version import __version__
 
@@ -31,37 +32,37 @@ def versions() -> str:
     )
 
 
-def describe_run(job: Job, model: Model, scales: Scales, process_grid: tuple[int, int]) -> str:
-    grid, (px, py) = job.grid.build(), process_grid
+def describe_run(plan: Plan, scales: Scales) -> str:
+    job, grid, (px, py) = plan.job, plan.grid, plan.process_grid
     layout = f"{px} x {py} pencils" if py > 1 else f"{px} slabs" if px > 1 else "one block"
-    transforms = 2 * sum(model.sweeps(grid.periodic))
-    need = memory.array_bytes(job, model, process_grid) + memory.PROCESS_BYTES
+    need = plan.array_bytes() + memory.PROCESS_BYTES
+    precision = "mixed precision" if plan.settings.allows_single else "double precision"
     steps = f"dt = {job.time.dt:g}" if job.time.dt else f"tolerance {job.time.tolerance:g}"
     lines = [
         f"job     {job.name}",
         f"grid    {' x '.join(map(str, grid.shape))} points on "
         f"{' x '.join(f'{length:g}' for length in grid.length)}, "
         f"{', '.join(job.grid.boundary) if len(set(grid.periodic)) > 1 else job.grid.boundary[0]}",
-        f"ranks   {px * py} as {layout}, up to {largest_block(grid, process_grid):,} points each",
-        f"memory  about {memory.in_words(need)} a rank",
+        f"ranks   {px * py} as {layout}, up to {largest_block(grid, (px, py)):,} points each",
+        f"memory  at most about {memory.in_words(need)} a rank",
         f"steps   to t = {job.time.end:g} with {steps}; {job.solver.method}, "
-        f"{transforms} transforms an iteration ({job.parallel.backend})",
+        f"{2 * sum(plan.split.trips)} transforms an iteration "
+        f"({plan.backend.name}, {precision})",
     ]
     return "\n".join(lines + [f"warning: {text}" for text in checks.run_warnings(job, scales)])
 
 
 def dry_run(job: Job, ranks: int) -> str:
     """Checks a job for any number of ranks, without making its field."""
-    grid = job.grid.build()
     checks.check_job(job)
-    model = build_model(job.model, grid.ndim)
-    process_grid = choose_process_grid(grid, ranks, job.parallel.process_grid)
-    sample = initial_sample(job, grid)
-    checks.check_start(model, sample, job.initial.kind)
-    scales = find_scales(model, float(sample.mean()), float(sample.std()))
+    with Team(MPI.COMM_SELF) as alone:
+        plan = Plan.of(job, ranks, choose_backend(job, alone))
+    sample = initial_sample(job, plan.grid)
+    checks.check_start(plan.model, sample, job.initial.kind)
+    scales = find_scales(plan.model, float(sample.mean()), float(sample.std()))
     checks.check_well_posed(scales)
-    text = describe_run(job, model, scales, process_grid)
-    need, room = ranks * memory.array_bytes(job, model, process_grid), memory.available_bytes()
+    text = describe_run(plan, scales)
+    need, room = ranks * plan.array_bytes(), memory.available_bytes()
     if need > room:
         text += (
             f"\nwarning: All ranks together need {memory.in_words(need)} of memory, and this node "

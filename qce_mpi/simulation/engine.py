@@ -1,6 +1,6 @@
 """Puts a job's grid, model, start and integrator together."""
 
-import dataclasses
+import copy
 import math
 from contextlib import ExitStack
 from typing import Self
@@ -8,86 +8,89 @@ from typing import Self
 import numpy as np
 
 from qce_mpi.errors import InputError
-from qce_mpi.job.physics import build_model, physics_differences
+from qce_mpi.job.physics import physics_differences
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
+from qce_mpi.model.scales import Scales
 from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import checks
 from qce_mpi.simulation.initial import Given, block_from_file, given_block, initial_block
-from qce_mpi.simulation.memory import solver_depth
-from qce_mpi.spectral.decomposition import choose_process_grid
-from qce_mpi.spectral.fused import FusedTransform
+from qce_mpi.simulation.plan import Plan, choose_backend
+from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout, row_chunks
-from qce_mpi.spectral.stock import StockTransform
-from qce_mpi.spectral.transform import Transform
 from qce_mpi.stepping.integrator import Integrator
-from qce_mpi.stepping.settings import Settings
-from qce_mpi.stepping.state import Progress, StepRecord
+from qce_mpi.stepping.state import Moments, Progress, StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
 from qce_mpi.storage.fields import open_field
 
 
 class Engine:
-    """The parts of a simulation, put together from a job and a start. Every call is collective."""
+    """The parts of a simulation, put together from a job and a start. Every call is collective.
 
-    def __init__(self, job: Job, team: Team, start: Header | Given | None = None) -> None:
-        self.job, self.team, self.grid = job, team, job.grid.build()
+    `keeps_fields` is for a user's code, which may hold on to the field while a step is taken.
+    """
+
+    def __init__(
+        self, job: Job, team: Team, start: Header | Given | None = None, keeps_fields: bool = False
+    ) -> None:
+        self.job, self.team, self.keeps_fields = job, team, keeps_fields
+        checkpoint = start if isinstance(start, Header) else None
+        backend = choose_backend(job, team, checkpoint.backend if checkpoint else None)
         with team.together():
-            if isinstance(start, Header):
-                checks.check_job(job, start.progress.step, start.progress.time)
-            else:
+            if checkpoint is None:
                 checks.check_job(job)
-            self.model = build_model(job.model, self.grid.ndim)
-            process_grid = choose_process_grid(self.grid, team.size, job.parallel.process_grid)
-        checks.check_memory(job, self.model, process_grid, team)
-        with ExitStack() as resources:
-            self.layout = Layout(self.grid, team, process_grid)
+            else:
+                checks.check_job(job, checkpoint.progress.step, checkpoint.progress.time)
+            self.plan = Plan.of(job, team.size, backend)
+        self.grid, self.model = self.plan.grid, self.plan.model
+        checks.check_memory(self.plan, team, keeps_fields)
+        # Closing is collective too, so a rank that fails alone must not get that far.
+        with ExitStack() as resources, team.never_hanging():
+            self.layout = Layout(self.grid, team, self.plan.process_grid)
             resources.callback(self.layout.close)
-            backend = job.parallel.backend
-            self.transform: Transform = (
-                FusedTransform(self.layout)
-                if backend == "ducc0"
-                else StockTransform(self.layout, measure=backend == "fftw-measure")
-            )
+            self.transform = backend.transform(self.layout, self.plan.demand)
             resources.callback(self.transform.close)
-            if isinstance(start, Header) and not physics_differences(job, stored_job(start.job)):
-                self._continue(start)
+            if checkpoint and not physics_differences(job, stored_job(checkpoint.job)):
+                self._continue(checkpoint)
             else:
                 self._begin(start)
+            self.record = self.integrator.record()
             self._resources = resources.pop_all()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None:
+            self.team.abort_unless_all_failed(error)
         self._resources.close()
 
     @property
     def progress(self) -> Progress:
-        return self.integrator.progress
+        return self.integrator.state.progress
+
+    @property
+    def scales(self) -> Scales:
+        """Of the first field."""
+        return self.integrator.problem.fields[0].scales
+
+    def first_field(self) -> Array:
+        """This rank's block, until the next step."""
+        block: Array = self.integrator.fields()[0]
+        return block
 
     def step(self, target: float) -> StepRecord:
         self.record = self.integrator.step(target)
         return self.record
 
     def _make_integrator(self, progress: Progress) -> None:
-        time, solver = self.job.time, self.job.solver
-        settings = Settings(
-            dt=time.dt,
-            tolerance=time.tolerance,
-            max_dt=time.max_dt,
-            method=solver.method,
-            omega=solver.omega,
-            depth=solver_depth(self.job, self.model),
-            solver_tolerance=solver.tolerance,
-            max_iterations=solver.max_iterations,
+        self.integrator = Integrator(
+            self.transform, self.model, self.plan.settings, progress, self.keeps_fields
         )
-        self.integrator = Integrator(self.transform, self.model, settings, progress)
 
     def _continue(self, checkpoint: Header) -> None:
-        self._make_integrator(dataclasses.replace(checkpoint.progress))
-        read_arrays(checkpoint, self.layout, self.integrator.state)
-        self.record = self.integrator.start(from_field=False)
+        self._make_integrator(copy.deepcopy(checkpoint.progress))
+        read_arrays(checkpoint, self.layout, self.integrator.state, self.first_field())
 
     def _begin(self, start: Header | Given | None) -> None:
         team, layout = self.team, self.layout
@@ -105,16 +108,16 @@ class Engine:
         mean = float(team.sum(field.sum())) / self.grid.size
         squares = sum(np.square(field[rows] - mean).sum() for rows in row_chunks(field.shape))
         spread = math.sqrt(team.sum(squares) / self.grid.size)
-        progress = Progress(mean, spread, spread)
+        progress = Progress([Moments(mean, initial_spread=spread, spread=spread)])
         if isinstance(start, Header):
             progress.step, progress.time = start.progress.step, start.progress.time
         self._make_integrator(progress)
-        self.integrator.state.u[...] = field
+        self.first_field()[...] = field
         del field
-        self.record = self.integrator.start(from_field=True)
+        self.integrator.begin()
         with team.together():
-            checks.check_well_posed(self.integrator.scales)
-            if not math.isfinite(self.record.energy):
+            checks.check_well_posed(self.scales)
+            if not math.isfinite(progress.energy):
                 raise InputError(
                     "The starting field's energy is NaN or infinite, so the field is outside its "
                     "domain. If the energy divides by the gradient, add a small constant there."

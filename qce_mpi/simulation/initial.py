@@ -13,8 +13,8 @@ from qce_mpi.algebra.parser import parse
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import constants_of
 from qce_mpi.job.schema import Job
-from qce_mpi.spectral.grid import Array, Grid
-from qce_mpi.spectral.layout import Block, Layout, along, block_shape, row_chunks
+from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
+from qce_mpi.spectral.layout import Layout, along, row_chunks
 from qce_mpi.spectral.resample import resampled_block
 from qce_mpi.storage.fields import FieldFile, open_field
 

@@ -1,40 +1,11 @@
-"""How much memory a rank needs, and how much its node has."""
+"""How much memory a node has."""
 
 import contextlib
 import math
 import resource
 from pathlib import Path
 
-from qce_mpi.job.schema import Job
-from qce_mpi.model.model import Model
-from qce_mpi.model.split import split_energy
-from qce_mpi.spectral.decomposition import largest_block
-
 PROCESS_BYTES = 145e6  # Python and the libraries
-
-
-def solver_depth(job: Job, model: Model) -> int:
-    """A short history does for a plain model, whose diagonal is close to its Jacobian."""
-    return job.solver.depth or (3 if model.sweeps(job.grid.build().periodic) == [1] else 6)
-
-
-def array_bytes(job: Job, model: Model, process_grid: tuple[int, int]) -> float:
-    """Of the rank with the largest block."""
-    grid = job.grid.build()
-    operators = split_energy(model.density, grid.periodic).operators
-    fields = len(operators)
-    # Counted in fields of float64: two time levels of each field and of the spectrum, the two
-    # last changes in single precision, and the solver's history.
-    count = (
-        2 * fields + 2 + 1 + (1 if job.solver.method == "mann" else solver_depth(job, model) + 0.5)
-    )
-    exchanged = 2 - 1 / process_grid[0] if job.parallel.backend == "ducc0" else 1
-    count += fields * exchanged + (fields > 1) + 0.5 * ("lap" in operators)
-    count += (grid.halved_axis == 0) + (0 if job.parallel.backend == "ducc0" else 1 + 2 * grid.ndim)
-    if not model.mobility.is_constant:
-        count += 2 + grid.ndim * exchanged
-    padding = math.prod(grid.spectral_shape) * grid.spectral_dtype.itemsize / (8 * grid.size)
-    return 8 * count * padding * largest_block(grid, process_grid)
 
 
 def available_bytes() -> float:

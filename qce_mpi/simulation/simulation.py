@@ -7,14 +7,13 @@ from typing import Self
 
 from mpi4py import MPI
 
-from qce_mpi.errors import InputError
+from qce_mpi.errors import InputError, SolverError
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job
-from qce_mpi.parallel.team import Team, users_code
+from qce_mpi.parallel.team import Team, is_shared, unshared, users_code
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.initial import Given
-from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.layout import Block
+from qce_mpi.spectral.grid import Array, Block
 from qce_mpi.stepping.state import StepRecord
 
 
@@ -36,14 +35,17 @@ class Simulation:
             team = stack.enter_context(Team(comm))
             with team.never_hanging():
                 checked = team.on_root(lambda: load_job(job))
-                self._open: Engine | None = stack.enter_context(Engine(checked, team, initial))
+                engine = stack.enter_context(Engine(checked, team, initial, keeps_fields=True))
             self._resources = stack.pop_all()
+        self._open: Engine | None = engine
+        self._field = engine.first_field()
 
     @classmethod
     def _viewing(cls, engine: Engine) -> Self:
-        """What a callback of `run` is shown."""
+        """What a callback of `run` is shown. The loop keeps the field up to date."""
         view = cls.__new__(cls)
         view._open, view._resources = engine, ExitStack()
+        view._field = engine.first_field()
         return view
 
     def __enter__(self) -> Self:
@@ -51,7 +53,7 @@ class Simulation:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if error is not None and self._open is not None:
-            self._open.team.abort_unless_all_failed(error)
+            self._open.team.abort_unless_all_failed(unshared(error))
         self.close()
 
     def close(self) -> None:
@@ -71,7 +73,7 @@ class Simulation:
     @property
     def u(self) -> Array:
         """This rank's block of the field, read-only. Later steps reuse its memory: copy to keep."""
-        view = self._engine.integrator.state.u.view()
+        view = self._field.reshape(self._engine.layout.shape)
         view.flags.writeable = False
         return view
 
@@ -100,20 +102,36 @@ class Simulation:
 
     def step(self, until: float | None = None) -> StepRecord:
         """One accepted step, which does not pass `until`, by default the job's end."""
-        target = self.job.time.end if until is None else float(until)
-        if not self.time < target < math.inf:
-            raise InputError(f"The time is {self.time:g} already. Give a later, finite `until`.")
+        target = self._target(until)
         with self._engine.team.never_hanging():
-            return self._engine.step(target)
+            self._engine.step(target)
+            self._engine.first_field()  # now, since a script may look at `u` on one rank alone
+        return self.record
 
     def run(
         self, until: float | None = None, callback: Callable[[Self], object] | None = None
     ) -> StepRecord:
         """Step exactly to `until`, calling `callback` with this simulation after every step."""
-        with self._engine.team.never_hanging():
-            while self.time < (self.job.time.end if until is None else until):
-                self.step(until)
-                if callback is not None:
-                    with users_code():
-                        callback(self)
+        engine, target = self._engine, self.job.time.end if until is None else until
+        with engine.team.never_hanging():
+            is_watched = engine.team.max(callback is not None)
+            try:
+                while self.time < target:
+                    engine.step(self._target(until))
+                    if is_watched:
+                        engine.first_field()
+                    if callback is not None:
+                        with users_code():
+                            callback(self)
+            except SolverError as error:
+                if is_shared(error):  # so `u` shows the last accepted state
+                    engine.first_field()
+                raise
+            engine.first_field()
         return self.record
+
+    def _target(self, until: float | None) -> float:
+        target = self.job.time.end if until is None else float(until)
+        if not self.time < target < math.inf:
+            raise InputError(f"The time is {self.time:g} already. Give a later, finite `until`.")
+        return target

@@ -1,58 +1,165 @@
-"""The all-to-all between blocks that are whole along x and blocks that are whole along y."""
+"""The all-to-all between tiles, which are whole along x, and planes, which are whole along y.
+
+The ranks of a node keep their tiles in a shared window, and each reads and writes its own planes'
+rows there in place. Only ranks on other nodes get messages, with all operands in one.
+"""
 
 import math
+from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
 from numpy.typing import NDArray
+
+from qce_mpi.parallel import window
+from qce_mpi.parallel.buffers import Buffer, Buffers, Pool, pool_bytes
+from qce_mpi.spectral.layout import Layout
+from qce_mpi.spectral.tiling import Tiling
+from qce_mpi.spectral.transform import Demand
+
+
+class Peer(NamedTuple):
+    """A rank of this one's process column, which may be itself."""
+
+    rank: int
+    first_plane: int
+    planes: int
+    tiles: int
+    columns: int
+
+
+class Piece(NamedTuple):
+    """Where a peer's columns of this rank's planes are found."""
+
+    tiles: NDArray  # (operand, tile, row, column)
+    first_row: int
+    columns: int
+
+
+def _tiles(tiling: Tiling, tiles: int, operands: int, precision: np.dtype) -> Buffers:
+    return {"tiles": Buffer((operands, tiles, tiling.rows, tiling.width), precision)}
+
+
+def _arrivals(tiling: Tiling, tiles: list[int], operands: int, precision: np.dtype) -> Buffers:
+    return {
+        f"peer {index}": Buffer((operands, count, tiling.planes, tiling.width), precision)
+        for index, count in enumerate(tiles)
+    }
+
+
+def exchange_bytes(tiling: Tiling, demand: Demand) -> int:
+    """If every other rank is on another node."""
+    others = [tiling.tiles] * (tiling.process_grid[0] - 1)
+    own = _tiles(tiling, tiling.tiles, demand.operands, demand.precision)
+    return pool_bytes(own) + pool_bytes(
+        _arrivals(tiling, others, demand.operands, demand.precision)
+    )
 
 
 class Exchange:
-    """Moves a batch of fields in one Alltoallv of contiguous blocks.
+    """Owns the memory of the tiles in transit."""
 
-    `columns` is whole along x, and shaped (x, field, y share, z share). What belongs to this rank
-    in both layouts never leaves it. The blocks of the other ranks arrive in a second buffer, and
-    `pieces` maps both onto a few planes that are whole along y.
-    """
+    def __init__(self, layout: Layout, demand: Demand) -> None:
+        self.comm, self.tiling = layout.x_comm, layout.tiling
+        self.stopwatch, tiling = layout.team.stopwatch, layout.tiling
+        own = Peer(
+            rank=self.comm.rank,
+            first_plane=tiling.block[0].start,
+            planes=tiling.planes,
+            tiles=tiling.tiles,
+            columns=tiling.columns,
+        )
+        self.peers: list[Peer] = self.comm.allgather(own)
+        self.resources = ExitStack()
+        self.window: window.Window | None = None
+        size = self._tile_bytes(own, demand)
+        may_share = demand.may_share and self.comm.size > 1
+        self.pools: dict[int, Pool] = {}  # of the peers whose tiles are in reach
+        if may_share and window.has_room(layout.team.comm, size):
+            self._share(size, demand)
+        if self.window is None:
+            self.pools[own.rank] = Pool(size)
+        self.distant = [peer for peer in self.peers if peer.rank not in self.pools]
+        tiles = [peer.tiles for peer in self.distant]
+        self.arrivals = Pool(
+            pool_bytes(_arrivals(tiling, tiles, demand.operands, demand.precision))
+        )
 
-    def __init__(
-        self, comm: MPI.Intracomm, rows: slice, shape: tuple[int, ...], y: slice, dtype: np.dtype
-    ) -> None:
-        self._comm = comm
-        self.columns = np.zeros(shape, dtype)
-        self._pieces = [(y, self.columns[rows])]
-        if comm.size == 1:
+    def _tile_bytes(self, peer: Peer, demand: Demand) -> int:
+        return pool_bytes(_tiles(self.tiling, peer.tiles, demand.operands, demand.precision))
+
+    def _share(self, size: int, demand: Demand) -> None:
+        node = window.node_of(self.comm)
+        self.resources.callback(node.Free)
+        if node.size == 1:
             return
-        shares = comm.allgather((rows, y))
-        row_items = math.prod(shape[1:])
-        others = [(r, share) for r, share in enumerate(shares) if r != comm.rank]
-        own_rows, fields, trailing = rows.stop - rows.start, shape[1], shape[3:]
-        column_counts, plane_counts = np.zeros((2, comm.size), dtype=np.int64)
-        for rank, (their_rows, their_y) in others:
-            column_counts[rank] = (their_rows.stop - their_rows.start) * row_items
-            plane_counts[rank] = own_rows * row_items // shape[2] * (their_y.stop - their_y.start)
-        column_starts = [their_rows.start * row_items for their_rows, _ in shares]
-        plane_starts = np.cumsum(plane_counts) - plane_counts
-        arrivals = np.zeros(plane_counts.sum(), dtype)
-        for rank, (_, their_y) in others:
-            piece = arrivals[plane_starts[rank] : plane_starts[rank] + plane_counts[rank]]
-            self._pieces.append((their_y, piece.reshape(own_rows, fields, -1, *trailing)))
-        self._column_side = [self.columns, (column_counts.tolist(), column_starts)]
-        self._plane_side = [arrivals, (plane_counts.tolist(), plane_starts.tolist())]
+        try:
+            self.window = window.Window(node, size)
+        except MPI.Exception:  # a library set up without windows refuses on all ranks alike
+            return
+        self.resources.callback(self.window.close)
+        for place, rank in enumerate(node.allgather(self.comm.rank)):
+            memory = self.window.memory_of(place)
+            self.pools[rank] = Pool(self._tile_bytes(self.peers[rank], demand), memory)
 
-    # The non-blocking form posts all messages at once. Open MPI's blocking one meets each rank in
-    # turn, so that every late rank delays all the others.
-    def to_planes(self) -> None:
-        if self._comm.size > 1:
-            self._comm.Ialltoallv(self._column_side, self._plane_side).Wait()
+    def close(self) -> None:
+        self.resources.close()
 
-    def to_columns(self) -> None:
-        if self._comm.size > 1:
-            self._comm.Ialltoallv(self._plane_side, self._column_side).Wait()
 
-    def pieces(self, rows: slice, planes: NDArray) -> list[tuple[NDArray, NDArray]]:
-        """Matching views into `planes`, shaped (field, row, y, z), and into the buffers."""
-        planes = planes.swapaxes(0, 1)
-        if planes.ndim == 2:
-            return [(planes, self._pieces[0][1][rows])]
-        return [(planes[:, :, y], piece[rows]) for y, piece in self._pieces]
+class Crossing:
+    """The exchange of one route. `pieces` are in the order of a plane's columns."""
+
+    def __init__(self, exchange: Exchange, operands: int, precision: np.dtype) -> None:
+        self._exchange = exchange
+        tiling, own = exchange.tiling, exchange.peers[exchange.comm.rank]
+        pieces = {}
+        for rank, pool in exchange.pools.items():
+            peer = exchange.peers[rank]
+            (tiles,) = pool.arrays(_tiles(tiling, peer.tiles, operands, precision)).values()
+            pieces[rank] = Piece(tiles, own.first_plane, peer.columns)
+        self.tiles = pieces[own.rank].tiles
+        self._outward: list[MPI.Prequest] = []
+        self._homeward: list[MPI.Prequest] = []
+        declared = _arrivals(tiling, [peer.tiles for peer in exchange.distant], operands, precision)
+        arrivals = exchange.arrivals.arrays(declared).values()
+        for peer, arrived in zip(exchange.distant, arrivals, strict=True):
+            pieces[peer.rank] = Piece(arrived, 0, peer.columns)
+            self._connect(peer, arrived)
+        self.pieces = [pieces[peer.rank] for peer in exchange.peers]
+
+    def _connect(self, peer: Peer, arrived: NDArray) -> None:
+        comm, resources = self._exchange.comm, self._exchange.resources
+        operands, tiles, rows, width = self.tiles.shape
+        # Counted in rows of a tile, so that no count comes near MPI's limit.
+        number = from_numpy_dtype(self.tiles.dtype)
+        row = number.Create_contiguous(width).Commit()
+        their_rows = row.Create_vector(operands * tiles, peer.planes, rows).Commit()
+        here = [self.tiles.reshape(-1)[peer.first_plane * width :], 1, their_rows]
+        there = [arrived, math.prod(arrived.shape[:-1]), row]
+        outward = [comm.Recv_init(there, peer.rank), comm.Send_init(here, peer.rank)]
+        homeward = [comm.Recv_init(here, peer.rank), comm.Send_init(there, peer.rank)]
+        self._outward += outward
+        self._homeward += homeward
+        for datatype in (number, row, their_rows):
+            resources.callback(datatype.Free)
+        for request in (*outward, *homeward):
+            resources.callback(request.Free)
+
+    def to_planes(self, with_data: bool) -> None:
+        """Without data, it only waits until the peers' tiles may be written."""
+        self._cross(self._outward if with_data else [])
+
+    def to_tiles(self, with_data: bool) -> None:
+        self._cross(self._homeward if with_data else [])
+
+    def _cross(self, messages: list[MPI.Prequest]) -> None:
+        self._exchange.stopwatch.charge("other")
+        if messages:
+            MPI.Prequest.Startall(messages)
+        if self._exchange.window is not None:
+            self._exchange.window.synchronise()
+        if messages:
+            MPI.Prequest.Waitall(messages)
+        self._exchange.stopwatch.charge("exchange")

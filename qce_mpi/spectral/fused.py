@@ -1,97 +1,122 @@
-"""The default transform: ducc0 stages, with the pointwise work done while its data is in cache."""
+"""The tuned transform: serial stages with the caller's work between them, all in cache."""
 
-import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qce_mpi.spectral.exchange import Exchange
-from qce_mpi.spectral.layout import Layout, row_chunks
-from qce_mpi.spectral.planes import Planes
-from qce_mpi.spectral.stages import Stage
-from qce_mpi.spectral.transform import Transform, Visitor
+from qce_mpi.kernels.compiler import alone, compile_step
+from qce_mpi.kernels.program import Program
+from qce_mpi.kernels.steps import Step
+from qce_mpi.parallel.buffers import Pool, pool_bytes
+from qce_mpi.spectral.exchange import Crossing, Exchange, exchange_bytes
+from qce_mpi.spectral.gather import copy_rows
+from qce_mpi.spectral.layout import Layout
+from qce_mpi.spectral.operand import Operands
+from qce_mpi.spectral.planes import Planes, plane_buffers
+from qce_mpi.spectral.stages import Library, Stage, chained
+from qce_mpi.spectral.tiling import Tiling
+from qce_mpi.spectral.transform import Backend, Demand, Route, Transform
 
-# Points handled at once. Slabs fit the L2 cache; pencils send each chunk, so theirs are larger.
-SLAB_CHUNK = 2**15
-PENCIL_CHUNK = 2**18
+
+def _plane_bytes(tiling: Tiling, demand: Demand) -> int:
+    return pool_bytes(plane_buffers(tiling, demand.operands, demand.precision, tiling.chunk_planes))
 
 
-class _Workspace:
-    """The buffers and views for one list of operators, made once."""
+class FusedBackend(Backend, Library):
+    """A back end that only supplies the serial stages."""
 
-    def __init__(self, layout: Layout, operators: Sequence[str]) -> None:
-        grid, fields = layout.grid, len(operators)
-        halves_x = grid.halved_axis == 0
-        self.exchange = Exchange(
-            layout.x_comm,
-            layout.block[0],
-            (grid.shape[0], fields, *layout.spectral_shape[1:]),
-            layout.spectral_block[1] if grid.ndim > 1 else slice(None),
-            np.dtype(np.float64) if halves_x else grid.spectral_dtype,
-        )
-        self.columns = list(self.exchange.columns.swapaxes(0, 1))
-        self.terms = [layout.new_spectrum()] * fields if halves_x else self.columns
-        self.total = self.terms[0] if fields == 1 else layout.new_spectrum()
+    def memory(self, tiling: Tiling, demand: Demand) -> int:
+        return exchange_bytes(tiling, demand) + _plane_bytes(tiling, demand)
 
-        # Sized from the global shape, because the ranks of a pencil row must cut alike.
-        plane = math.prod(grid.shape[1:]) // layout.y_comm.size
-        points = PENCIL_CHUNK if layout.y_comm.size > 1 else SLAB_CHUNK
-        self.planes: dict[int, Planes] = {}
-        self.chunks = []
-        for rows in row_chunks((layout.shape[0], fields * plane), points):
-            count = rows.stop - rows.start
-            if count not in self.planes:
-                self.planes[count] = Planes(layout, operators, count)
-            planes = self.planes[count]
-            self.chunks.append((rows, planes, self.exchange.pieces(rows, planes.modes)))
+    def transform(self, layout: Layout, demand: Demand) -> Transform:
+        return FusedTransform(layout, demand, self)
 
 
 class FusedTransform(Transform):
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, demand: Demand, library: Library) -> None:
         super().__init__(layout)
-        self._x_stage = Stage(layout.grid, 0)
-        self._workspaces: dict[tuple[str, ...], _Workspace] = {}
+        self.library = library
+        self.exchange = Exchange(layout, demand)
+        self.neighbours = len(self.exchange.pools)
+        self.plane_pool = Pool(_plane_bytes(layout.tiling, demand))
 
-    def release(self) -> None:
-        for work in self._workspaces.values():
-            for planes in work.planes.values():
-                planes.close()
-        self._workspaces.clear()
+    def _new_route(self, operands: Operands, precision: np.dtype) -> Route:
+        return _FusedRoute(self, operands, precision)
 
-    def _pass(
-        self, spectrum: NDArray | None, operators: Sequence[str], visit: Visitor, back: bool
-    ) -> NDArray | None:
-        key = tuple(operators)
-        if key not in self._workspaces:
-            self._workspaces[key] = _Workspace(self.layout, key)
-        work, charge = self._workspaces[key], self._stopwatch.charge
-        fields = list(zip(key, work.terms, work.columns, strict=True))
+    def close(self) -> None:
+        super().close()
+        self.exchange.close()
 
-        if spectrum is not None:
-            for operator, term, column in fields:
-                source = self._apply(operator, spectrum, term)
-                self._x_stage.backward(source, column, operator == "ux")
-                charge("transforms")
-            work.exchange.to_planes()
-        for rows, planes, pieces in work.chunks:
-            if spectrum is not None:
-                for in_planes, in_buffer in pieces:
-                    in_planes[...] = in_buffer
-                charge("exchange")
-                planes.backward()
-            visit(rows, planes.points)
-            charge("kernels")
-            if back:
-                planes.forward()
-                for in_planes, in_buffer in pieces:
-                    in_buffer[...] = in_planes
-        if not back:
-            return None
-        work.exchange.to_columns()
-        charge("exchange")
-        for index, (operator, term, column) in enumerate(fields):
-            self._x_stage.forward(column, term, operator == "ux")
-            charge("transforms")
-            self._add_adjoint(operator, term, work.total, first=index == 0)
-        return work.total
+
+class _Chunks(NamedTuple):
+    """Those of one size: all but a last, shorter one, or that."""
+
+    numbers: range
+    stage: Stage  # from the points into the peers' tiles
+
+
+class _FusedRoute(Route):
+    def __init__(self, transform: FusedTransform, operands: Operands, precision: np.dtype) -> None:
+        self._transform, self.operands = transform, operands
+        self._program, tiling = transform.programmer.program, transform.layout.tiling
+        self._crossing = Crossing(transform.exchange, len(operands), precision)
+        self.modes, self._tiles = self._crossing.tiles, range(tiling.tiles)
+        self._x_stage = chained(
+            transform.library.along_x(tiling, tiles, operand.derivative.axis)
+            for operand, tiles in zip(operands, self.modes, strict=True)
+            if tiling.grid.ndim > 1
+        )
+        whole, rest = divmod(tiling.planes, tiling.chunk_planes)
+        self._chunks = [_Chunks(range(whole), self._plane_stage(tiling.chunk_planes, shared=True))]
+        if rest:  # which only some ranks have, so they cannot compile together
+            last = range(whole, whole + 1)
+            self._chunks.append(_Chunks(last, self._plane_stage(rest, shared=False)))
+
+    def _plane_stage(self, count: int, shared: bool) -> Stage:
+        transform, layout = self._transform, self._transform.layout
+        planes = Planes(
+            layout,
+            transform.library,
+            self.operands,
+            precision=self.modes.dtype,
+            planes=count,
+            pool=transform.plane_pool,
+            resources=transform.exchange.resources,
+        )
+        self.points = planes.points
+
+        def copy(to_planes: bool) -> list[Step]:
+            pieces, stride = self._crossing.pieces, layout.tiling.chunk_planes
+            code = copy_rows(pieces, planes.modes, stride, to_planes)
+            return [compile_step(code, layout.team.on_root if shared else alone, work="exchange")]
+
+        return chained([planes.stage, Stage(copy(to_planes=False), copy(to_planes=True))])
+
+    def leaving_modes(self, steps: Sequence[Step], coming_from: Route | None = None) -> Program:
+        arriving: list[Step] = []
+        if coming_from is not None:
+            assert isinstance(coming_from, _FusedRoute)
+            arriving = coming_from._x_stage.forward
+        # From the last tile down, which the pass before has left in cache.
+        return self._program([*arriving, *steps, *self._x_stage.backward], self._tiles[::-1])
+
+    def visiting_points(
+        self, steps: Sequence[Step], arrive: bool = True, leave: bool = True
+    ) -> Program:
+        visits = [
+            self._program([*stage.backward * arrive, *steps, *stage.forward * leave], numbers)
+            for numbers, stage in self._chunks
+        ]
+
+        def run() -> None:
+            self._crossing.to_planes(with_data=arrive)
+            for visit in visits:
+                visit()
+            self._crossing.to_tiles(with_data=leave)
+            self._transform.count += (arrive + leave) * len(self.operands)
+
+        return run
+
+    def reaching_modes(self, steps: Sequence[Step]) -> Program:
+        return self._program([*self._x_stage.forward, *steps], self._tiles)

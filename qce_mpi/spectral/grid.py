@@ -7,6 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Block = tuple[slice, ...]  # a part of a field or of a spectrum
+
+
+def block_shape(block: Block) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in block)
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,11 @@ class Grid:
     @property
     def largest_wavenumber(self) -> float:
         return math.hypot(*(math.pi / h for h in self.spacing))
+
+    @property
+    def transform_gain(self) -> int:
+        """The factor by which a backward and a forward transform, both unscaled, multiply."""
+        return self.size * 2 ** self.periodic.count(False)
 
     def points(self, axis: int) -> Array:
         offset = 0.0 if self.periodic[axis] else 0.5

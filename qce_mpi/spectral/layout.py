@@ -3,20 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
 from numpy.typing import NDArray
 
 from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.decomposition import choose_process_grid
-from qce_mpi.spectral.grid import Array, Grid
-
-Block = tuple[slice, ...]
-
-
-def block_shape(block: Block) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in block)
+from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
+from qce_mpi.spectral.tiling import Tiling
 
 
 def row_chunks(shape: Sequence[int], points: int = 2**16) -> Iterator[slice]:
@@ -45,27 +39,16 @@ class Layout:
         self.spectral_block = _block(distributed, grid.spectral_shape, whole_axis=0)
         self.shape = block_shape(self.block)
         self.spectral_shape = block_shape(self.spectral_block)
+        self.tiling = Tiling(grid, self.process_grid, self.block, self.spectral_block)
         self.holds_mean = all(part.start == 0 for part in self.spectral_block)
 
     def close(self) -> None:
         self._subcomm.destroy()
 
-    def new_spectrum(self) -> NDArray:
-        return np.zeros(self.spectral_shape, self.grid.spectral_dtype)
-
     def coordinates(self) -> list[Array]:
         """This rank's points along each axis, shaped to broadcast over its block."""
         grid = self.grid
         return [along(a, grid.ndim, grid.points(a)[part]) for a, part in enumerate(self.block)]
-
-    def modes(self, axis: int, values: NDArray) -> NDArray:
-        """This rank's share of a table over one axis's modes, shaped to broadcast."""
-        return along(axis, self.grid.ndim, values[self.spectral_block[axis]])
-
-    def squared_wavenumbers(self) -> Array:
-        grid = self.grid
-        squares = (self.modes(axis, grid.wavenumbers(axis) ** 2) for axis in range(grid.ndim))
-        return sum(squares, np.zeros(()))
 
 
 def _block(distributed: Sequence[MPI.Intracomm], shape: Sequence[int], whole_axis: int) -> Block:

@@ -1,71 +1,89 @@
-"""The y and z stages of a transform, for a few planes of constant x at a time."""
+"""The y and z stages of a transform, for one chunk of planes."""
 
-from collections.abc import Sequence
+import math
+from contextlib import ExitStack
 
 import numpy as np
 from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil
 from numpy.typing import NDArray
 
+from qce_mpi.kernels.steps import Step
+from qce_mpi.parallel.buffers import Buffer, Buffers, Pool
 from qce_mpi.spectral.layout import Layout
-from qce_mpi.spectral.stages import Stage
-from qce_mpi.spectral.transform import DERIVATIVE_AXES
+from qce_mpi.spectral.operand import Operands
+from qce_mpi.spectral.stages import Library, Stage, chained
+from qce_mpi.spectral.tiling import Tiling
+
+
+def plane_buffers(tiling: Tiling, operands: int, precision: np.dtype, planes: int) -> Buffers:
+    """The data's homes on its way from the points to the modes."""
+    grid, batch = tiling.grid, (operands, planes)
+    complex_type = np.result_type(precision, np.complex64)
+    buffers = {"points": Buffer((operands, tiling.chunk_room), precision)}
+    whole_y = (grid.spectral_shape[tiling.first_column_axis], *tiling.column_shape[1:-1])
+    if tiling.process_grid[1] > 1:
+        after_z = complex_type if grid.periodic[2] else precision
+        whole_z = (tiling.plane_shape[0], grid.spectral_shape[2])
+        buffers["whole along z"] = Buffer((*batch, *whole_z), after_z)
+        if grid.halved_axis == 1:
+            buffers["whole along y"] = Buffer((*batch, grid.shape[1], whole_y[1]), after_z)
+    buffers["modes"] = Buffer((*batch, *whole_y), complex_type if tiling.is_complex else precision)
+    return buffers
 
 
 class Planes:
     """Work space small enough to stay in cache from the last backward stage to the first forward.
 
-    `points` and `modes` are its two ends, both shaped (field, row, ...). On pencils, mpi4py-fft's
-    transfer goes between the z and the y stage, with all the fields in one message.
+    On pencils, mpi4py-fft's transfer goes between the z and the y stage, with all the operands in
+    one message.
     """
 
-    def __init__(self, layout: Layout, operators: Sequence[str], rows: int) -> None:
-        grid = layout.grid
-        self._stopwatch = layout.team.stopwatch
-        self._odd_axes = [DERIVATIVE_AXES.get(operator) for operator in operators]
-        self._transfer = None
-        self._steps: list[tuple[Stage | None, NDArray, NDArray]] = []
-        self.points = np.zeros((len(operators), rows, *layout.shape[1:]))
-        current: NDArray = self.points
-        for axis in range(grid.ndim - 1, 0, -1):
-            if axis == 1 and layout.y_comm.size > 1:
-                current = self._add_transfer(layout, current)
-            stage, target = Stage(grid, axis), current
-            if stage.halves:
-                shape = list(current.shape)
-                shape[axis + 1] = grid.spectral_shape[axis]
-                target = np.zeros(shape, np.complex128)
-            self._steps.append((stage, current, target))
-            current = target
-        self.modes = current
+    def __init__(
+        self,
+        layout: Layout,
+        library: Library,
+        operands: Operands,
+        *,
+        precision: np.dtype,
+        planes: int,
+        pool: Pool,
+        resources: ExitStack,
+    ) -> None:
+        tiling = layout.tiling
+        arrays = pool.arrays(plane_buffers(tiling, len(operands), precision, planes))
+        self.points, modes = arrays["points"], arrays["modes"]
+        self.modes = modes.view(precision).reshape(len(operands), planes, -1)
+        shape = (planes, *tiling.plane_shape)
+        points = [row[: math.prod(shape)].reshape(shape) for row in self.points]
 
-    def _add_transfer(self, layout: Layout, source: NDArray) -> NDArray:
-        fields, rows = source.shape[:2]
-        shape = (fields * rows, layout.grid.shape[1], layout.grid.spectral_shape[2])
-        along_z = Pencil([MPI.COMM_SELF, layout.y_comm], shape, axis=2)
-        along_y = along_z.pencil(1)
-        self._transfer = along_z.transfer(along_y, source.dtype)
-        target = np.zeros(along_y.subshape, source.dtype)
-        self._steps.append((None, source.reshape(along_z.subshape), target))
-        return target.reshape(fields, rows, *along_y.subshape[1:])
+        def stage(axes: range, sources: list[NDArray], targets: list[NDArray]) -> Stage:
+            return chained(
+                library.in_planes(tiling, axes, source, target, operand.derivative.axis)
+                for operand, source, target in zip(operands, sources, targets, strict=True)
+            )
 
-    def close(self) -> None:
-        if self._transfer is not None:
-            self._transfer.destroy()
-
-    def forward(self) -> None:
-        for stage, source, target in self._steps:
-            self._run("forward", stage, source, target)
-
-    def backward(self) -> None:
-        for stage, target, source in reversed(self._steps):
-            self._run("backward", stage, source, target)
-
-    def _run(self, direction: str, stage: Stage | None, source: NDArray, target: NDArray) -> None:
-        if stage is None:
-            getattr(self._transfer, direction)(source, target)
-            self._stopwatch.charge("exchange")
+        results = list(modes)
+        if "whole along z" not in arrays:
+            self.stage = stage(tiling.column_axes, points, results)
             return
-        for field, odd_axis in enumerate(self._odd_axes):
-            getattr(stage, direction)(source[field], target[field], odd_axis == stage.axis)
-        self._stopwatch.charge("transforms")
+        whole_z, whole_y = arrays["whole along z"], arrays.get("whole along y", modes)
+        self.stage = chained(
+            [
+                stage(range(2, 3), points, list(whole_z)),
+                _transfer(layout, whole_z, whole_y, resources),
+                stage(range(1, 2), results if whole_y is modes else list(whole_y), results),
+            ]
+        )
+
+
+def _transfer(layout: Layout, whole_z: NDArray, whole_y: NDArray, resources: ExitStack) -> Stage:
+    source, target = (array.reshape(-1, *array.shape[2:]) for array in (whole_z, whole_y))
+    shape = (len(source), layout.grid.shape[1], layout.grid.spectral_shape[2])
+    along_z = Pencil([MPI.COMM_SELF, layout.y_comm], shape, axis=2)
+    transfer = along_z.transfer(along_z.pencil(1), source.dtype)
+    resources.callback(transfer.destroy)
+    return Stage(
+        forward=[Step("exchange", lambda number: transfer.forward(source, target))],
+        backward=[Step("exchange", lambda number: transfer.backward(target, source))],
+    )

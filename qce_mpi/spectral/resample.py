@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from ducc0 import fft
 
-from qce_mpi.spectral.grid import Array, Grid
-from qce_mpi.spectral.layout import Block, block_shape, row_chunks
+from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
+from qce_mpi.spectral.layout import row_chunks
 
 
 def resample_axis(values: Array, axis: int, size: int, periodic: bool) -> Array:

@@ -14,15 +14,17 @@ class Symmetriser:
     """
 
     def __init__(self, layout: Layout) -> None:
-        grid, halved = layout.grid, layout.grid.halved_axis
+        grid, tiling, halved = layout.grid, layout.tiling, layout.grid.halved_axis
         self._comm = layout.x_comm
-        self._planes: tuple[slice | list[int], ...] | None = None
+        self._is_needed = False
         if halved is None or not any(grid.periodic[:halved]):
             return
         paired = np.flatnonzero(grid.weights(halved)[layout.spectral_block[halved]] == 1)
         if paired.size == 0:
             return
-        self._planes = (slice(None),) * halved + (paired.tolist(),)
+        self._is_needed = True
+        modes = np.arange(tiling.columns // 2).reshape(tiling.column_shape[:-1])
+        self._tile, self._column = np.divmod(modes.take(paired, halved - 1), tiling.width // 2)
         self._x_mirror = -np.arange(grid.shape[0]) % grid.shape[0] if grid.periodic[0] else None
         self._mirrors_y = halved == 2 and grid.periodic[1]
         if self._mirrors_y:
@@ -35,16 +37,18 @@ class Symmetriser:
             self._sent_order = np.lexsort((images, owners))
             self._arrival_order = np.argsort(owners, kind="stable")
 
-    def __call__(self, spectrum: NDArray) -> None:
-        if self._planes is None:
+    def __call__(self, spectra: NDArray) -> None:
+        """`spectra` is shaped (field, tile, row, column)."""
+        if not self._is_needed:
             return
-        planes = spectrum[self._planes]
-        image = planes if self._x_mirror is None else planes[self._x_mirror]
+        modes = spectra.view(np.result_type(spectra, np.complex64))
+        planes = modes[:, self._tile, :, self._column]  # shaped (y, ..., field, x)
+        image = planes if self._x_mirror is None else planes[..., self._x_mirror]
         if self._mirrors_y:
-            sent = np.ascontiguousarray(image.swapaxes(0, 1)[self._sent_order])
+            sent = np.ascontiguousarray(image[self._sent_order])
             arrived = np.empty_like(sent)
             counts = (self._counts * sent[0].size).tolist()
-            self._comm.Alltoallv([sent, counts], [arrived, counts])
+            self._comm.Ialltoallv([sent, counts], [arrived, counts]).Wait()
             sent[self._arrival_order] = arrived
-            image = sent.swapaxes(0, 1)
-        spectrum[self._planes] = 0.5 * (planes + image.conj())
+            image = sent
+        modes[:, self._tile, :, self._column] = 0.5 * (planes + image.conj())

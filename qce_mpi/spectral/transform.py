@@ -1,87 +1,96 @@
 """What the solver asks of a distributed transform, whichever library does the work."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.spectral.grid import Array
+from qce_mpi.kernels.program import Program, Programmer
+from qce_mpi.kernels.steps import Step
+from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
+from qce_mpi.spectral.operand import Operands
+from qce_mpi.spectral.tiling import Tiling
 
-# Given rows of this rank's block and the fields on them, shaped (field, row, ...).
-Visitor = Callable[[slice, Array], None]
 
-DERIVATIVE_AXES = {"ux": 0, "uy": 1, "uz": 2}
+class Demand(NamedTuple):
+    """What a transform has to have room for."""
+
+    operands: int  # in one trip
+    precision: np.dtype  # the highest
+    may_share: bool  # memory with the other ranks of a node
+
+
+class Route(ABC):
+    """The round trip of some operands between the modes and the grid points, in one precision.
+
+    Its methods make programs, to be run any number of times. In them the caller's steps run inside
+    the transform's own loops, on data that is in cache. Nothing is scaled: a round trip
+    multiplies by the grid's `transform_gain`. A slope between walls is a sine series,
+    and one along a half-complex x has its factor i applied on the way.
+
+    All routes of a transform lie in the same memory, and those of one precision at the same places.
+    """
+
+    operands: Operands
+    modes: NDArray  # (operand, tile, row, column)
+    points: NDArray  # (operand, point): the present chunk, padded
+
+    @abstractmethod
+    def leaving_modes(self, steps: Sequence[Step], coming_from: "Route | None" = None) -> Program:
+        """Runs `steps`, which fill a tile of `modes`, and sends each tile on its way.
+
+        With `coming_from`, that route reaches the modes first, in the same pass.
+        """
+
+    @abstractmethod
+    def visiting_points(
+        self, steps: Sequence[Step], arrive: bool = True, leave: bool = True
+    ) -> Program:
+        """Runs `steps` on each chunk of `points`, which may come from and go to the modes."""
+
+    @abstractmethod
+    def reaching_modes(self, steps: Sequence[Step]) -> Program:
+        """Runs `steps` on each tile of `modes` as it comes back."""
 
 
 class Transform(ABC):
-    """Operators are named as in an energy: "u", "ux", "uy", "uz" and "lap"."""
+    """Making one, asking it for a new route, and closing it are collective."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.count = 0  # of one field in one direction
-        self._stopwatch = layout.team.stopwatch
-        self._symbols: dict[str, NDArray] = {}
+        self.count = 0  # of one operand in one direction
+        self.neighbours = 1  # the ranks whose tiles this one reads in place, itself included
+        self.programmer = Programmer(layout.team.stopwatch, layout.team.on_root)
+        self._routes: dict[tuple[Operands, np.dtype], Route] = {}
+
+    def route(self, operands: Operands, precision: np.dtype) -> Route:
+        if (operands, precision) not in self._routes:
+            self._routes[operands, precision] = self._new_route(operands, precision)
+        return self._routes[operands, precision]
 
     @abstractmethod
-    def _pass(
-        self, spectrum: NDArray | None, operators: Sequence[str], visit: Visitor, back: bool
-    ) -> NDArray | None:
-        """Take `spectrum`, if any, to the points, visit them, and return to modes if `back`."""
-
-    @abstractmethod
-    def release(self) -> None:
-        """Give back the work space, which is made again when needed."""
+    def _new_route(self, operands: Operands, precision: np.dtype) -> Route: ...
 
     def close(self) -> None:
-        self.release()
+        self._routes.clear()
 
-    def sweep(self, spectrum: NDArray, operators: Sequence[str], visit: Visitor) -> NDArray:
-        """The spectrum of the sum over operators D of D^T v, where `visit` turns each D u into v.
 
-        Both a variational derivative and div(M grad mu) have this form. The result is work space,
-        valid until the next transform with these operators.
-        """
-        self.count += 2 * len(operators)
-        result = self._pass(spectrum, operators, visit, back=True)
-        assert result is not None
-        return result
+class Backend(ABC):
+    """A value of parallel.backend."""
 
-    def forward(self, field: Array, spectrum: NDArray) -> None:
-        self.count += 1
-        spectrum[...] = self._pass(None, ("u",), lambda rows, v: np.copyto(v[0], field[rows]), True)
+    name: str
+    has_single_precision = True
 
-    def backward(self, spectrum: NDArray, field: Array, operator: str = "u") -> None:
-        self.count += 1
-        self._pass(spectrum, (operator,), lambda rows, v: np.copyto(field[rows], v[0]), False)
+    @abstractmethod
+    def obstacle(self, grid: Grid) -> str | None:
+        """Why it cannot serve this grid in this process, with a remedy."""
 
-    def _apply(self, operator: str, spectrum: NDArray, work: NDArray) -> NDArray:
-        if operator == "u":
-            return spectrum
-        np.multiply(spectrum, self._symbol(operator), out=work)
-        self._stopwatch.charge("kernels")
-        return work
+    @abstractmethod
+    def memory(self, tiling: Tiling, demand: Demand) -> int:
+        """The bytes that its transform allocates on a rank, if no ranks share memory."""
 
-    def _add_adjoint(self, operator: str, term: NDArray, total: NDArray, first: bool) -> None:
-        """Add D^T term to `total`, or start it. This spoils `term`."""
-        if operator != "u":
-            symbol = self._symbol(operator)
-            adjoint = symbol.conj() if symbol.dtype.kind == "c" else symbol
-            np.multiply(term, adjoint, out=total if first else term)
-        elif first and term is not total:
-            np.copyto(total, term)
-        if not first:
-            np.add(total, term, out=total)
-        self._stopwatch.charge("kernels")
-
-    def _symbol(self, operator: str) -> NDArray:
-        if operator not in self._symbols:
-            layout, grid = self.layout, self.layout.grid
-            if operator == "lap":
-                self._symbols[operator] = -layout.squared_wavenumbers()
-            else:
-                axis = DERIVATIVE_AXES[operator]
-                k = layout.modes(axis, grid.derivative_wavenumbers(axis))
-                self._symbols[operator] = 1j * k if grid.periodic[axis] else -k
-        return self._symbols[operator]
+    @abstractmethod
+    def transform(self, layout: Layout, demand: Demand) -> Transform: ...

@@ -1,10 +1,11 @@
 """Step sizes: fixed, or chosen from an error estimate. Both land exactly on a target time."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from qce_mpi.stepping.rounding import coarsely
-from qce_mpi.stepping.state import Progress
+from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.state import Pace
 
 _SNAP = 1e-6  # of a step: a time this near to another is the same time
 _REJECTED_ABOVE = 2.0  # tolerances: the estimate is rough, and a rejection wastes a whole solve
@@ -15,54 +16,91 @@ class Proposal(NamedTuple):
     time: float
 
 
+class Verdict(NamedTuple):
+    stands: bool
+    pace: Pace
+
+
+class Controller(Protocol):
+    """It has no memory of its own: each call takes a pace, and may return the next."""
+
+    tolerance: float  # the error allowed in a step; zero if that is not controlled
+    remedy: str  # for a step that cannot be taken
+
+    def propose(self, pace: Pace, now: float, target: float) -> Proposal: ...
+
+    def judge(self, pace: Pace, dt: float, error: float | None) -> Verdict:
+        """Of a solved step, whose error is None where it cannot be estimated."""
+
+    def back_off(self, dt: float) -> Pace | None:
+        """After a solve that failed. None if there is nothing else to try."""
+
+
+def make_controller(settings: Settings, fastest_rate: float) -> Controller:
+    if settings.dt is not None:
+        return FixedSteps(settings.dt)
+    # The midpoint rule does not damp what it does not resolve, so begin with every mode resolved.
+    # The step then doubles as fast as the stiff ones die out.
+    first_dt = settings.tolerance ** (1 / 3) / fastest_rate
+    return AdaptiveSteps(settings.tolerance, first_dt, settings.max_dt or math.inf)
+
+
 class FixedSteps:
     """Steps between the multiples of dt. A target between two of them splits that one step."""
 
-    def __init__(self, dt: float) -> None:
-        self.dt = dt
+    tolerance = 0.0
+    remedy = "Lower time.dt, or remove it to adapt the steps"
 
-    def propose(self, progress: Progress, target: float) -> Proposal:
-        dt, now = self.dt, progress.time
+    def __init__(self, dt: float) -> None:
+        self._dt = dt
+
+    def propose(self, pace: Pace, now: float, target: float) -> Proposal:
+        dt = self._dt
         time = (math.floor(now / dt + _SNAP) + 1) * dt
         if time > target - _SNAP * dt:
             time = target
         is_whole = abs(time - now - dt) <= 8 * math.ulp(time)
         return Proposal(dt if is_whole else time - now, time)
 
+    def judge(self, pace: Pace, dt: float, error: float | None) -> Verdict:
+        return Verdict(stands=True, pace=pace)
+
+    def back_off(self, dt: float) -> Pace | None:
+        return None
+
 
 class AdaptiveSteps:
     """Keeps the estimated error of a step, which is of third order in dt, near the tolerance."""
+
+    remedy = (
+        "No smaller step helped. Check that the tolerances are above round-off, that the energy is "
+        "bounded below, and that the grid resolves the interface"
+    )
 
     def __init__(self, tolerance: float, first_dt: float, largest_dt: float) -> None:
         self.tolerance = tolerance
         self._first_dt, self._largest_dt = first_dt, largest_dt
 
-    def propose(self, progress: Progress, target: float) -> Proposal:
-        dt, left = min(progress.next_dt or self._first_dt, self._largest_dt), target - progress.time
+    def propose(self, pace: Pace, now: float, target: float) -> Proposal:
+        dt, left = min(pace.next_dt or self._first_dt, self._largest_dt), target - now
         if left <= dt * (1 + _SNAP):
             return Proposal(left, target)
         if left < 3 * dt:  # equal steps to the target, so that none is a sliver
             dt = left / math.ceil(left / dt)
-        return Proposal(dt, progress.time + dt)
+        return Proposal(dt, now + dt)
 
-    def judge(self, progress: Progress, dt: float, error: float | None) -> bool:
-        """Whether a step with this error stands, given in tolerances. Sets the next step's size."""
+    def judge(self, pace: Pace, dt: float, error: float | None) -> Verdict:
         if error is None:
-            progress.next_dt = progress.next_dt or self._first_dt
-            return True
-        factor = coarsely(min(max(0.9 * max(error, 1e-9) ** (-1 / 3), 0.2), 2.0))
-        stands = error <= _REJECTED_ABOVE
+            return Verdict(stands=True, pace=pace._replace(next_dt=pace.next_dt or self._first_dt))
+        excess = error / self.tolerance
+        factor = coarsely(min(max(0.9 * max(excess, 1e-9) ** (-1 / 3), 0.2), 2.0))
+        stands = excess <= _REJECTED_ABOVE
         wanted = dt * factor
         if stands and factor >= 1:  # a step cut short by its target says little about longer ones
-            wanted = max(wanted, min(progress.next_dt, 4 * dt))
-        if progress.dt_ceiling:
-            progress.dt_ceiling *= 1.05
-            wanted = min(wanted, progress.dt_ceiling)
-            if progress.dt_ceiling > 1e3 * wanted:
-                progress.dt_ceiling = 0.0
-        progress.next_dt = wanted
-        return stands
+            wanted = max(wanted, min(pace.next_dt, 4 * dt))
+        ceiling = 1.05 * pace.ceiling
+        wanted = min(wanted, ceiling or math.inf)
+        return Verdict(stands, Pace(wanted, ceiling=0.0 if ceiling > 1e3 * wanted else ceiling))
 
-    def back_off(self, progress: Progress, dt: float) -> None:
-        """After a solve that failed."""
-        progress.next_dt = progress.dt_ceiling = dt / 2
+    def back_off(self, dt: float) -> Pace | None:
+        return Pace(next_dt=dt / 2, ceiling=dt / 2)

@@ -1,48 +1,68 @@
-"""The solver's diagonal operator, derived from the energy."""
+"""The solver's diagonal preconditioner, derived from the energy.
+
+    D = 1 + dt/2 m k^2 max(L(k) + s0 + s1 k^2 + s2 k^4, 0)
+
+The shifts stand in for what the pointwise terms do. They change the path to a step's solution, and
+never the solution.
+"""
 
 import math
+from typing import NamedTuple
 
-from qce_mpi.model.model import FlatState
-from qce_mpi.model.scales import Scales
-from qce_mpi.model.split import Split
-from qce_mpi.spectral.grid import Array, Grid
+from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.rounding import coarsely
 
-Shifts = tuple[float, float, float, float]
 
-# Each shift is so many means plus so many deviations of what it stands in for, as measured best.
-_MEANS = (1.2, 1.0, 1.0, 1.0)
-_DEVIATIONS = (0.2, 0.5, 0.5, 0.0)
+class Shifts(NamedTuple):
+    """Of one field, in the problem's units: s0, s1, s2 and m."""
+
+    bulk: float
+    gradient: float
+    quartic: float
+    mobility: float
 
 
-def linear_shifts(split: Split, flat: FlatState) -> Shifts:
+class Spread(NamedTuple):
+    """Over the grid points, of what the shifts stand in for."""
+
+    mean: Shifts
+    deviation: Shifts
+
+
+# Each shift is so many means plus so many deviations, as measured best.
+_MEANS = Shifts(bulk=1.2, gradient=1.0, quartic=1.0, mobility=1.0)
+_DEVIATIONS = Shifts(bulk=0.2, gradient=0.5, quartic=0.5, mobility=0.0)
+
+
+def linear_shifts(problem: Problem, index: int, spread: Spread) -> Shifts:
     """The paper's operator: the terms in derivatives, linearised about the flat state."""
-    pointwise = max(total - own for total, own in zip(flat.gradient, split.gradient, strict=True))
-    return 0.0, max(pointwise, 0.0), max(flat.quartic - split.quartic, 0.0), flat.mobility
-
-
-def fitted_shifts(
-    split: Split, scales: Scales, grid: Grid, mean: Array, deviation: Array
-) -> Shifts:
-    """Constants that stand in for the present field's pointwise curvatures and its mobility."""
-    floor = linear_shifts(split, scales.flat)
-    wanted = mean * _MEANS + deviation * _DEVIATIONS
-    stiffness, k2 = largest_stiffness(grid, scales), grid.largest_wavenumber**2
-    units = stiffness, stiffness / k2, stiffness / k2**2, scales.flat.mobility or 1.0
-    s0, s1, s2, mobility = (
-        unit * coarsely(value / unit, 6) if math.isfinite(value) else fallback
-        for value, unit, fallback in zip(wanted, units, floor, strict=True)
+    field = problem.fields[index]
+    flat, own = field.scales.flat, field.quadratic
+    gradient = max(whole - part for whole, part in zip(flat.gradient, own.gradient, strict=True))
+    return Shifts(
+        bulk=0.0,
+        gradient=max(gradient, 0.0) / problem.curvature_unit(index, order=1),
+        quartic=max(flat.quartic - own.quartic, 0.0) / problem.curvature_unit(index, order=2),
+        mobility=flat.mobility / field.mobility_unit,
     )
-    return max(s0, 0.0), max(s1, floor[1]), max(s2, floor[2]), mobility
 
 
-def largest_stiffness(grid: Grid, scales: Scales) -> float:
-    flat, k2 = scales.flat, grid.largest_wavenumber**2
-    bulk = max(abs(flat.curvature), 2 * scales.energy_density / scales.field**2)
-    return bulk + max(map(abs, flat.gradient)) * k2 + abs(flat.quartic) * k2**2 or 1.0
+def fitted_shifts(problem: Problem, index: int, spread: Spread) -> Shifts:
+    """Fitted to the present field's pointwise curvatures and its mobility."""
+    floor = linear_shifts(problem, index, spread)
+    bulk = problem.fields[index].stiffness / problem.curvature_unit(index)
+    k2 = (problem.grid.largest_wavenumber * problem.length_unit) ** 2
+    sizes = Shifts(bulk=bulk, gradient=bulk / k2, quartic=bulk / k2**2, mobility=1.0)
 
+    def fit(name: str) -> float:
+        wanted = getattr(_MEANS, name) * getattr(spread.mean, name)
+        wanted += getattr(_DEVIATIONS, name) * getattr(spread.deviation, name)
+        size, lowest = getattr(sizes, name), getattr(floor, name)
+        return float(size * coarsely(wanted / size, 6) if math.isfinite(wanted) else lowest)
 
-def fastest_rate(grid: Grid, scales: Scales) -> float:
-    """About the decay rate of the shortest wave."""
-    mobility = scales.flat.mobility or 1.0
-    return mobility * grid.largest_wavenumber**2 * largest_stiffness(grid, scales)
+    return Shifts(
+        bulk=max(fit("bulk"), 0.0),
+        gradient=max(fit("gradient"), floor.gradient),
+        quartic=max(fit("quartic"), floor.quartic),
+        mobility=fit("mobility"),
+    )

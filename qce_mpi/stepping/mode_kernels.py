@@ -1,193 +1,193 @@
-"""The passes over a spectrum. This file's text is what gets compiled.
+"""The kernels over a tile of the spectrum, generated from the problem.
 
-A spectrum is seen as n0 x n1 x n2 real numbers, since every factor here is real. The factors are
-sums or products of one table per axis, so none is stored mode by mode. A table has four rows:
-k^2, that axis's part of L(k), the wavenumber of a first derivative, and the Parseval weight.
-Differences and residuals are kept in single precision, in units of the field's scale: they only
-steer the iteration, and do not move its fixed point.
+With X for the change of v in a step, and F for the pointwise part of the discrete gradient:
+
+    mu = L (v + X/2) + F,    outflow = -rate div(M grad mu),    T(X) - X = -(X + outflow) / D
 """
 
-import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-from qce_mpi.kernels.language import Doubles, Singles, accumulate
+import numpy as np
+from numpy.typing import NDArray
 
-BLOCK = 1024  # numbers mixed at once, which stay in the L1 cache
+from qce_mpi.kernels.code import Code
+from qce_mpi.kernels.values import Value, maximum, select, total
+from qce_mpi.parallel.buffers import DOUBLE
+from qce_mpi.spectral.transform import Route
+from qce_mpi.stepping.diagonal import Shifts
+from qce_mpi.stepping.modes import Mode, Modes
+from qce_mpi.stepping.solvers import Iterate, Move, Witnesses
+from qce_mpi.stepping.sums import Sums
 
-Row = tuple[float, float, float, float]
-
-
-def _row(x: Doubles, y: Doubles, law: Doubles, n0: int, n1: int, i: int, j: int) -> Row:
-    """The first two axes' parts of k^2, of L and of the factor of kz in L, and their weight."""
-    kx, ky = x[2 * n0 + i], y[2 * n1 + j]
-    linear = x[n0 + i] + y[n1 + j] + law[1] * kx * ky
-    return x[i] + y[j], linear, law[2] * kx + law[3] * ky, x[3 * n0 + i] * y[3 * n1 + j]
-
-
-def _mode(row: Row, z: Doubles, quartic: float, n2: int, m: int) -> tuple[float, float, float]:
-    """k^2, L(k) and the weight."""
-    k2 = row[0] + z[m]
-    linear = row[1] + z[n2 + m] + row[2] * z[2 * n2 + m] + quartic * k2 * k2
-    return k2, linear, row[3] * z[3 * n2 + m]
+# What changes from step to step, for each field. `rate` is dt in the problem's units.
+STEP_SETTINGS = np.dtype([(name, "f8") for name in ("rate", *Shifts._fields)])
 
 
-def potential(
-    x: Doubles, y: Doubles, z: Doubles, law: Doubles, n0: int, n1: int, n2: int,
-    new: Doubles, old: Doubles, force: Doubles, mu: Doubles,
-) -> None:  # fmt: skip
-    quartic = law[0]
-    for i in range(n0):
-        for j in range(n1):
-            row, first = _row(x, y, law, n0, n1, i, j), (i * n1 + j) * n2
-            for m in range(n2):
-                p = first + m
-                mu[p] = 0.5 * _mode(row, z, quartic, n2, m)[1] * (new[p] + old[p]) + force[p]
+@dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """The first guess, from the last two changes with the weights that `weights` holds then."""
+
+    last: NDArray
+    earlier: NDArray
+    weights: NDArray
+
+    def __call__(self, mode: Mode, field: int, iterate: Iterate | None = None) -> Value:
+        of_last, of_earlier = (mode.code.setting(self.weights[place:]) for place in range(2))
+        return of_last * mode.read(self.last[field]) + of_earlier * mode.read(self.earlier[field])
+
+
+def open_state(modes: Modes, route: Route, spectrum: NDArray) -> Code:
+    """Fill the route with the state's operands."""
+    code = Code(modes.precision)
+    with modes.over_tile(code) as mode:
+        coefficients = [mode.read(tiles, DOUBLE) for tiles in spectrum]
+        _write_operands(mode, route, [mode.scaled(*pair) for pair in enumerate(coefficients)])
+    return code
+
+
+def open_candidate(
+    modes: Modes, route: Route, *, spectrum: NDArray, change: NDArray, move: Move
+) -> Code:
+    """Move X, and fill the route with the operands of the state that it would lead to.
+
+    They have the very bits that `open_state` would give once X is accepted. So the points of one
+    step serve the next, and a restart, which has only the spectrum, finds the same.
+    """
+    code, candidates = Code(modes.precision), []
+    iterate = Iterate(change, residual=route.modes)
+    with modes.over_tile(code) as mode:
+        for field, tiles in enumerate(change):
+            moved = move(mode, field, iterate)
+            mode.write(tiles, moved)
+            candidates.append(mode.scaled(field, mode.moved(field, spectrum, moved)))
+        _write_operands(mode, route, candidates)
+    return code
+
+
+def _write_operands(mode: Mode, route: Route, values: Sequence[Value]) -> None:
+    for (field, derivative), tiles in zip(route.operands, route.modes, strict=True):
+        mode.write(tiles, mode.apply(derivative, values[field]))
+
+
+def _gathered(modes: Modes, mode: Mode, route: Route, field: int) -> list[Value]:
+    """The terms D^T w of one field, for what the points have sent back on each operand D."""
+    scale = mode.code.number(1 / modes.problem.grid.transform_gain)
+    return [
+        mode.apply(operand.derivative, scale * mode.read(tiles), adjoint=True)
+        for operand, tiles in zip(route.operands, route.modes, strict=True)
+        if operand.field == field
+    ]
+
+
+def _potential(
+    modes: Modes, mode: Mode, route: Route, field: int, spectrum: NDArray, change: Value
+) -> Value:
+    middle = mode.scaled(field, mode.read(spectrum[field], DOUBLE)) + 0.5 * change
+    return mode.linear(field) * middle + total(_gathered(modes, mode, route, field))
+
+
+def open_flux(
+    modes: Modes, route: Route, flux: Route, *, spectrum: NDArray, change: NDArray, mu: NDArray
+) -> Code:
+    """Keep mu, and fill the flux's route with its slopes."""
+    code = Code(modes.precision)
+    with modes.over_tile(code) as mode:
+        potentials = [
+            _potential(modes, mode, route, field, spectrum, mode.read(tiles))
+            for field, tiles in enumerate(change)
+        ]
+        for tiles, potential in zip(mu, potentials, strict=True):
+            mode.write(tiles, potential)
+        _write_operands(mode, flux, potentials)
+    return code
 
 
 def residual(
-    x: Doubles, y: Doubles, z: Doubles, law: Doubles, n0: int, n1: int, n2: int,
-    new: Doubles, old: Doubles, force: Doubles, flux: Doubles, flux_weight: float,
-    dt: float, mobility: float, shifts: Doubles, unit: float, scratch: Doubles,
-    exact: Doubles, history: Singles, slot: int, slots: int, sums: Doubles,
-) -> None:  # fmt: skip
-    """T(new) - new, into `exact` if there are no `slots` of history and else into `slot`.
+    modes: Modes,
+    route: Route,
+    *,
+    spectrum: NDArray,
+    change: NDArray,
+    mu: NDArray | None,
+    settings: NDArray,
+    witnesses: Witnesses,
+    sums: Sums,
+    result: NDArray,
+) -> Code:
+    """Put T(X) - X into `result`, which may overlie the route. It is the flux's, given `mu`.
 
-    Sums its square, the terms of the energy identity, and its products with the history.
+    Sums its square, its products with the witnesses, and the terms of the energy identity.
     """
-    quartic, size, rate = law[0], n0 * n1 * n2, 0.5 * dt * shifts[3]
-    shift0, shift1, shift2, scale = shifts[0], shifts[1], shifts[2], 1.0 / unit
-    for i in range(n0):
-        for j in range(n1):
-            row, first = _row(x, y, law, n0, n1, i, j), (i * n1 + j) * n2
-            square = quadratic = dissipation = imbalance = 0.0
-            for m in range(n2):
-                p = first + m
-                k2, linear, weight = _mode(row, z, quartic, n2, m)
-                value, before = new[p], old[p]
-                mu = 0.5 * linear * (value + before) + force[p]
-                outflow = dt * (mobility * k2 * mu + flux_weight * flux[p])
-                defect = (value - before) + outflow
-                diagonal = 1.0 + rate * k2 * max(linear + shift0 + k2 * (shift1 + k2 * shift2), 0.0)
-                change = -defect / diagonal
-                square = accumulate(square, weight * change * change)
-                quadratic = accumulate(quadratic, weight * linear * value * value)
-                dissipation = accumulate(dissipation, weight * mu * outflow)
-                imbalance = accumulate(imbalance, weight * mu * defect)
-                scratch[m] = change
-            if slots:
-                for m in range(n2):
-                    history[slot * size + first + m] = scale * scratch[m]
-                for m in range(n2):
-                    scratch[m] = row[3] * z[3 * n2 + m] * history[slot * size + first + m]
+    code, residuals = Code(modes.precision), []
+    with modes.over_tile(code) as mode:
+        for field, scaled in enumerate(modes.problem.fields):
+
+            def setting(name: str, field: int = field) -> Value:
+                return code.setting(settings[name][field : field + 1])
+
+            x = mode.read(change[field])
+            if mu is None:
+                potential, varying = _potential(modes, mode, route, field, spectrum, x), []
             else:
-                for m in range(n2):
-                    exact[first + m] = scratch[m]
-            sums[0] += square
-            sums[1] += 0.5 * quadratic
-            sums[2] += dissipation
-            sums[3] += imbalance
-            for other in range(slots):
-                product, start = 0.0, other * size + first
-                for m in range(n2):
-                    product = accumulate(product, scratch[m] * history[start + m])
-                sums[4 + other] += product
+                potential, varying = mode.read(mu[field]), _gathered(modes, mode, route, field)
+            # The flat state's mobility acts in Fourier space, and so on the Nyquist mode too.
+            uniform = [mode.k2 * potential] if scaled.scales.flat.mobility else []
+            outflow = setting("rate") * total(uniform + varying)
+            defect = x + outflow
+            code.add_to(sums["dissipation"], mode.weight * potential * outflow)
+            code.add_to(sums["imbalance"], mode.weight * potential * defect)
+            residuals.append(-defect / _diagonal(mode, field, setting))
+        for tiles in route.modes:  # the x stage, with its strides, would fetch it slowly
+            mode.prefetch_next_tile(tiles)
+        for field, found in enumerate(residuals):
+            mode.write(result[field], found)
+            stored = mode.rounded(found, witnesses.dtype)
+            code.add_to(sums["square"], mode.weight * stored * stored)
+            for place, witness in enumerate(witnesses.arrays):
+                code.add_to(sums[place], mode.weight * stored * mode.read(witness[field]))
+    return code
 
 
-def mixture(
-    gram: Doubles, products: Doubles, depth: int, count: int, system: Doubles, weights: Doubles
-) -> None:
-    """The weights of the advances that make the residuals cancel best, after `count` updates.
-
-    `gram` holds the products of the residuals by slot, and takes in the newest one's.
-    """
-    ring = depth + 1
-    n, width = min(count + 1, ring), ring + 1
-    oldest = count + 1 - n
-    for a in range(n):
-        gram[(count % ring) * ring + a] = gram[a * ring + count % ring] = products[a]
-    for a in range(n):
-        for b in range(n):
-            system[a * width + b] = gram[((oldest + a) % ring) * ring + (oldest + b) % ring]
-        # The ridge is the precision of the stored residuals.
-        system[a * width + a] = system[a * width + a] * (1.0 + 1e-7) + 1e-300
-        system[a * width + n] = 1.0
-    for a in range(n):  # positive definite, so elimination needs no pivoting
-        for b in range(n):
-            if b != a:
-                factor = system[b * width + a] / system[a * width + a]
-                for c in range(a, n + 1):
-                    system[b * width + c] -= factor * system[a * width + c]
-    total = share = 0.0
-    for a in range(n):
-        total += system[a * width + n] / system[a * width + a]
-    for a in range(n - 1):
-        share += system[a * width + n] / system[a * width + a]
-        # Rounded, so that the last bits of the global sums do not steer.
-        weights[(oldest + a) % depth] = math.floor(share / total * 65536.0 + 0.5) / 65536.0
-
-
-def mix(
-    size: int, new: Doubles, residuals: Singles, slot: int, advances: Singles, advance: int,
-    following: int, weights: Doubles, used: int, unit: float, scratch: Doubles,
-) -> None:  # fmt: skip
-    """One Anderson update: new += the residual - sum of weights[a] * advances[a].
-
-    An advance is the difference between successive values of T. Each holds the last correction
-    until the next residual completes it, and `advance` is the one now due, if not negative.
-    """
-    for index in range((size + BLOCK - 1) // BLOCK):
-        first = index * BLOCK
-        count, latest = min(BLOCK, size - first), slot * size + first
-        if advance >= 0:
-            for m in range(count):
-                advances[advance * size + first + m] += residuals[latest + m]
-        for m in range(count):
-            scratch[m] = 0.0
-        for a in range(used):
-            weight, start = weights[a], a * size + first
-            for m in range(count):
-                scratch[m] -= weight * advances[start + m]
-        for m in range(count):
-            new[first + m] += unit * (scratch[m] + residuals[latest + m])
-            advances[following * size + first + m] = scratch[m]
-
-
-def extrapolate(
-    size: int, new: Doubles, old: Doubles, last: Singles, before: Singles, a: float, b: float
-) -> None:
-    for p in range(size):
-        new[p] = old[p] + (a * last[p] + b * before[p])
+def _diagonal(mode: Mode, field: int, setting: Callable[[str], Value]) -> Value:
+    shift = setting("bulk") + mode.k2 * (setting("gradient") + mode.k2 * setting("quartic"))
+    stiffness = maximum(mode.linear(field) + shift, 0)
+    return 1 + 0.5 * setting("rate") * setting("mobility") * mode.k2 * stiffness
 
 
 def measure(
-    x: Doubles, y: Doubles, z: Doubles, law: Doubles, n0: int, n1: int, n2: int,
-    new: Doubles, old: Doubles, last: Singles, before: Singles, a: float, b: float, sums: Doubles,
-) -> None:  # fmt: skip
-    """Sum the squared distance from the extrapolation, and the variance of the new field."""
-    for i in range(n0):
-        for j in range(n1):
-            row, first = _row(x, y, law, n0, n1, i, j), (i * n1 + j) * n2
-            distance = variance = 0.0
-            for m in range(n2):
-                p = first + m
-                k2, _, weight = _mode(row, z, 0.0, n2, m)
-                miss = (new[p] - old[p]) - (a * last[p] + b * before[p])
-                distance = accumulate(distance, weight * miss * miss)
-                variance = accumulate(variance, weight * new[p] * new[p] if k2 > 0.0 else 0.0)
-            sums[0] += distance
-            sums[1] += variance
+    modes: Modes,
+    spectrum: NDArray,
+    sums: Sums,
+    change: NDArray | None = None,
+    guess: Extrapolation | None = None,
+) -> Code:
+    """Sum the quadratic energy, and each field's mean, variance and squared miss of the guess.
+
+    Of the state, or of the candidate that a change leads to. `modes` are in double precision.
+    """
+    code = Code(DOUBLE)
+    with modes.over_tile(code) as mode:
+        for field, tiles in enumerate(spectrum):
+            coefficient = mode.read(tiles)
+            if change is not None and guess is not None:
+                x = mode.read(change[field])
+                coefficient, miss = mode.moved(field, spectrum, x), x - guess(mode, field)
+                code.add_to(sums["distance", field], mode.weight * miss * miss)
+            code.add_to(sums["mean", field], mode.origin * coefficient)
+            v = mode.scaled(field, coefficient)
+            power = mode.weight * v * v
+            code.add_to(sums["quadratic"], 0.5 * mode.linear(field) * power)
+            code.add_to(sums["variance", field], select(mode.k2 > 0, power, 0))
+    return code
 
 
-def difference(size: int, new: Doubles, old: Doubles, result: Singles, unit: float) -> None:
-    scale = 1.0 / unit
-    for p in range(size):
-        result[p] = (new[p] - old[p]) * scale
-
-
-def move(size: int, new: Doubles, step: Doubles, factor: float) -> None:
-    for p in range(size):
-        new[p] += factor * step[p]
-
-
-def retreat(size: int, new: Doubles, first: Singles, second: Singles, factor: float) -> None:
-    for p in range(size):
-        new[p] -= factor * (1.0 * first[p] + second[p])
+def accept(modes: Modes, spectrum: NDArray, change: NDArray, record: NDArray) -> Code:
+    """Add the change to the state, and copy it into `record`."""
+    code = Code(modes.precision)
+    with modes.over_tile(code) as mode:
+        for field, tiles in enumerate(change):
+            x = mode.read(tiles)
+            mode.write(spectrum[field], mode.moved(field, spectrum, x))
+            mode.write(record[field], x)
+    return code

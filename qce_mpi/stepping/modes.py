@@ -1,51 +1,168 @@
-"""The tables and compiled kernels that work on this rank's modes."""
+"""What a kernel over a tile of the spectrum knows of its modes, in the problem's units.
 
-import functools
-import math
-from pathlib import Path
-from types import SimpleNamespace
+Every factor is a sum or a product of a table over the rows and a table over the columns, so none
+is stored mode by mode. A term that the model lacks leaves no trace in the kernel.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
-from qce_mpi.kernels.library import load_kernels
-from qce_mpi.model.model import FlatState
-from qce_mpi.model.split import GRADIENT, Split
-from qce_mpi.parallel.team import Team
+from qce_mpi.kernels.code import Code, Pointer
+from qce_mpi.kernels.values import Value
+from qce_mpi.parallel.buffers import DOUBLE, HALF, SINGLE
 from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.layout import Layout
+from qce_mpi.spectral.operand import SLOPES, Derivative, Operand
+from qce_mpi.spectral.tiled import Table, multiplied_over_axes, summed_over_axes
+from qce_mpi.spectral.tiling import Tiling
+from qce_mpi.stepping.problem import Problem
 
 
-@functools.cache
-def _source() -> str:
-    return Path(__file__).with_name("mode_kernels.py").read_text()
+class Modes:
+    """This rank's tables, in one precision."""
+
+    def __init__(self, problem: Problem, tiling: Tiling, precision: np.dtype) -> None:
+        self.problem, self.tiling, self.precision = problem, tiling, precision
+        grid, axes, unit = problem.grid, range(problem.grid.ndim), problem.length_unit
+        self._k = {axis: unit * grid.wavenumbers(axis) for axis in axes}
+        self._slope = {axis: unit * grid.derivative_wavenumbers(axis) for axis in axes}
+        self.k2 = self._sum({axis: self._k[axis] ** 2 for axis in axes})
+        self.weight = self._product({axis: grid.weights(axis) for axis in axes})
+        self.slopes = [self._sum({axis: self._slope[axis]}) for axis in axes]
+        self.linear = [self._linear(index) for index in range(len(problem.fields))]
+        # One for the real part of the mode k = 0, which is a field's mean.
+        self.origin = multiplied_over_axes(tiling, {a: 1.0 * (self._k[a] == 0) for a in axes})
+        self.origin.by_column.reshape(-1)[1:] = 0
+        self.signs = np.resize(np.array([-1, 1], precision), tiling.width)
+
+    def _linear(self, index: int) -> Table:
+        """The part of L(k) that is a sum over axes."""
+        problem, field, by_axis = self.problem, self.problem.fields[index], {}
+        for axis, own in enumerate(field.quadratic.gradient):
+            by_axis[axis] = own * self._k[axis] ** 2
+            if Operand(index, SLOPES[axis]) in problem.split.operands:
+                # A pointwise slope is blind to the Nyquist mode, which would then never decay.
+                missed = self._k[axis] ** 2 - self._slope[axis] ** 2
+                by_axis[axis] += (field.scales.flat.gradient[axis] - own) * missed
+            by_axis[axis] /= problem.curvature_unit(index, order=1)
+        return self._sum(by_axis)
+
+    def _sum(self, by_axis: dict[int, Array]) -> Table:
+        return self._cast(summed_over_axes(self.tiling, by_axis))
+
+    def _product(self, by_axis: dict[int, Array]) -> Table:
+        return self._cast(multiplied_over_axes(self.tiling, by_axis))
+
+    def _cast(self, table: Table) -> Table:
+        return Table(*(part.astype(self.precision) for part in table))
+
+    @contextmanager
+    def over_tile(self, code: Code) -> Iterator["Mode"]:
+        rows, width = code.integer(self.tiling.rows), code.integer(self.tiling.width)
+        with code.loop(rows) as row, code.loop(width, code.lanes) as column:
+            place = (code.index * rows + row) * width + column
+            yield Mode(self, code, row=row, column=code.index * width + column, place=place)
 
 
-def mode_kernels(team: Team) -> SimpleNamespace:
-    return load_kernels(_source(), team.on_root)
+class Mode:
+    """One vector of neighbouring numbers in a row of a tile."""
+
+    def __init__(
+        self, modes: Modes, code: Code, *, row: Value, column: Value, place: Value
+    ) -> None:
+        self._modes, self.code = modes, code
+        self._row, self._column, self._place = row, column, place
+        self._places: dict[Pointer, Pointer] = {}
+
+    def at(self, tiles: NDArray) -> Pointer:
+        start = self.code.array(tiles)
+        if start not in self._places:
+            self._places[start] = (start + self._place).streamed()
+        return self._places[start]
+
+    def prefetch_next_tile(self, tiles: NDArray) -> None:
+        self.at(tiles).streamed(ahead=self.code.integer(tiles[0].size))
+
+    def read(self, tiles: NDArray, precision: DTypeLike | None = None) -> Value:
+        return _widened(self.at(tiles).load()).to(precision or self.code.precision)
+
+    def write(self, tiles: NDArray, value: Value) -> None:
+        self.at(tiles).store(_narrowed(value, tiles.dtype))
+
+    def rounded(self, value: Value, dtype: np.dtype) -> Value:
+        """What would be read back from an array of this type."""
+        return _widened(_narrowed(value, dtype)).to(value.kind.dtype)
+
+    def _parts(self, table: Table) -> tuple[Value, Value]:
+        by_row = (self.code.array(table.by_row) + self._row).item()
+        return by_row, (self.code.array(table.by_column) + self._column).load()
+
+    def _sum(self, table: Table) -> Value:
+        by_row, by_column = self._parts(table)
+        return by_row + by_column
+
+    def _product(self, table: Table) -> Value:
+        by_row, by_column = self._parts(table)
+        return by_row * by_column
+
+    @cached_property
+    def k2(self) -> Value:
+        return self._sum(self._modes.k2)
+
+    @cached_property
+    def weight(self) -> Value:
+        """How many modes a stored one stands for. Zero in the padding."""
+        return self._product(self._modes.weight)
+
+    @cached_property
+    def origin(self) -> Value:
+        return self._product(self._modes.origin)
+
+    def linear(self, index: int) -> Value:
+        """A field's L(k)."""
+        modes, problem = self._modes, self._modes.problem
+        quadratic, result = problem.fields[index].quadratic, self._sum(modes.linear[index])
+        for (a, b), coefficient in quadratic.cross.items():
+            factor = self.code.number(coefficient / problem.curvature_unit(index, order=1))
+            result += factor * self._sum(modes.slopes[a]) * self._sum(modes.slopes[b])
+        if quadratic.quartic:
+            factor = self.code.number(quadratic.quartic / problem.curvature_unit(index, order=2))
+            result += factor * self.k2 * self.k2
+        return result
+
+    def moved(self, index: int, spectrum: NDArray, change: Value) -> Value:
+        """The state's coefficient after this change, in double precision and the job's units."""
+        unit = self.code.number(self._modes.problem.fields[index].unit, DOUBLE)
+        return self.read(spectrum[index], DOUBLE) + unit * change.to(DOUBLE)
+
+    def scaled(self, index: int, coefficient: Value) -> Value:
+        """A coefficient of u as one of v."""
+        field, number = self._modes.problem.fields[index], self.code.number
+        ripple = coefficient - number(field.mean, DOUBLE) * self.origin
+        return (ripple * number(1 / field.unit, DOUBLE)).to(self.code.precision)
+
+    def apply(self, derivative: Derivative, value: Value, adjoint: bool = False) -> Value:
+        modes, axis = self._modes, derivative.axis
+        if axis is None:
+            return value if derivative is Derivative.NONE else -self.k2 * value
+        k = self._sum(modes.slopes[axis])
+        if not modes.problem.grid.periodic[axis]:
+            return -k * value
+        if modes.tiling.is_half_complex:  # the route supplies the i
+            return k * value
+        swapped = value.shuffled([lane ^ 1 for lane in range(self.code.lanes)])
+        signs = self.code.array(modes.signs).load()
+        return k * (-signs if adjoint else signs) * swapped
 
 
-def real_shape(layout: Layout) -> tuple[int, ...]:
-    """Of this rank's spectrum, with real and imaginary parts side by side."""
-    *leading, last = layout.spectral_shape
-    return (*leading, last * (layout.grid.spectral_dtype.itemsize // 8))
+def _narrowed(value: Value, dtype: np.dtype) -> Value:
+    if dtype != HALF:
+        return value.to(dtype)
+    return ((value.viewed_as(np.int32) + 2**15) >> 16).to(HALF)
 
 
-def real_size(layout: Layout) -> int:
-    return math.prod(real_shape(layout))
-
-
-def mode_tables(layout: Layout, split: Split, flat: FlatState) -> tuple[Array | int, ...]:
-    """The leading arguments of the kernels that need wavenumbers."""
-    grid, shape = layout.grid, real_shape(layout)
-    missing = 3 - grid.ndim
-    tables = [np.array([[0.0], [0.0], [0.0], [1.0]])] * missing
-    for axis, part in enumerate(layout.spectral_block):
-        k, slope = grid.wavenumbers(axis), grid.derivative_wavenumbers(axis)
-        linear = split.gradient[axis] * k**2
-        if GRADIENT[axis] in split.operators:
-            # A pointwise slope is blind to the Nyquist mode, which would then never decay.
-            linear += (flat.gradient[axis] - split.gradient[axis]) * (k**2 - slope**2)
-        table = np.array([k**2, linear, slope, grid.weights(axis)])[:, part]
-        tables.append(np.ascontiguousarray(table.repeat(shape[axis] // table.shape[1], axis=1)))
-    cross = (split.cross.get((a - missing, b - missing), 0.0) for a, b in ((0, 1), (0, 2), (1, 2)))
-    return (*tables, np.array([split.quartic, *cross]), *(table.shape[1] for table in tables))
+def _widened(value: Value) -> Value:
+    return (value.to(np.int32) << 16).viewed_as(SINGLE) if value.kind.dtype == HALF else value

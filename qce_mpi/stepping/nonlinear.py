@@ -3,9 +3,8 @@
 import math
 from typing import NamedTuple
 
-from qce_mpi.parallel.stopwatch import Stopwatch
 from qce_mpi.stepping.midpoint import Evaluation, Midpoint
-from qce_mpi.stepping.solvers import Solver
+from qce_mpi.stepping.solvers import Move, Solver
 from qce_mpi.stepping.tolerances import Goal
 
 _DIVERGED = 1e4  # times the best residual so far
@@ -18,19 +17,17 @@ class Outcome(NamedTuple):
     failure: str | None
 
 
-def solve(equation: Midpoint, solver: Solver, goal: Goal, stopwatch: Stopwatch) -> Outcome:
-    """From the guess in `equation.new`. Every branch depends on reduced values only."""
+def solve(equation: Midpoint, solver: Solver, goal: Goal, move: Move) -> Outcome:
+    """From the guess that `move` makes. Every branch depends on reduced values only."""
     solver.restart()
     best, best_iteration, retreats = math.inf, 0, 0
     for iteration in range(1, goal.iterations + 1):
-        found = equation.evaluate(*solver.destination())
-        if not math.isfinite(found.residual + found.energy + found.products.sum()):
+        found = equation.evaluate(move, solver.witnesses())
+        if not found.is_finite:
             retreats += 1
             if retreats > _MOST_RETREATS:
                 return Outcome(found, iteration, "the energy is NaN or infinite at every guess")
-            if not solver.retreat(equation.new):
-                equation.new += equation.old  # halfway to the old field, which is in the domain
-                equation.new *= 0.5
+            move = solver.retreat()
             continue
         if goal.is_met(found):
             return Outcome(found, iteration, None)
@@ -39,10 +36,9 @@ def solve(equation: Midpoint, solver: Solver, goal: Goal, stopwatch: Stopwatch) 
             best, best_iteration = found.residual, iteration
         elif found.residual > _DIVERGED * best:
             return Outcome(found, iteration, "the iteration diverged")
-        elif iteration - best_iteration > max(20, goal.iterations // 10):
+        elif iteration - best_iteration > goal.patience:
             break
-        solver.improve(equation.new, found.products)
-        stopwatch.charge("kernels")
+        move = solver.improve(found.residual**2, found.products)
     return Outcome(
         found,
         iteration,

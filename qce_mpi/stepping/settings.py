@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Settings:
-    """Tolerances are relative to the field's scale. None asks for the default."""
+    """Tolerances are relative to a field's scale. None asks for the default."""
 
     dt: float | None
     tolerance: float
@@ -15,3 +15,4 @@ class Settings:
     depth: int
     solver_tolerance: float | None
     max_iterations: int | None
+    allows_single: bool

@@ -1,91 +1,188 @@
-"""Fixed-point iterations for X = T(X). They know nothing of the equation but its residual."""
+"""Fixed-point iterations for X = T(X). They know nothing of the equation but its residual.
 
-from types import SimpleNamespace
-from typing import Protocol
+X is the step's change. A solver does no pass of its own over the spectrum: it hands the equation
+small pieces of kernel, which run inside the equation's passes. It hands out the same few
+objects again and again, so each is written and compiled once.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.spectral.grid import Array
-from qce_mpi.stepping.mode_kernels import BLOCK
+from qce_mpi.kernels.values import Value, total
+from qce_mpi.parallel.buffers import HALF, SINGLE, Buffer, Buffers
+from qce_mpi.stepping.modes import Mode
+
+
+class Iterate(NamedTuple):
+    """The arrays that a move may read, both shaped (field, tile, row, column)."""
+
+    change: NDArray  # X
+    residual: NDArray  # T(X) - X
+
+
+class Move(Protocol):
+    def __call__(self, mode: Mode, field: int, iterate: Iterate) -> Value:
+        """One field's next X."""
+
+
+@dataclass(frozen=True, eq=False)
+class Witnesses:
+    """The arrays whose products with the next residual a solver needs."""
+
+    arrays: Sequence[NDArray]
+    dtype: np.dtype  # that the residual is rounded to first, as if it were one of them
+
+
+_NO_WITNESSES = Witnesses((), SINGLE)
 
 
 class Solver(Protocol):
     def restart(self) -> None:
         """Forget earlier iterations."""
 
-    def destination(self) -> tuple[NDArray, int, int]:
-        """Where the next residual goes: an array, a slot of it, and the slots in use."""
+    def witnesses(self) -> Witnesses: ...
 
-    def improve(self, x: Array, products: Array) -> None:
-        """Update x in place, given the new residual's products with the slots in use."""
+    def improve(self, square: float, products: Sequence[float]) -> Move:
+        """Given the residual's products with itself and with the witnesses."""
 
-    def retreat(self, x: Array) -> bool:
-        """Halve what is left of the last update, if it is known."""
+    def retreat(self) -> Move:
+        """From an X outside the energy's domain, half of the way back to one inside it."""
+
+
+def halve(mode: Mode, field: int, iterate: Iterate) -> Value:
+    """Towards the old state."""
+    return 0.5 * mode.read(iterate.change[field])
 
 
 class Mann:
     """X <- (1 - omega) X + omega T(X)."""
 
-    def __init__(self, kernels: SimpleNamespace, size: int, omega: float) -> None:
-        self._kernels, self._omega = kernels, omega
-        self._residual = np.zeros(size)
+    def __init__(self, omega: float) -> None:
+        self._omega = omega
 
     def restart(self) -> None:
         pass
 
-    def destination(self) -> tuple[NDArray, int, int]:
-        return self._residual, 0, 0
+    def witnesses(self) -> Witnesses:
+        return _NO_WITNESSES
 
-    def improve(self, x: Array, products: Array) -> None:
-        self._kernels.move(x.size, x, self._residual, self._omega)
+    def improve(self, square: float, products: Sequence[float]) -> Move:
+        return self._relax
 
-    def retreat(self, x: Array) -> bool:
-        return False
+    def retreat(self) -> Move:
+        return halve
+
+    def _relax(self, mode: Mode, field: int, iterate: Iterate) -> Value:
+        step = mode.code.number(self._omega) * mode.read(iterate.residual[field])
+        return mode.read(iterate.change[field]) + step
 
 
 class Anderson:
-    """X <- the combination of the last depth + 1 values of T whose residuals cancel best."""
+    """X <- the combination of the last depth + 1 values of T whose residuals cancel best.
 
-    def __init__(self, kernels: SimpleNamespace, size: int, depth: int, unit: float) -> None:
-        self._kernels, self._depth, self._unit = kernels, depth, unit
-        self._residuals = np.zeros((depth + 1, size), np.float32)
-        self._advances = np.zeros((depth, size), np.float32)
-        self._gram = np.zeros((depth + 1, depth + 1))
-        self._system, self._weights = np.zeros((depth + 1, depth + 2)), np.zeros(depth)
-        self._scratch = np.zeros(BLOCK)
+    That is X + residual - sum of weight * advance, where an advance is the difference between
+    successive values of T. The newest holds the last correction until the next residual completes
+    it. The history only steers, so it has half the bytes of X.
+    """
+
+    @staticmethod
+    def buffers(like: Buffer, depth: int) -> Buffers:
+        # In this order a short solve touches only the start of the memory.
+        slots = [(kind, slot) for slot in range(depth) for kind in ("residual", "advance")]
+        dtype = HALF if like.dtype == SINGLE else SINGLE
+        return {f"{kind} {slot}": Buffer(like.shape, dtype) for kind, slot in slots}
+
+    def __init__(self, arrays: dict[str, NDArray], depth: int, precision: np.dtype) -> None:
+        self._depth = depth
+        self._residuals = [arrays[f"residual {slot}"] for slot in range(depth)]
+        self._advances = [arrays[f"advance {slot}"] for slot in range(depth)]
+        self._ridge = 1e-6 if precision == SINGLE else 1e-7  # the error of the products
+        self._weights, self._taken_back = np.zeros(depth), np.zeros(1)
+        # What is due after so many updates. Once the ring is full, only its turn matters.
+        counts, dtype = range(2 + 2 * depth), self._residuals[0].dtype
+        self._mixes = [functools.partial(self._mix, count) for count in counts]
+        self._retreats = [functools.partial(self._take_back, count) for count in counts]
+        self._witnesses = [
+            Witnesses([self._residuals[slot] for slot in self._slots(count)], dtype)
+            for count in counts
+        ]
         self.restart()
 
     def restart(self) -> None:
-        self._count = 0
-        self._kept = 1.0  # the share of the last update that has not been taken back
+        self._count = self._last_count = 0  # of updates
+        self._kept = 1.0  # the share of the last one that has not been taken back
+        self._gram: list[list[float]] = []  # the stored residuals' products, from the oldest on
 
-    def destination(self) -> tuple[NDArray, int, int]:
-        slots = self._depth + 1
-        return self._residuals, self._count % slots, min(self._count + 1, slots)
+    def _slots(self, count: int) -> list[int]:
+        """Those in use after so many updates, from the oldest on."""
+        return [number % self._depth for number in range(max(count - self._depth, 0), count)]
 
-    def improve(self, x: Array, products: Array) -> None:
-        depth = self._depth
-        _, slot, slots = self.destination()
-        if self._kept < 1:  # the history no longer leads to x
-            self._residuals[0] = self._residuals[slot]
-            products, slot, slots = products[slot : slot + 1], 0, 1
+    def witnesses(self) -> Witnesses:
+        return self._witnesses[self._count]
+
+    def improve(self, square: float, products: Sequence[float]) -> Move:
+        if self._kept < 1:  # the history no longer leads to X
             self.restart()
-        count = self._count
-        self._kernels.mixture(self._gram, products, depth, count, self._system, self._weights)
-        self._kernels.mix(
-            *(x.size, x, self._residuals, slot, self._advances),
-            *((count - 1) % depth if count else -1, count % depth),
-            *(self._weights, slots - 1, self._unit, self._scratch),
-        )
-        self._count += 1
+            products = []
+        gram = [[*row, product] for row, product in zip(self._gram, products, strict=True)]
+        gram.append([*products, square])
+        self._gram = [row[-self._depth :] for row in gram[-self._depth :]]
+        if products:
+            self._weights[: len(products)] = _weights(gram, self._ridge)
+        self._last_count = self._count
+        self._count += 1 if self._count + 1 < len(self._mixes) else 1 - self._depth
+        return self._mixes[self._last_count]
 
-    def retreat(self, x: Array) -> bool:
+    def retreat(self) -> Move:
         if self._count == 0:
-            return False
-        last = self._count - 1
-        residual = self._residuals[last % (self._depth + 1)]
+            return halve
         self._kept /= 2
-        correction = self._advances[last % self._depth]
-        self._kernels.retreat(x.size, x, residual, correction, self._kept * self._unit)
-        return True
+        self._taken_back[0] = self._kept
+        return self._retreats[self._last_count]
+
+    def _mix(self, count: int, mode: Mode, field: int, iterate: Iterate) -> Value:
+        code, slots, history = mode.code, self._slots(count), self._residuals[0].dtype
+        latest, change = mode.read(iterate.residual[field]), mode.read(iterate.change[field])
+        mode.write(self._residuals[count % self._depth][field], latest)
+        if count == 0:  # no correction, and nothing spent on storing a zero
+            return change + latest
+        advances = [mode.read(self._advances[slot][field]) for slot in slots if count > 1]
+        newest = mode.rounded(advances.pop() + latest if advances else latest, history)
+        mode.write(self._advances[slots[-1]][field], newest)
+        correction = -total(
+            [code.setting(self._weights[age:]) * a for age, a in enumerate([*advances, newest])]
+        )
+        mode.write(self._advances[count % self._depth][field], correction)
+        return change + (correction + latest)
+
+    def _take_back(self, count: int, mode: Mode, field: int, iterate: Iterate) -> Value:
+        update = mode.read(self._residuals[count % self._depth][field])
+        if count > 0:
+            update += mode.read(self._advances[count % self._depth][field])
+        return mode.read(iterate.change[field]) - mode.code.setting(self._taken_back) * update
+
+
+def _weights(gram: list[list[float]], ridge: float) -> list[float]:
+    """Of the advances, from the shares of the residuals that minimise their combination.
+
+    In plain Python: for so few numbers, NumPy's way in costs more than the solve.
+    """
+    rows = [[*row, 1.0] for row in gram]
+    for place, row in enumerate(rows):
+        row[place] = row[place] * (1 + ridge) + 1e-300
+    for place, pivot in enumerate(rows):  # positive definite, so it needs no pivoting
+        if not pivot[place] > 0:  # but for round-off: take the plain step
+            return [0.0] * (len(rows) - 1)
+        for row in rows:
+            if row is not pivot:
+                factor = row[place] / pivot[place]
+                row[:] = [own - factor * other for own, other in zip(row, pivot, strict=True)]
+    *shares, whole = itertools.accumulate(row[-1] / row[place] for place, row in enumerate(rows))
+    # Rounded, so that the last bits of the global sums do not steer.
+    return [(share / whole * 65536 + 0.5) // 1 / 65536 for share in shares]

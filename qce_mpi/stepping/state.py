@@ -1,38 +1,73 @@
 """Everything that decides the next step. A checkpoint holds exactly this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qce_mpi.parallel.buffers import DOUBLE, SINGLE, Buffer, Buffers
 from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.tiling import Tiling
+
+
+@dataclass
+class Moments:
+    """Of one field. Its mean and its first spread fix its scales."""
+
+    mean: float
+    initial_spread: float
+    spread: float  # the standard deviation
+    mass: float = 0.0
+
+
+class Pace(NamedTuple):
+    """What a step controller remembers."""
+
+    next_dt: float = 0.0  # zero until it has proposed one
+    ceiling: float = 0.0  # set by a solve that failed; zero for none
+
+
+class Caution(NamedTuple):
+    """What the choice of precision remembers."""
+
+    dissipation: float = 0.0  # of the last step
+    energy_noise: float = 0.0  # that single precision would put into the energy
+    double_until: int = 0  # the step before which single precision is not tried again
+    wait: int = 0  # steps, after it failed last
 
 
 @dataclass
 class Progress:
     """The numbers of a state, equal on every rank."""
 
-    mean: float
-    initial_spread: float  # with the mean, it fixes the problem's scales
-    spread: float  # the field's standard deviation
+    fields: list[Moments]
     step: int = 0
     time: float = 0.0
     energy: float = 0.0
-    mass: float = 0.0
-    next_dt: float = 0.0  # zero until a controller has proposed one
     last_dt: float = 0.0  # zero where there was no such step
     earlier_dt: float = 0.0
-    dt_ceiling: float = 0.0  # set by a solve that failed; zero for none
+    pace: Pace = field(default_factory=Pace)
+    caution: Caution = field(default_factory=Caution)
 
 
 @dataclass
 class State:
+    """Its arrays are tiled spectra, shaped (field, tile, row, column)."""
+
     progress: Progress
-    u: Array
-    spectrum: Array  # real and imaginary parts side by side, as are the changes
-    last_change: NDArray[np.float32]  # in units of the field's scale
+    spectrum: Array
+    last_change: NDArray[np.float32]  # in units of each field's scale
     earlier_change: NDArray[np.float32]
+
+    @staticmethod
+    def buffers(tiling: Tiling, fields: int) -> Buffers:
+        shape = (fields, *tiling.shape)
+        return {
+            "spectrum": Buffer(shape, DOUBLE),
+            "last_change": Buffer(shape, SINGLE),
+            "earlier_change": Buffer(shape, SINGLE),
+        }
 
 
 class StepRecord(NamedTuple):

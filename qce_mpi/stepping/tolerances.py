@@ -1,11 +1,11 @@
-"""How closely a step is solved, in the problem's own scales."""
+"""How closely a step is solved, relative to the fields' scales."""
 
 import math
 import sys
 from typing import NamedTuple
 
-from qce_mpi.model.scales import Scales
 from qce_mpi.stepping.midpoint import Evaluation
+from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.rounding import coarsely
 from qce_mpi.stepping.settings import Settings
 from qce_mpi.stepping.state import Progress
@@ -20,6 +20,7 @@ class Goal(NamedTuple):
     energy_noise: float  # round-off in the energy
     negligible_loss: float  # the energy of a ripple no larger than the error allowed
     iterations: int
+    patience: int  # iterations without a better residual
 
     def is_met(self, found: Evaluation) -> bool:
         """With long steps the diagonal hides the slow motion of interfaces from the residual, but
@@ -30,31 +31,35 @@ class Goal(NamedTuple):
         return found.residual <= self.residual and abs(found.imbalance) <= allowed
 
 
-def error_scale(scales: Scales, progress: Progress) -> float:
+def error_scales(problem: Problem, progress: Progress) -> list[float]:
     """Small perturbations are followed relative to their own size, so that they grow on time."""
-    spread = coarsely(progress.spread / scales.field)
-    return scales.field * min(max(10 * spread, 1e-6), max(spread / 2, 1.0))
+    pairs = zip(progress.fields, problem.fields, strict=True)
+    spreads = (coarsely(moments.spread / field.unit) for moments, field in pairs)
+    return [min(max(10 * spread, 1e-6), max(spread / 2, 1.0)) for spread in spreads]
 
 
 def step_goal(
-    settings: Settings, scales: Scales, progress: Progress, dt: float, volume: float
+    settings: Settings, problem: Problem, progress: Progress, dt: float, tolerance: float
 ) -> Goal:
-    magnitude = max(scales.field, abs(progress.mean), progress.spread)
-    scale = error_scale(scales, progress)
-    residual, error = _FIXED_STEP_RESIDUAL * scale, 0.0
-    if settings.dt is None:
-        error = settings.tolerance * scale
+    """`tolerance` is the controller's: the error allowed in a step, or zero."""
+    magnitude = max(
+        max(1.0, abs(moments.mean) / field.unit, moments.spread / field.unit)
+        for moments, field in zip(progress.fields, problem.fields, strict=True)
+    )
+    scale = min(error_scales(problem, progress))
+    error, residual = tolerance * scale, _FIXED_STEP_RESIDUAL * scale
+    if tolerance:
         # The longer the step, the more the residual understates the solve's error, which would
         # then pass for time error and hold the steps back.
-        conditioning = math.sqrt(1 + dt / (5 * scales.time)) if scales.time else 10.0
+        times = [field.scales.time for field in problem.fields if field.scales.time]
+        conditioning = math.sqrt(1 + dt / (5 * min(times))) if times else 10.0
         residual = _RESIDUAL_PER_TOLERANCE * error / conditioning
-    residual = max(residual, 100 * _EPSILON * magnitude)
-    if settings.solver_tolerance is not None:
-        residual = settings.solver_tolerance * scales.field
-    bulk = volume * scales.energy_density
+    bulk = problem.grid.volume * max(field.scales.energy_density for field in problem.fields)
+    iterations = settings.max_iterations or (100 if tolerance else 2000)
     return Goal(
-        residual=residual,
-        energy_noise=_EPSILON * (16 * abs(progress.energy) + 4 * bulk * magnitude / scales.field),
-        negligible_loss=bulk * (error / scales.field) ** 2,
-        iterations=settings.max_iterations or (100 if settings.dt is None else 2000),
+        residual=settings.solver_tolerance or max(residual, 100 * _EPSILON * magnitude),
+        energy_noise=_EPSILON * (16 * abs(progress.energy) + 4 * bulk * magnitude),
+        negligible_loss=bulk * error**2,
+        iterations=iterations,
+        patience=max(20, iterations // 10),
     )

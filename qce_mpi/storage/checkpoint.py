@@ -1,6 +1,5 @@
 """Checkpoints. docs/outputs.md defines the format, which every later release must still open."""
 
-import dataclasses
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
@@ -10,16 +9,20 @@ from typing import NamedTuple
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from qce_mpi.errors import InputError, StorageError
 from qce_mpi.parallel.team import Team, shared
-from qce_mpi.spectral.layout import Block, Layout, row_chunks
+from qce_mpi.spectral.grid import Array, Block, block_shape
+from qce_mpi.spectral.layout import Layout, row_chunks
+from qce_mpi.spectral.tiled import Untiled
 from qce_mpi.stepping.state import Progress, State
 from qce_mpi.storage.checksum import MODULUS, block_checksum
 from qce_mpi.storage.parallel import Distributed, write_collectively
+from qce_mpi.storage.progress import read_progress, stored_progress
 from qce_mpi.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class DamagedCheckpointError(InputError):
@@ -35,19 +38,28 @@ class Header(NamedTuple):
     path: Path
     job: str  # TOML
     progress: Progress
+    backend: str | None  # that wrote it; version 1 does not say
     checksums: dict[str, int]
 
 
-def _datasets(layout: Layout, state: State) -> dict[str, Distributed]:
-    grid, parts = layout.grid, layout.grid.spectral_dtype.itemsize // 8
-    *leading, last = layout.spectral_block
-    block = (*leading, slice(parts * last.start, parts * last.stop))
-    shape = (*grid.spectral_shape[:-1], parts * grid.spectral_shape[-1])
-    datasets = {"u": Distributed(grid.shape, layout.block, state.u, state.u.dtype)}
-    for name in ("spectrum", "last_change", "earlier_change"):
-        values = getattr(state, name)
-        datasets[name] = Distributed(shape, block, values, values.dtype)
+def _datasets(layout: Layout, state: State, u: Array) -> dict[str, Distributed]:
+    datasets = {"u": Distributed(layout.grid.shape, layout.block, u, u.dtype)}
+    spectra: dict[str, NDArray] = {
+        "spectrum": state.spectrum,
+        "last_change": state.last_change,
+        "earlier_change": state.earlier_change,
+    }
+    for name, (tiles,) in spectra.items():
+        values = Untiled(layout.tiling, tiles)
+        datasets[name] = Distributed(values.whole_shape, values.block, values, values.dtype)
     return datasets
+
+
+def _pieces(block: Block) -> Iterator[tuple[slice, Block]]:
+    """A few rows at a time: in the block, and in the whole."""
+    first, *others = block
+    for rows in row_chunks(block_shape(block), 2**19):
+        yield rows, (slice(first.start + rows.start, first.start + rows.stop), *others)
 
 
 def _checksums(team: Team, own: Mapping[str, int]) -> dict[str, int]:
@@ -63,10 +75,9 @@ def _checksums_in_memory(team: Team, datasets: Mapping[str, Distributed]) -> dic
 def _checksums_in_file(path: Path, team: Team, blocks: Mapping[str, Block]) -> dict[str, int]:
     own = dict.fromkeys(blocks, 0)
     with team.together(), _reading(path) as file:
-        for name, (first, *others) in blocks.items():
+        for name, block in blocks.items():
             dataset = file[name]
-            for rows in row_chunks([part.stop - part.start for part in (first, *others)], 2**20):
-                piece = (slice(first.start + rows.start, first.start + rows.stop), *others)
+            for _, piece in _pieces(block):
                 own[name] += block_checksum(dataset[piece], piece, dataset.shape)
     return _checksums(team, own)
 
@@ -75,12 +86,14 @@ def _digest(*texts: str) -> str:
     return hashlib.sha256("\0".join(texts).encode()).hexdigest()
 
 
-def write_checkpoint(path: Path, layout: Layout, state: State, job: str, writer: str) -> None:
-    team, datasets = layout.team, _datasets(layout, state)
+def write_checkpoint(
+    path: Path, layout: Layout, state: State, u: Array, *, job: str, backend: str, writer: str
+) -> None:
+    team, datasets = layout.team, _datasets(layout, state, u)
     checksums = _checksums_in_memory(team, datasets)
     texts = {
         "job": job,
-        "progress": json.dumps(dataclasses.asdict(state.progress)),
+        "progress": json.dumps(stored_progress(state.progress) | {"backend": backend}),
         "checksums": json.dumps(checksums),
     }
     texts |= {"digest": _digest(*texts.values()), "version": __version__}
@@ -134,7 +147,14 @@ def read_header(path: Path) -> Header:
         )
         if digest != _digest(job, progress, checksums):
             raise ValueError("its attributes do not match their digest")
-        return Header(path, job, Progress(**json.loads(progress)), json.loads(checksums))
+        items = json.loads(progress)
+        return Header(
+            path,
+            job=job,
+            progress=read_progress(items, version),
+            backend=items.get("backend"),
+            checksums=json.loads(checksums),
+        )
 
 
 def verify_checkpoint(header: Header, team: Team) -> None:
@@ -150,7 +170,8 @@ def verify_checkpoint(header: Header, team: Team) -> None:
         raise shared(DamagedCheckpointError(header.path, f"the checksum of {wrong[0]} is wrong"))
 
 
-def read_arrays(header: Header, layout: Layout, state: State) -> None:
+def read_arrays(header: Header, layout: Layout, state: State, u: Array) -> None:
     with layout.team.together(), _reading(header.path) as file:
-        for name, item in _datasets(layout, state).items():
-            file[name].read_direct(item.values, item.block)
+        for name, item in _datasets(layout, state, u).items():
+            for rows, piece in _pieces(item.block):
+                item.values[rows] = file[name][piece]

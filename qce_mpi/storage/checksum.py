@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.spectral.layout import Block, row_chunks
+from qce_mpi.spectral.grid import Block
+from qce_mpi.spectral.layout import row_chunks
+from qce_mpi.spectral.tiled import Untiled
 
 MODULUS = 2**64
 _SPREAD, _MIX = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
 
 
-def block_checksum(values: NDArray, block: Block, shape: Sequence[int]) -> int:
+def block_checksum(values: NDArray | Untiled, block: Block, shape: Sequence[int]) -> int:
     """The sum of a hash of each number's bits and global index. Those of the blocks add up."""
     total = 0
     positions = [np.arange(part.start, part.stop, dtype=np.uint64) for part in block]
@@ -20,7 +22,7 @@ def block_checksum(values: NDArray, block: Block, shape: Sequence[int]) -> int:
         for size, position in zip(shape[1:], positions[1:], strict=True):
             index = index[..., None] * np.uint64(size) + position
         mixed = index * _SPREAD
-        mixed ^= values[rows].view(f"u{values.itemsize}")
+        mixed ^= values[rows].view(f"u{values.dtype.itemsize}")
         mixed ^= mixed >> np.uint64(32)
         mixed *= _MIX
         mixed ^= mixed >> np.uint64(29)

@@ -9,8 +9,7 @@ import h5py
 import numpy as np
 
 from qce_mpi.errors import InputError
-from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.layout import Block
+from qce_mpi.spectral.grid import Array, Block
 from qce_mpi.storage.delimited import DelimitedText
 
 _PICTURES = (b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -22,17 +22,19 @@ from numpy.typing import NDArray
 
 from qce_mpi.errors import StorageError
 from qce_mpi.parallel.team import Team
-from qce_mpi.spectral.layout import Block, row_chunks
+from qce_mpi.spectral.grid import Block
+from qce_mpi.spectral.layout import row_chunks
+from qce_mpi.spectral.tiled import Untiled
 from qce_mpi.storage.text import partial_path, sync, writing
 
 # MPI counts are C ints, so one call must stay under 2 GiB. Smaller pieces also bound the buffers.
-PIECE_POINTS = 2**24
+PIECE_POINTS = 2**19
 
 
 class Distributed(NamedTuple):
     shape: tuple[int, ...]
     block: Block
-    values: NDArray  # this rank's block
+    values: NDArray | Untiled  # this rank's block
     dtype: np.dtype  # in the file
 
 

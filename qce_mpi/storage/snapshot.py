@@ -14,7 +14,14 @@ FORMAT_VERSION = 1
 
 
 def write_snapshot(
-    path: Path, layout: Layout, u: Array, time: float, step: int, dtype: str, writer: str
+    path: Path,
+    layout: Layout,
+    u: Array,
+    *,
+    time: float = 0.0,
+    step: int = 0,
+    dtype: str = "float64",
+    writer: str = "auto",
 ) -> None:
     grid = layout.grid
     attributes = {

@@ -31,12 +31,12 @@ def _moved_view(file: h5py.File, name: str, source: h5py.Dataset, place: int) ->
     plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     plan.set_obj_track_times(False)
     old, new = h5py.h5s.create_simple(source.shape), h5py.h5s.create_simple(shape)
-    zeros, source_name = (0,) * len(plane), source.name.encode()
+    zeros, ones, source_name = (0,) * len(plane), (1,) * len(shape), source.name.encode()
     for index in range(count):
-        old.select_hyperslab((index, *zeros), (1,) * source.ndim, None, (1, *plane))
+        old.select_hyperslab((index, *zeros), ones, None, (1, *plane))
         new.select_hyperslab(
             (*zeros[:place], index, *zeros[place:]),
-            (1,) * source.ndim,
+            ones,
             None,
             (*plane[:place], 1, *plane[place:]),
         )

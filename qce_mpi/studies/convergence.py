@@ -74,11 +74,11 @@ def _follow(engine: Engine, times: Sequence[float], parts: int = 1) -> Array:
     for start, end in itertools.pairwise(times):
         for target in np.linspace(start, end, parts + 1)[1:].tolist():
             engine.step(target)
-    return engine.integrator.state.u
+    return engine.first_field()
 
 
 def _distance(engine: Engine, other: Array) -> float:
-    squares = np.square(engine.integrator.state.u - other).sum()
+    squares = np.square(engine.first_field() - other).sum()
     return math.sqrt(engine.team.sum(squares) / engine.grid.size)
 
 
@@ -108,8 +108,8 @@ def _in_space(
     shapes = [[max(2, round(n * factor)) for n in job.grid.shape] for factor in factors]
 
     def keep(engine: Engine, name: str) -> Path:
-        u, writer = engine.integrator.state.u, job.parallel.writer
-        write_snapshot(scratch / name, engine.layout, u, 0.0, 0, "float64", writer)
+        u, writer = engine.first_field(), job.parallel.writer
+        write_snapshot(scratch / name, engine.layout, u, writer=writer)
         return scratch / name
 
     if job.initial.kind in ("random", "file"):  # every grid must begin with the same function

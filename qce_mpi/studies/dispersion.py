@@ -52,7 +52,7 @@ def dispersion(
     is_named = section.energy is None and section.anisotropy != "none"
     relation = Dispersion(
         scales.flat,
-        split_energy(model.density, (True,) * grid.ndim).cross.get((0, 1), 0.0),
+        split_energy(model, (True,) * grid.ndim).quadratics[0].cross.get((0, 1), 0.0),
         alpha=(section.alpha or 0.0) * is_named,
         folds=ANISOTROPIES[section.anisotropy].folds if is_named else 0,
     )

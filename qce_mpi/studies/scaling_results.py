@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from qce_mpi.analysis.traffic import count_traffic, projected_seconds
+from qce_mpi.analysis.traffic import Load, count_traffic, projected_seconds
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import Job
+from qce_mpi.model.split import split_energy
 from qce_mpi.parallel.stopwatch import KINDS
 from qce_mpi.report.drawing import panels
 from qce_mpi.spectral.decomposition import choose_process_grid, largest_block
@@ -54,15 +55,21 @@ def collect(home: Path, latency: float, bandwidth: float) -> dict[str, Any]:
     return numbers
 
 
-def _sweeps(job: Job) -> list[int]:
+def _load(job: Job, single_share: float) -> Load:
     grid = job.grid.build()
-    return build_model(job.model, grid.ndim).sweeps(grid.periodic)
+    trips = split_energy(build_model(job.model, grid.ndim), grid.periodic).trips
+    return Load(trips, number_bytes=8 - 4 * single_share)
 
 
 def _point(job: Job, status: dict[str, Any]) -> dict[str, Any]:
     grid, timing, ranks = job.grid.build(), status["timing"], status["ranks"]
     process_grid = choose_process_grid(grid, ranks)
     stepping = sum(timing[kind] for kind in KINDS if kind != "output")
+    # The runs of release 0.1 recorded neither: they were in double precision, and shared nothing.
+    single_share = timing.get("single_iterations", 0) / timing["iterations"]
+    traffic = count_traffic(
+        grid, process_grid, _load(job, single_share), status.get("neighbours", 1)
+    )
     return {
         "ranks": ranks,
         "shape": list(grid.shape),
@@ -73,7 +80,8 @@ def _point(job: Job, status: dict[str, Any]) -> dict[str, Any]:
         "iterations": timing["iterations"],
         "seconds": {kind: timing[kind] for kind in KINDS},
         "seconds_per_iteration": stepping / timing["iterations"],
-        "traffic": count_traffic(grid, process_grid, _sweeps(job))._asdict(),
+        "single_share": single_share,
+        "traffic": traffic._asdict(),
     }
 
 
@@ -88,7 +96,7 @@ def _project(
     job: Job, mode: str, first: dict[str, Any], latency: float, bandwidth: float
 ) -> list[dict[str, Any]]:
     held = largest_block(job.grid.build(), first["process_grid"])
-    seconds_per_point, sweeps, points = first["seconds_per_iteration"] / held, _sweeps(job), []
+    load, points = _load(job, first["single_share"]), []
     for ranks in (count for count in _PROJECTED_RANKS if count > first["ranks"]):
         grid = (grown_job(job, ranks / first["ranks"]) if mode == "weak" else job).grid.build()
         with contextlib.suppress(InputError):  # the grid cannot feed so many
@@ -97,9 +105,14 @@ def _project(
                 "ranks": ranks,
                 "shape": list(grid.shape),
                 "seconds_per_iteration": projected_seconds(
-                    grid, process_grid, sweeps, seconds_per_point, latency, bandwidth
+                    grid,
+                    process_grid,
+                    load,
+                    seconds_per_point=first["seconds_per_iteration"] / held,
+                    latency=latency,
+                    bandwidth=bandwidth,
                 ),
-                "traffic": count_traffic(grid, process_grid, sweeps)._asdict(),
+                "traffic": count_traffic(grid, process_grid, load)._asdict(),
             }
             points.append(point | _gain(first, point))
     return points

@@ -1,16 +1,21 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qce_mpi.algebra.gradient import discrete_gradient
-from qce_mpi.algebra.graph import ONE, evaluate, evaluate_all
+from qce_mpi.algebra.graph import ONE, combine, evaluate, evaluate_all, variable
 from qce_mpi.algebra.lift import formula, lift
 from qce_mpi.algebra.parser import parse
 from qce_mpi.algebra.polynomial import expand
-from qce_mpi.kernels.library import load_kernels
-from qce_mpi.model.split import FIELDS, Split, split_energy
-from qce_mpi.stepping.codegen import generate_kernels
+from qce_mpi.algebra.scaling import in_units
+from qce_mpi.model.fields import SYMBOLS
+from qce_mpi.model.model import Model
+from qce_mpi.model.split import split_energy
+from qce_mpi.spectral.operand import Derivative, Operand
+from tests.support.kernels import compiled
 
 NAMES = ("u", "ux", "lap")
 FORMS = [
@@ -81,20 +86,29 @@ def test_the_lift_is_quadratic_and_gives_the_expression(text):
     assert np.allclose(evaluate(lifted.energy, **values), by_python(text, point), rtol=1e-11)
 
 
-def test_compiled_kernel_obeys_the_chain_rule_for_every_link():
+@pytest.mark.parametrize(("precision", "allowed"), [(np.float64, 1e-13), (np.float32, 1e-4)])
+def test_compiled_kernel_obeys_the_chain_rule_for_every_link(precision, allowed):
     text = " + ".join(form.format(a="(u - lap)", b="ux") for form in FORMS)
-    source = generate_kernels(Split((0.0,), {}, 0.0, parse(text, NAMES)), ONE, 1)
-    old, new = np.random.default_rng(3).uniform(-1, 1, (2, 3, 37))
+    old, new = np.random.default_rng(3).uniform(-1, 1, (2, 3, 48)).astype(precision)
     new[:, :5] = old[:, :5]
-    values, kept, sums = new.copy(), np.zeros_like(new), np.zeros(2)
-    load_kernels(source.text).discrete_gradient(
-        values, old, kept, source.constants, sums, 0, 37, 37
-    )
+    ends = dict(zip((*NAMES, *(f"{name}_old" for name in NAMES)), (*new, *old), strict=True))
+    factors = compiled(discrete_gradient(parse(text, NAMES), NAMES), ends)
+    old, new = old.astype(float), new.astype(float)
     change = by_python(text, new) - by_python(text, old)
-    assert np.allclose((values * (new - old)).sum(axis=0), change, rtol=0, atol=1e-13)
-    assert np.allclose(values, gradient_at(text, old, new), rtol=1e-12)
-    assert np.array_equal(kept, new)
-    assert sums == pytest.approx([by_python(text, new).sum(), new[0].sum()])
+    assert np.allclose((factors * (new - old)).sum(axis=0), change, rtol=0, atol=allowed)
+    assert np.allclose(factors, gradient_at(text, old, new), rtol=10 * allowed, atol=allowed)
+
+
+@given(expressions, st.sampled_from([1e-30, 1e-3, 1.0, 1e25]), st.sampled_from([0.0, 0.4, 3e4]))
+def test_an_expression_in_its_own_units_fits_single_precision(text, unit, mean):
+    """The same function, typed for a field of any size and with any mean."""
+    typed = re.sub(r"\bu\b", f"((u - {mean * unit!r})/{unit!r})", text)
+    images = {variable(name): variable(name) for name in NAMES}
+    images[variable("u")] = combine([(unit, variable("u"))], mean * unit)
+    scaled = in_units(parse(f"1e40*{typed}", NAMES), images, 1e40)
+    point = np.random.default_rng(5).uniform(-1, 1, (3, 16)).astype(np.float32)
+    (found,) = compiled([scaled], dict(zip(NAMES, point, strict=True)))
+    assert np.allclose(found, by_python(text, point.astype(float)), rtol=1e-4, atol=1e-4)
 
 
 def test_the_double_well_gives_the_papers_scheme():
@@ -119,10 +133,11 @@ def test_equal_subexpressions_share_one_auxiliary():
     ],
 )
 def test_an_isotropic_energy_needs_one_field_however_it_is_typed(text):
-    split = split_energy(parse(text, FIELDS), (True, True))
-    assert (split.operators, split.gradient, split.cross) == (("u",), (1.0, 1.0), {})
+    split = split_energy(Model.of_one_field(parse(text, SYMBOLS), ONE, 2), (True, True))
+    (quadratic,) = split.quadratics
+    assert (split.operands, quadratic.gradient, quadratic.cross) == ((Operand(0),), [1, 1], {})
 
 
 def test_only_the_derivatives_in_use_are_transformed():
-    split = split_energy(parse("ux^2 + uy^2 + lap^2 + uy^4", FIELDS), (True, True))
-    assert split.operators == ("u", "uy")
+    model = Model.of_one_field(parse("ux^2 + uy^2 + lap^2 + uy^4", SYMBOLS), ONE, 2)
+    assert split_energy(model, (True, True)).operands == (Operand(0), Operand(0, Derivative.Y))

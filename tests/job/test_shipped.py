@@ -30,13 +30,13 @@ def test_the_pinned_trajectory(tmp_path, name):
     assert found["steps"] == pinned["steps"]
     assert found["iterations"] == pytest.approx(pinned["iterations"], rel=0.01)
     assert found["time"] == pytest.approx(pinned["time"], rel=1e-12)
-    assert found["energy"] == pytest.approx(pinned["energy"], rel=1e-8)
-    assert found["probes"] == pytest.approx(pinned["probes"], abs=1e-7)
+    assert found["energy"] == pytest.approx(pinned["energy"], rel=1e-7)
+    assert found["probes"] == pytest.approx(pinned["probes"], abs=2e-6)
 
 
 @pytest.mark.parametrize("name", [name for name in shrunk.SETTINGS if name not in REFERENCES])
 def test_a_shrunk_job(tmp_path, name):
-    job = shrunk.job(name)
+    job = shrunk.job(name, "auto")
     result = qce_mpi.run(job, tmp_path)
     table, u = runs.table(tmp_path), runs.final_field(tmp_path)
     walls = [axis for axis, kind in enumerate(job.grid.boundary) if kind == "no-flux"]

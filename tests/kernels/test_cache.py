@@ -1,77 +1,58 @@
-import re
-import shutil
-import subprocess
-
 import numpy as np
-import pytest
 
-from qce_mpi.job.physics import build_model
+import qce_mpi
+from qce_mpi.algebra.parser import parse
 from qce_mpi.kernels import cache, compiler
-from qce_mpi.kernels.library import load_kernels
-from qce_mpi.model.split import split_energy
-from qce_mpi.stepping.codegen import generate_kernels
-from qce_mpi.stepping.modes import _source
 from tests.support import runs
+from tests.support.kernels import compiled, written
 from tests.support.launch import finish, start
 
-SOURCE = "def scale(x: Doubles, n: int, by: float):\n    for i in range(n):\n        x[i] *= by\n"
 
-
-def source_of(**keys):
-    model = build_model(runs.job(**keys).model, 2)
-    return generate_kernels(split_energy(model.density, (True, True)), model.mobility, 2).text
+def kernel_texts(monkeypatch, **keys):
+    texts, load = [], compiler.load_function
+    with monkeypatch.context() as patch:
+        patch.setattr(compiler, "load_function", lambda t, *more: texts.append(t) or load(t, *more))
+        with qce_mpi.Simulation(runs.job(**keys)) as simulation:
+            simulation.step()
+    assert len(texts) > 5
+    return set(texts)
 
 
 def test_a_damaged_entry_is_compiled_again_and_a_whole_one_is_not(tmp_path, monkeypatch):
+    text = written([parse("3*u", ["u"])], {"u": np.ones(16)}, np.ones((1, 16))).finish()
     monkeypatch.setenv("QCE_MPI_CACHE", str(tmp_path))
-    cache.object_code(SOURCE)
+    whole = cache.object_code(text)
     (entry,) = tmp_path.iterdir()
     entry.write_bytes(entry.read_bytes()[:-9])
-    mended = cache.object_code(SOURCE)
-    monkeypatch.setattr(compiler, "compile_source", None)
-    assert cache.object_code(SOURCE).objects == mended.objects
+    assert cache.object_code(text) == whole
+    monkeypatch.setattr(cache, "compile_text", None)
+    assert cache.object_code(text) == whole
 
 
 def test_no_folder_need_be_writable(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("QCE_MPI_CACHE", str(tmp_path / "file" / "cache"))
-    x = np.arange(5.0)
-    load_kernels(SOURCE + "# uncached").scale(x, 5, 3.0)
-    assert x.tolist() == [0, 3, 6, 9, 12]
+    u = np.arange(16.0)
+    assert np.array_equal(compiled([parse("u^7 + u^3", ["u"])], {"u": u})[0], u**7 + u**3)
 
 
 def test_one_rank_compiles_for_all(tmp_path):
     script = tmp_path / "ranks.py"
     script.write_text(
-        "import sys, numpy as np\n"
-        "from qce_mpi.kernels.library import load_kernels\n"
-        "from qce_mpi.parallel.team import Team\n"
-        "team, x = Team(), np.ones(3)\n"
-        f"load_kernels({SOURCE!r}, team.on_root).scale(x, 3, 2.0)\n"
-        "assert x.sum() == 6 and ('numba' in sys.modules) == team.is_root\n"
+        "import qce_mpi; from mpi4py import MPI; from qce_mpi.kernels import cache\n"
+        "if MPI.COMM_WORLD.rank: cache.compile_text = cache.cache_folder = None\n"
+        "with qce_mpi.Simulation({'grid': {'shape': [50, 1100]}, 'time': {'end': 0.01}}) as s:\n"
+        "    assert s.energy > s.run().energy\n"
     )
     finish(start("-m", "mpi4py", script, ranks=3, env={"QCE_MPI_CACHE": str(tmp_path / "cache")}))
-    assert len(list((tmp_path / "cache").iterdir())) == 1
+    assert list((tmp_path / "cache").iterdir())
 
 
-def test_other_parameters_need_no_new_kernel():
-    assert source_of(model__epsilon=0.3) == source_of(model__epsilon=0.07)
+def test_other_parameters_and_grids_need_no_new_kernel(monkeypatch):
+    first = kernel_texts(monkeypatch, model__epsilon=0.9)
+    assert first == kernel_texts(monkeypatch, shape=(24, 40), model__epsilon=1.07)
 
 
-def test_users_names_never_reach_the_source():
-    assert "secret" not in source_of(model__potential="secret*u^4", model__constants={"secret": 2})
-
-
-@pytest.mark.skipif(not shutil.which("objdump"), reason="needs a disassembler")
-def test_the_hot_kernels_vectorise(tmp_path):
-    hot = {"residual", "mix", "measure", "extrapolate", "discrete_gradient", "stiffness"}
-    for source in (
-        _source(),
-        source_of(),
-        source_of(model__anisotropy="fourfold", model__beta=0.1),
-    ):
-        code = cache.object_code(source)
-        for name, machine_code in zip(code.entries, code.objects, strict=True):
-            (tmp_path / "kernel.o").write_bytes(machine_code)
-            listing = subprocess.check_output(["objdump", "-d", tmp_path / "kernel.o"], text=True)
-            assert name not in hot or re.search(r"(mul|fmadd\d+)pd|fmul\s+v\d+\.2d", listing), name
+def test_users_names_never_reach_a_kernel(monkeypatch):
+    texts = kernel_texts(monkeypatch, model__potential="secret*u^4", model__constants={"secret": 2})
+    assert not any("secret" in text for text in texts)

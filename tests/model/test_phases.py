@@ -11,7 +11,7 @@ from qce_mpi.model.scales import find_scales
 
 
 def model(text):
-    return Model(parse(text, ["u", "ux"]), ONE, 1)
+    return Model.of_one_field(parse(text, ["u", "ux"]), ONE, 1)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qce_mpi
-from tests.support import runs
+from tests.support import machine, runs
 from tests.support.launch import cli, on_ranks
 
 OUTPUT = {"snapshots": {"steps": 6}, "analysis": {"steps": 4}, "checkpoints": {"steps": 5}}
@@ -36,6 +36,49 @@ def test_forty_steps_equal_seventeen_and_twenty_three(tmp_path, ranks, shape, ke
     runs.assert_same_results(tmp_path / "whole", moved)
 
 
+def stop_at_every_step(home, backend):
+    """Through changes of precision both ways, and attempts in single that fail."""
+    deep = {"potential": "flory-huggins", "constants": {"theta": -4}}
+    for name, keys in {
+        "rest": {"end": 1e4, "initial__mean": 0.1, "time__tolerance": 1e-3},
+        "edge": {"end": 0.8, "model": deep, "grid__length": 3, "time__tolerance": 1e-3},
+    }.items():
+        output = {"snapshots": {"per_decade": 1}, "analysis": {"at": []}}
+        job = runs.job((14, 12), parallel__backend=backend, output=output, **keys)
+        whole, parts = f"{home}/{name} whole", f"{home}/{name} parts"
+        steps = qce_mpi.run(job, whole).step
+        timing = qce_mpi.read_status(whole)["timing"]
+        assert 0 < timing["single_iterations"] < timing["iterations"]
+        qce_mpi.run(qce_mpi.load_job(job, {"time.max_steps": 1}), parts)
+        for stop in [*range(2, steps, 1 + steps // 25), None]:
+            qce_mpi.restart(parts, {"time.max_steps": stop})
+        runs.assert_same_results(whole, parts)
+
+
+@pytest.mark.parametrize("backend", machine.BACKENDS)
+def test_restarts_are_exact_with_each_back_end(tmp_path, backend):
+    on_ranks(2, stop_at_every_step, tmp_path, backend)
+
+
+def test_a_restart_keeps_the_back_end_that_auto_chose_where_it_can(tmp_path, monkeypatch):
+    def restarted(folder):
+        qce_mpi.restart(folder)
+        return qce_mpi.read_status(folder)["backend"], "last bits" in (
+            folder / "run.log"
+        ).read_text()
+
+    best, job = machine.BACKENDS[0], runs.job(time__max_steps=3)
+    qce_mpi.run(job, tmp_path / "best")
+    assert qce_mpi.read_status(tmp_path / "best")["backend"] == best
+    with monkeypatch.context() as without_mkl:
+        without_mkl.setattr("qce_mpi.spectral.backends.mkl.library", lambda: None)
+        qce_mpi.run(job, tmp_path / "portable")
+        assert restarted(tmp_path / "best") == ("ducc0", best == "mkl")
+        with pytest.raises(qce_mpi.InputError, match="pip install mkl"):
+            qce_mpi.Simulation(runs.job(parallel__backend="mkl"))
+    assert restarted(tmp_path / "portable") == ("ducc0", False)
+
+
 def move_between_rank_counts(home):
     from mpi4py import MPI
 
@@ -47,7 +90,9 @@ def move_between_rank_counts(home):
             action(comm)
         world.Barrier()
 
-    job = runs.job((12, 13, 14), 30.0, parallel__process_grid=[2, 2], output=OUTPUT)
+    job = runs.job(
+        (12, 13, 14), 30.0, parallel__process_grid=[2, 2], output=OUTPUT, solver__precision="double"
+    )
     with_ranks(4, lambda comm: qce_mpi.run(job, f"{home}/whole", comm=comm))
     part = qce_mpi.load_job(job, {"time.max_steps": 30})
     with_ranks(4, lambda comm: qce_mpi.run(part, f"{home}/part", comm=comm))

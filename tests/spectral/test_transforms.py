@@ -4,71 +4,111 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from qce_mpi.analysis.traffic import count_traffic
+from qce_mpi.analysis.traffic import Load, count_traffic
 from qce_mpi.errors import InputError
+from qce_mpi.parallel import window
+from qce_mpi.parallel.buffers import DOUBLE, SINGLE
 from qce_mpi.parallel.team import Team
-from qce_mpi.spectral import fused
+from qce_mpi.spectral import tiling
+from qce_mpi.spectral.backends import find_backend
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
+from qce_mpi.spectral.operand import Derivative, Operand
 from qce_mpi.spectral.resample import resampled_block
 from qce_mpi.spectral.symmetry import Symmetriser
+from qce_mpi.spectral.tiled import Untiled
+from qce_mpi.spectral.transform import Demand
+from tests.support import machine, reference, runs
 from tests.support.launch import on_ranks
-from tests.support.reference import Box, mirrored
 
 
 def periodic(*shape):
     return Grid(shape, tuple(map(float, shape)), (True,) * len(shape))
 
 
-def check_against_mirrored_numpy(grid, team, process_grid=None):
+def scipys_spectrum(u, grid):
+    from scipy import fft
+
+    for axis in reversed(range(grid.ndim)):
+        if not grid.periodic[axis]:
+            u = fft.dct(u, axis=axis, norm="forward")
+        else:
+            u = (fft.rfft if axis == grid.halved_axis else fft.fft)(u, axis=axis, norm="forward")
+    return np.ascontiguousarray(u).view(float)
+
+
+def check_against_mirrored_numpy(grid, backend, precision, parallel):
+    """One short step of a model that uses every derivative, pointwise, and a varying mobility."""
+    from qce_mpi.simulation.engine import Engine
+
+    slopes = ("ux", "uy", "uz")[: grid.ndim]
+    squares = " + ".join(f"{name}^2" for name in (*slopes, "lap"))
+    boundary = ["periodic" if kind else "no-flux" for kind in grid.periodic]
+    job = runs.job(
+        grid.shape,
+        grid__length=grid.length,
+        grid__boundary=boundary,
+        model={"energy": f"(1 + u^2)*({squares})/2 + u^4/4", "mobility": "1 + u^2"},
+        time__dt=1e-4,
+        solver={"tolerance": 1e-13 if precision == DOUBLE else 2e-6},
+        parallel={"backend": backend, **parallel},
+    )
+    start = np.random.default_rng(0).uniform(-0.5, 0.5, grid.shape)
+    with Team() as team, Engine(job, team, start) as engine:
+        layout, state = engine.layout, engine.integrator.state
+        spectrum = Untiled(layout.tiling, state.spectrum[0])
+        expected = scipys_spectrum(start, grid)[spectrum.block]
+        assert np.allclose(spectrum[:], expected, rtol=0, atol=1e-14), job
+        engine.step(1.0)
+        assert set(engine.integrator.iterations) == {precision}, job
+        new = np.zeros(grid.shape)
+        new[layout.block] = engine.first_field()
+        new = team.sum(new)
+        check_symmetriser(engine)
     walls = [axis for axis in range(grid.ndim) if not grid.periodic[axis]]
-    u = np.random.default_rng(0).normal(size=grid.shape)
-    doubled = mirrored(u, walls)
-    box = Box(doubled.shape, np.multiply(doubled.shape, grid.spacing))
-    own = tuple(slice(0, n) for n in grid.shape)
-    operators = ("u", *("ux", "uy", "uz")[: grid.ndim], "lap")
-    expected = [doubled, *box.grad(doubled), box.lap(doubled)]
-    with (
-        closing(Layout(grid, team, process_grid)) as layout,
-        closing(fused.FusedTransform(layout)) as transform,
-    ):
-        spectrum, result = layout.new_spectrum(), np.zeros(layout.shape)
-        transform.forward(u[layout.block], spectrum)
+    a, b = (reference.mirrored(u, walls) for u in (start, new))
+    box = reference.Box(a.shape, np.multiply(a.shape, grid.spacing))
+    middle, flat, factor = (a + b) / 2, 1 + start.mean() ** 2, 1 + (a**2 + b**2) / 2
+    ends = (sum(part**2 for part in (*box.grad(u), box.lap(u))) for u in (a, b))
+    mu = middle * (sum(ends) + a**2 + b**2) / 2 + flat * box.apply(box.missed, middle)
+    mu += box.lap(factor * box.lap(middle)) - box.div([factor * p for p in box.grad(middle)])
+    rate = flat * box.lap(mu) + box.div([(1 + middle**2 - flat) * p for p in box.grad(mu)])
+    assert np.abs(b - a - 1e-4 * rate).max() < (1e-11 if precision == DOUBLE else 2e-5), job
+    assert np.abs(b - a).max() > 1e-3
 
-        def visit(rows, values):
-            for found, wanted in zip(values, expected, strict=True):
-                assert np.allclose(found, wanted[own][layout.block][rows], atol=1e-11), grid
-            values *= 1 + values[0] ** 2
 
-        transform.backward(transform.sweep(spectrum, operators, visit).copy(), result)
-        first, *slopes, last = ((1 + doubled**2) * part for part in expected)
-        adjoint = first - box.div(slopes) + box.lap(last)
-        assert np.allclose(result, adjoint[own][layout.block], atol=1e-9), grid
-
-        # Whatever is added that no real field has must go, and nothing else.
-        noise = np.random.default_rng(team.rank).normal(size=(*spectrum.shape, 2)) @ [1, 1j]
-        spectrum += noise if any(grid.periodic[: grid.halved_axis or 0]) else 0
-        transform.backward(spectrum, result)
-        Symmetriser(layout)(spectrum)
-        cleaned = layout.new_spectrum()
-        transform.forward(result, cleaned)
-        assert np.allclose(spectrum, cleaned, atol=1e-12), grid
+def check_symmetriser(engine):
+    """Whatever is added that no real field has must go, and nothing else."""
+    layout, grid, spectrum = engine.layout, engine.grid, engine.integrator.state.spectrum
+    if not any(grid.periodic[: grid.halved_axis or 0]):
+        return
+    own = Untiled(layout.tiling, spectrum[0])
+    own[:] = own[:] + np.random.default_rng(layout.team.rank).normal(size=own.shape)
+    engine.integrator._fields_are_current, whole = False, np.zeros(grid.shape)
+    whole[layout.block] = engine.first_field()
+    Symmetriser(layout)(spectrum)
+    assert np.allclose(own[:], scipys_spectrum(layout.team.sum(whole), grid)[own.block], atol=1e-12)
 
 
 def every_boundary_and_layout():
-    fused.SLAB_CHUNK = fused.PENCIL_CHUNK = 500  # several chunks, the last one short
-    with Team() as team:
-        shapes = [(12, 14), (13, 11), (7, 12, 14), (8, 13, 11)] + [(9,), (10,), (2, 2)] * (
-            team.size == 1
-        )
-        for shape in shapes:
-            widths = [w for w in (1, 2, 3, 6) if team.size % w == 0] if len(shape) == 3 else [1]
-            for kinds, width in itertools.product(
-                itertools.product((True, False), repeat=len(shape)), widths
-            ):
-                grid = Grid(shape, tuple(0.7 * n + axis for axis, n in enumerate(shape)), kinds)
-                check_against_mirrored_numpy(grid, team, (team.size // width, width))
+    from mpi4py import MPI
+
+    # Several tiles and chunks, the last of each short.
+    tiling.SLAB_CHUNK = tiling.PENCIL_CHUNK = tiling.TILE_NUMBERS = 400
+    ranks, turn = MPI.COMM_WORLD.size, itertools.count()
+    shapes = [(36, 44), (13, 11), (7, 12, 14), (8, 13, 11)] + [(9,), (420,), (2, 2)] * (ranks == 1)
+    ways = list(itertools.product(machine.BACKENDS, (DOUBLE, SINGLE)))
+    for shape in shapes:
+        widths = [w for w in (1, 2, 3, 6) if ranks % w == 0] if len(shape) == 3 else [1]
+        for kinds in itertools.product((True, False), repeat=len(shape)):
+            grid = Grid(shape, tuple(1.7 * n + axis for axis, n in enumerate(shape)), kinds)
+            for width, (backend, precision) in itertools.product(widths, ways):
+                node_size = (ranks, 1, 2)[next(turn) % 3]
+                if ranks < 6 or next(turn) % 5 == 0:
+                    with machine.nodes_of(node_size):
+                        parallel = {"process_grid": [ranks // width, width]}
+                        check_against_mirrored_numpy(grid, backend, precision, parallel)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 6])
@@ -83,9 +123,9 @@ def traffic_is_what_is_sent():
     sent = []
 
     class Counting(MPI.Intracomm):
-        def Ialltoallv(self, source, target):
-            sent.extend(count * source[0].itemsize for count in source[1][0] if count)
-            return super().Ialltoallv(source, target)
+        def Send_init(self, message, rank):
+            sent.append(message[1] * message[2].size)
+            return super().Send_init(message, rank)
 
     for name, types in (("forward", "_subtypesA"), ("backward", "_subtypesB")):
         original = getattr(Transfer, name)
@@ -95,17 +135,43 @@ def traffic_is_what_is_sent():
             call(self, a, b)
 
         setattr(Transfer, name, counted)
-    team = Team()
-    for grid, process_grid in ((periodic(19, 23), (4, 1)), (periodic(9, 11, 13), (2, 2))):
+    team, operands = Team(), (Operand(0), Operand(0, Derivative.X))
+    cases = ((periodic(19, 23), (4, 1)), (periodic(9, 11, 13), (2, 2)))
+    for (grid, process_grid), precision, node in itertools.product(cases, (SINGLE, DOUBLE), (1, 2)):
         layout = Layout(grid, team, process_grid)
         layout.x_comm = Counting(layout.x_comm)
         sent.clear()
-        fused.FusedTransform(layout).sweep(layout.new_spectrum(), ("u", "ux"), lambda *_: None)
-        assert team.rank or count_traffic(grid, process_grid, [2]) == (sum(sent), len(sent), 1)
+        with machine.nodes_of(node):
+            made = find_backend("ducc0").transform(layout, Demand(2, DOUBLE, may_share=True))
+        with closing(made) as transform:
+            route = transform.route(operands, precision)
+            route.visiting_points([])()
+            near = route._crossing.pieces[1 : transform.neighbours]
+        counted = count_traffic(grid, process_grid, Load([2], precision.itemsize), node)
+        read = sum(piece.columns for piece in near) * layout.tiling.planes * 2 * precision.itemsize
+        assert transform.neighbours == node
+        assert team.rank or counted == (sum(sent), len(sent), 1, 2 * read, 2 * (node > 1))
 
 
 def test_counted_traffic():
     on_ranks(4, traffic_is_what_is_sent)
+
+
+def fall_back_to_messages():
+    from qce_mpi.simulation.engine import Engine
+
+    def neighbours(**keys):
+        with Team() as team, Engine(runs.job(**keys), team) as engine:
+            return engine.transform.neighbours, engine.step(1.0).energy
+
+    shared, energy = neighbours()
+    assert shared == 2 and neighbours(parallel__exchange="messages") == (1, energy)
+    window._SPARE = 2**62  # as if /dev/shm were too small
+    assert neighbours() == (1, energy)
+
+
+def test_messages_serve_where_memory_is_not_shared():
+    on_ranks(2, fall_back_to_messages)
 
 
 def test_process_grid_follows_the_shape():

@@ -93,7 +93,7 @@ def test_any_units_give_the_dimensionless_answer(middle, half, height, kappa, mo
     curvature = 4 * height * half**2
     length = np.sqrt(kappa / curvature)
     time = length**2 / (mobility * curvature)
-    plain, expected = run(runs.job((32, 32), 60.0))
+    plain, expected = run(runs.job((32, 32), 60.0, solver__precision="double"))
     energy = f"{height}*((u - {middle})^2 - {half}^2)^2 + {kappa}*(ux^2 + uy^2)/2"
     table, u = run(
         runs.job(
@@ -102,6 +102,7 @@ def test_any_units_give_the_dimensionless_answer(middle, half, height, kappa, mo
             grid__length=32 * length,
             model={"energy": energy, "mobility": mobility},
             initial={"mean": middle, "amplitude": 0.1 * half},
+            solver__precision="double",
         )
     )
     assert table["step"][-1] == plain["step"][-1]
@@ -191,7 +192,7 @@ def test_a_failed_step_changes_nothing():
 )
 def test_a_step_allocates_nothing_of_the_fields_size(keys):
     with qce_mpi.Simulation(runs.job((512, 512), **keys)) as simulation:
-        simulation.step()
+        simulation.run(0.01)  # which writes the kernels
         tracemalloc.start()
         simulation.step()
         peak = tracemalloc.get_traced_memory()[1]

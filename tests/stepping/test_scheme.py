@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from scipy.optimize import newton_krylov
 
 import qce_mpi
-from tests.support import reference, runs
+from tests.support import machine, reference, runs
 from tests.support.launch import on_ranks
 
 MODELS = [
@@ -28,7 +27,7 @@ def agree_with_the_paper():
         for _ in range(3):
             expected = reference.paper_step(reference.Box(shape, length), expected, 0.05, **model)
         for method in ("anderson", "mann"):
-            for backend in ("ducc0", "fftw"):
+            for backend in (*machine.BACKENDS, "fftw"):
                 job = runs.job(
                     shape,
                     0.15,
@@ -133,6 +132,8 @@ def test_every_named_model_on_three_ranks():
 
 def test_the_extended_fourfold_system_with_explicit_auxiliaries():
     """The paper's y1..y6, z1, z2 and phi as unknowns of one implicit midpoint step."""
+    from scipy.optimize import newton_krylov  # here, since every rank imports this file
+
     alpha, beta, delta, dt = 0.1, 0.05, 0.4, 0.01
     box = reference.Box((8, 8), 10.0)
     u0 = 0.6 * np.sin(0.2 * np.pi * box.x[0]) + np.random.default_rng(0).uniform(-0.2, 0.2, (8, 8))
@@ -175,3 +176,31 @@ def test_the_extended_fourfold_system_with_explicit_auxiliaries():
         ours.run()
         assert np.abs(ours.u - u0).max() > 1e-2
         assert np.abs(ours.u - expected).max() < 1e-10
+
+
+def on_sixty_four_ranks():
+    """Slabs in one window, pencils, and nodes of 16 with messages between them."""
+    for shape, process_grid, node_size in (
+        ((64, 128), [64], 64),
+        ((16, 16, 16), [8, 8], 1),
+        ((64, 64, 4), [64], 16),
+    ):
+        job = runs.job(shape, 1e-3, time__dt=1e-3, solver__tolerance=1e-6)
+        start = np.random.default_rng(0).uniform(-0.1, 0.1, shape)
+        with (
+            machine.nodes_of(node_size),
+            qce_mpi.Simulation(
+                qce_mpi.load_job(job, {"parallel.process_grid": process_grid})
+            ) as run,
+        ):
+            run.step()
+            engine, found = run._engine, runs.whole(run)
+            assert engine.transform.neighbours == node_size
+            assert list(engine.integrator.iterations) == [np.float32]
+        if MPI.COMM_WORLD.rank == 0:
+            expected = reference.paper_step(reference.Box(shape, shape), start, 1e-3)
+            assert np.abs(found - expected).max() < 1e-5 < 1e-2 * np.abs(found - start).max()
+
+
+def test_sixty_four_ranks():
+    on_ranks(64, on_sixty_four_ranks)

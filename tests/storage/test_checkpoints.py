@@ -82,7 +82,7 @@ def test_a_damaged_checkpoint_is_set_aside(tmp_path, damage):
 
 def raise_the_version(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,6 @@ SETTINGS = {
             "fourfold-strong",
             "two-droplets",
             "faceted-droplet",
-            "faceted-two-droplets",
         ),
         (*SMALL_BOX, "time.end=0.005"),
     ),
@@ -43,13 +42,15 @@ SETTINGS = {
     ),
     "coarsening-rate": ("grid.shape=[32, 32]", "time.end=1"),
     "time-order": ("grid.shape=[32, 32]",),
+    # Later on it magnifies round-off a billion times, so that no two libraries agree.
+    "faceted-two-droplets": (*SMALL_BOX, "time.end=5e-4"),
     "faceted-random": (*SMALL_BOX, "time.end=1e-5"),
     "faceted-3d": ("grid.shape=[12, 12, 12]", "model.epsilon=0.3", "time.end=0.02"),
 }
 
 
-def job(name, *more):
-    settings = [*SETTINGS[name], "output.analysis={at=[]}", *more]
+def job(name, precision="double"):
+    settings = [*SETTINGS[name], "output.analysis={at=[]}", f"solver.precision={precision}"]
     return qce_mpi.load_job(name, parse_assignments(settings))
 
 

@@ -1,0 +1,186 @@
+"""A kernel in the making: its arrays, its loops and its sums.
+
+A kernel is written by running ordinary Python once, on real arrays. Their addresses and all other
+numbers go into a block of arguments and not into the text, so that one compilation serves every
+grid, every rank and every choice of constants. No user's text can reach it.
+"""
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from qce_mpi.kernels.target import is_x86, vector_bytes
+from qce_mpi.kernels.values import INDEX, Kind, Listing, Value
+
+ENTRY = "kernel"
+MOST_LANES = 16  # arrays that kernels loop over are padded to a multiple of this
+_PREFETCH_BYTES, _CACHE_LINE = 2048, 64
+_FLUSH_TO_ZERO = 0x8040  # the control register's bits for results and for operands
+
+Index = Value | int
+
+
+class Pointer:
+    """A place in an array. Loads and stores take a whole vector from there on."""
+
+    def __init__(self, code: "Code", dtype: np.dtype, name: str) -> None:
+        self._code, self.dtype, self.name = code, dtype, name
+
+    def __add__(self, offset: Index) -> "Pointer":
+        code = self._code
+        step = offset if isinstance(offset, Value) else code.literal(offset, INDEX)
+        name = code.fresh()
+        code.lines.append(f"{name} = getelementptr {Kind(self.dtype)}, ptr {self.name}, {step}")
+        return Pointer(code, self.dtype, name)
+
+    def load(self, lanes: int | None = None) -> Value:
+        kind = Kind(self.dtype, lanes or self._code.lanes)
+        return self._code.emit(kind, f"load {kind}, ptr {self.name}, align {self.dtype.itemsize}")
+
+    def item(self) -> Value:
+        return self.load(lanes=1)
+
+    def store(self, value: Value) -> None:
+        """Converted to the array's type."""
+        line = f"store {value.to(self.dtype)}, ptr {self.name}, align {self.dtype.itemsize}"
+        self._code.lines.append(line)
+
+    def copy_from(self, source: "Pointer", count: Value) -> None:
+        function = "llvm.memcpy.p0.p0.i64"
+        self._code.declarations[function] = f"declare void @{function}(ptr, ptr, i64, i1)"
+        size = count * self.dtype.itemsize
+        self._code.lines.append(
+            f"call void @{function}(ptr {self.name}, ptr {source.name}, {size}, i1 false)"
+        )
+
+    def streamed(self, ahead: Index | None = None) -> "Pointer":
+        """Itself, after asking for a later place of the array, which may lie past its end.
+
+        The processor's own prefetching stops at every page, and leaves a core waiting on memory.
+        """
+        code, function = self._code, "llvm.prefetch.p0"
+        code.declarations[function] = f"declare void @{function}(ptr, i32, i32, i32)"
+        later = self + (_PREFETCH_BYTES // self.dtype.itemsize if ahead is None else ahead)
+        for offset in range(0, code.lanes, _CACHE_LINE // self.dtype.itemsize):
+            code.lines.append(
+                f"call void @{function}(ptr {(later + offset).name}, i32 0, i32 2, i32 1)"
+            )
+        return self
+
+
+class Code(Listing):
+    """`index` is the number of the tile or chunk that the kernel is called for."""
+
+    def __init__(self, precision: DTypeLike) -> None:
+        super().__init__()
+        self.precision = np.dtype(precision)
+        self.lanes = min(vector_bytes() // self.precision.itemsize, MOST_LANES)
+        self.index = Value(self, INDEX, "%index")
+        self.argument_block = Pointer(self, INDEX.dtype, "%arguments")
+        self.arguments: list[int] = []
+        self.arrays: list[NDArray] = []  # which must live as long as the kernel
+        self._entry: list[str] = []
+        self._pointers: dict[tuple[int, np.dtype], Pointer] = {}
+        self._sums: dict[Pointer, Pointer] = {}
+
+    @contextmanager
+    def _on_entry(self) -> Iterator[None]:
+        body, self.lines = self.lines, self._entry
+        try:
+            yield
+        finally:
+            self.lines = body
+
+    def integer(self, number: int) -> Value:
+        with self._on_entry():
+            self.arguments.append(int(number))
+            return (self.argument_block + (len(self.arguments) - 1)).item()
+
+    def number(self, number: float, precision: DTypeLike | None = None) -> Value:
+        with self._on_entry():
+            bits = self.integer(struct.unpack("q", struct.pack("d", number))[0])
+            return bits.viewed_as(np.float64).to(precision or self.precision)
+
+    def setting(self, cell: NDArray) -> Value:
+        """A number that Python changes between calls: `cell` is a view of it."""
+        with self._on_entry():
+            return self.array(cell).item().to(self.precision)
+
+    def array(self, array: NDArray) -> Pointer:
+        if not array.flags.c_contiguous:
+            raise TypeError("a kernel takes contiguous arrays only")
+        key = array.ctypes.data, array.dtype
+        if key not in self._pointers:
+            self.arrays.append(array)
+            with self._on_entry():
+                self._pointers[key] = self.pointer(self.integer(array.ctypes.data), array.dtype)
+        return self._pointers[key]
+
+    def pointer(self, address: Value, dtype: np.dtype) -> Pointer:
+        name = self.fresh()
+        self.lines.append(f"{name} = inttoptr {address} to ptr")
+        return Pointer(self, dtype, name)
+
+    def lane_numbers(self) -> Value:
+        lanes = ", ".join(f"i32 {lane}" for lane in range(self.lanes))
+        return Value(self, Kind(np.dtype(np.int32), self.lanes), f"<{lanes}>")
+
+    def variable(self, kind: Kind) -> Pointer:
+        name = self.fresh()
+        self._entry.append(f"{name} = alloca {kind}")
+        return Pointer(self, kind.dtype, name)
+
+    @contextmanager
+    def loop(self, stop: Value, step: Index = 1) -> Iterator[Value]:
+        """As `for ... in range(0, stop, step)`."""
+        counter, label = self.variable(INDEX), self.fresh("loop")
+        counter.store(self.literal(0, INDEX))
+        self.lines += [f"br label %{label}", f"{label}:"]
+        position = counter.item()
+        goes_on = position < stop
+        self.lines += [f"br {goes_on}, label %{label}.body, label %{label}.end", f"{label}.body:"]
+        yield position
+        counter.store(position + step)
+        self.lines += [f"br label %{label}", f"{label}.end:"]
+
+    def add_to(self, cell: NDArray, term: Value) -> None:
+        """Sum all lanes of `term`, over all its loops, into the float64 that `cell` views.
+
+        Within one call the sum is in the term's own precision.
+        """
+        target = self.array(cell)
+        if target not in self._sums:
+            self._sums[target] = self.variable(Kind(term.kind.dtype, self.lanes))
+            with self._on_entry():
+                self._sums[target].store(self.literal(0.0, Kind(term.kind.dtype, self.lanes)))
+        self._sums[target].store(self._sums[target].load() + term)
+
+    def _flush_subnormals(self) -> None:
+        """Squares of round-off are subnormal in single precision, and cost x86 a hundred cycles."""
+        for name in ("stmxcsr", "ldmxcsr"):
+            self.declarations[name] = f"declare void @llvm.x86.sse.{name}(ptr)"
+        body, self._entry = self._entry, []
+        callers, ours = (self.variable(Kind(np.dtype(np.int32))) for _ in range(2))
+        with self._on_entry():
+            self.lines.append(f"call void @llvm.x86.sse.stmxcsr(ptr {callers.name})")
+            flags = callers.item()
+            ours.store(self.emit(flags.kind, f"or {flags}, {_FLUSH_TO_ZERO}"))
+            self.lines.append(f"call void @llvm.x86.sse.ldmxcsr(ptr {ours.name})")
+        self._entry += body
+        self.lines.append(f"call void @llvm.x86.sse.ldmxcsr(ptr {callers.name})")
+
+    def finish(self, status: Value | None = None) -> str:
+        """The module's text. A program reads a status of 0 as success."""
+        for target, partial in self._sums.items():
+            lanes = partial.load().to(np.float64)
+            function = f"llvm.vector.reduce.fadd.{lanes.kind.suffix}"
+            target.store(self.call(function, target.item(), lanes))
+        if self.precision == np.float32 and is_x86():
+            self._flush_subnormals()
+        head = f"define i64 @{ENTRY}(ptr %arguments, i64 %index) nounwind {{"
+        end = f"ret {self.literal(0, INDEX) if status is None else status}"
+        lines = [*self.declarations.values(), head, *self._entry, *self.lines, end, "}"]
+        return "\n".join(lines) + "\n"

@@ -1,0 +1,57 @@
+"""Expression graphs, written into a kernel."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping, Sequence
+
+from qce_mpi.algebra.graph import Node, in_order
+from qce_mpi.kernels import elementary
+from qce_mpi.kernels.code import Code
+from qce_mpi.kernels.values import Value, maximum, minimum, select, total
+
+# Any other function of `algebra.functions` is the C library's.
+_VECTOR_FUNCTIONS: dict[str, Callable[..., Value]] = {
+    "product": operator.mul,
+    "reciprocal": lambda x: 1 / x,
+    "reciprocal_or_zero": lambda x: select(x.equals(0), 0, 1 / x),
+    "root": elementary.root,
+    "log": elementary.log,
+    "exp": elementary.exp,
+    "log_slope": elementary.log_slope,
+    "exp_slope": elementary.exp_slope,
+    "abs": abs,
+    "max": maximum,
+    "min": minimum,
+}
+
+
+def write_expressions(
+    code: Code, roots: Sequence[Node], variables: Mapping[str, Value]
+) -> list[Value]:
+    """The roots' values, in the precision of the variables."""
+    kind = next(iter(variables.values())).kind
+    values: dict[Node, Value] = {}
+
+    def constant(number: float) -> Value:
+        return code.number(number, kind.dtype).spread(kind.lanes)
+
+    def combination(node: Node) -> Value:
+        groups: dict[float, list[Value]] = {}  # terms that share a coefficient share its product
+        for coefficient, term in node.terms:
+            groups.setdefault(coefficient, []).append(values[term])
+        parts = [constant(node.offset)] if node.offset or not groups else []
+        for coefficient, terms in groups.items():
+            parts.append(total(terms) if coefficient == 1 else constant(coefficient) * total(terms))
+        return total(parts)
+
+    for node in in_order(roots):
+        if node.kind == "variable":
+            values[node] = variables[node.data]
+        elif node.kind == "sum":
+            values[node] = combination(node)
+        else:
+            fallback = functools.partial(elementary.by_library, node.kind)
+            degree = () if node.data is None else (node.data,)
+            arguments = (values[argument] for argument in node.arguments)
+            values[node] = _VECTOR_FUNCTIONS.get(node.kind, fallback)(*arguments, *degree)
+    return [values[root] for root in roots]

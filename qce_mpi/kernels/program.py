@@ -1,0 +1,91 @@
+"""Runs several steps on one tile or chunk after another, so that each finds its data in cache."""
+
+import ctypes
+import functools
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from qce_mpi.kernels.code import Code
+from qce_mpi.kernels.compiler import Share, load_function
+from qce_mpi.kernels.steps import NativeStep, Step, check_status
+from qce_mpi.kernels.values import INDEX, Value
+from qce_mpi.parallel.stopwatch import Stopwatch
+
+Program = Callable[[], None]
+
+_HEAD = np.dtype([(name, "i8") for name in ("first", "direction", "count", "steps")])
+_ROW = np.dtype([("address", "i8"), ("arguments", "i8", 3), ("strides", "i8", 3), ("timer", "i8")])
+_Driver = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+
+
+def in_turn(programs: Sequence[Program]) -> Program:
+    def run() -> None:
+        for program in programs:
+            program()
+
+    return run
+
+
+class Programmer:
+    def __init__(self, stopwatch: Stopwatch, share: Share) -> None:
+        self._stopwatch = stopwatch
+        self._driver = load_function(_driver_text(), share)
+
+    def program(self, steps: Sequence[Step], numbers: range) -> Program:
+        """Native steps alone run without Python. With any other, Python does the loop."""
+        native = [step for step in steps if isinstance(step, NativeStep)]
+        if len(native) < len(steps):
+            return functools.partial(_interpret, steps, numbers, self._stopwatch)
+        timer = self._stopwatch.address_of
+        head = np.array([(numbers.start, numbers.step, len(numbers), len(steps))], _HEAD)
+        rows = np.array([(s.address, s.arguments, s.strides, timer(s.work)) for s in native], _ROW)
+        drive = functools.partial(_Driver(self._driver.address), head.ctypes.data, rows.ctypes.data)
+        return functools.partial(_drive, drive, owners=(self, native, head, rows))
+
+
+def _drive(drive: Callable[[], int], owners: object) -> None:
+    check_status(drive())
+
+
+def _interpret(steps: Sequence[Step], numbers: range, stopwatch: Stopwatch) -> None:
+    stopwatch.charge("other")
+    for number in numbers:
+        for step in steps:
+            step.run(number)
+            stopwatch.charge(step.work)
+
+
+def _word(layout: np.dtype, name: str) -> int:
+    assert layout.fields is not None
+    return layout.fields[name][1] // 8
+
+
+@functools.cache
+def _driver_text() -> str:
+    """Its two arguments are the addresses of a head and of the rows."""
+    code = Code(np.float64)
+    code.declarations["clock_gettime"] = "declare i32 @clock_gettime(i32, ptr)"
+    head = {name: (code.argument_block + _word(_HEAD, name)).item() for name in _HEAD.names or ()}
+    rows = code.pointer(code.index, INDEX.dtype)
+    clock, status = code.variable(INDEX._replace(lanes=2)), code.variable(INDEX)
+
+    def nanoseconds() -> Value:
+        code.lines.append(f"call i32 @clock_gettime(i32 {time.CLOCK_MONOTONIC}, ptr {clock.name})")
+        return clock.item() * 10**9 + (clock + 1).item()
+
+    status.store(code.literal(0, INDEX))
+    with code.loop(head["count"]) as turn, code.loop(head["steps"]) as step:
+        number, row = head["first"] + turn * head["direction"], rows + step * (_ROW.itemsize // 8)
+        first, stride = (row + _word(_ROW, name) for name in ("arguments", "strides"))
+        arguments = [(first + n).item() + (stride + n).item() * number for n in range(3)]
+        function, timer = (
+            code.pointer((row + _word(_ROW, name)).item(), INDEX.dtype)
+            for name in ("address", "timer")
+        )
+        began = nanoseconds()
+        result = code.emit(INDEX, f"call i64 {function.name}({', '.join(map(str, arguments))})")
+        timer.store(timer.item() + (nanoseconds() - began))
+        status.store(code.emit(INDEX, f"or {status.item()}, {result.name}"))
+    return code.finish(status.item())

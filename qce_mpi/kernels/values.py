@@ -1,0 +1,221 @@
+"""The numbers of a kernel. Arithmetic on them computes nothing: it writes LLVM instructions.
+
+A product that is added to something becomes one fused multiply-add. The compiler gets no other
+freedom, so an expression has the same bits in every kernel, and no NaN is hidden.
+"""
+
+import struct
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+_ELEMENTS = {"f4": "float", "f8": "double", "i2": "i16", "i4": "i32", "i8": "i64", "b1": "i1"}
+_INSTRUCTIONS = {  # for floats, and for integers
+    "+": ("fadd", "add"),
+    "-": ("fsub", "sub"),
+    "*": ("fmul", "mul"),
+    "/": ("fdiv", "sdiv"),
+    "<<": (None, "shl"),
+    ">>": (None, "ashr"),
+    "<": ("fcmp olt", "icmp slt"),
+    "equals": ("fcmp oeq", "icmp eq"),
+}
+
+
+class Kind(NamedTuple):
+    """A scalar, or a vector of `lanes` numbers."""
+
+    dtype: np.dtype
+    lanes: int = 1
+
+    def __str__(self) -> str:
+        element = _ELEMENTS[self.dtype.str[1:]]
+        return element if self.lanes == 1 else f"<{self.lanes} x {element}>"
+
+    @property
+    def is_float(self) -> bool:
+        return self.dtype.kind == "f"
+
+    @property
+    def suffix(self) -> str:
+        """What selects an intrinsic's version for this kind."""
+        return f"v{self.lanes}" * (self.lanes > 1) + f"{self.dtype.kind}{8 * self.dtype.itemsize}"
+
+
+INDEX = Kind(np.dtype(np.int64))
+
+
+class Listing:
+    """The instructions of one function, so far."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.declarations: dict[str, str] = {}
+        self._names = 0
+
+    def fresh(self, stem: str = "%v") -> str:
+        self._names += 1
+        return f"{stem}{self._names}"
+
+    def emit(self, kind: Kind, instruction: str) -> "Value":
+        name = self.fresh()
+        self.lines.append(f"{name} = {instruction}")
+        return Value(self, kind, name)
+
+    def call(self, function: str, *arguments: "Value") -> "Value":
+        """Of a function whose result is of its first argument's kind."""
+        kind, kinds = arguments[0].kind, ", ".join(str(item.kind) for item in arguments)
+        self.declarations[function] = f"declare {kind} @{function}({kinds})"
+        return self.emit(kind, f"call {kind} @{function}({', '.join(map(str, arguments))})")
+
+    def literal(self, number: float, kind: Kind) -> "Value":
+        text = str(number)
+        if kind.is_float:
+            text = "0x" + struct.pack(">d", float(kind.dtype.type(number))).hex()
+        if kind.lanes > 1:
+            text = f"splat ({Kind(kind.dtype)} {text})"
+        return Value(self, kind, text)
+
+
+Number: TypeAlias = "Value | float"
+
+
+class Value:
+    """Scalars spread over the lanes of a vector that they meet. Precisions never mix unasked."""
+
+    def __init__(self, listing: Listing, kind: Kind, name: str) -> None:
+        self.listing, self.kind, self.name = listing, kind, name
+        self._factors: tuple[Value, Value] | None = None
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name}"
+
+    def __bool__(self) -> bool:
+        raise TypeError("a kernel's value is not known while tracing: use select")
+
+    def __add__(self, other: Number) -> "Value":
+        for product, term in ((other, self), (self, other)):
+            if isinstance(product, Value) and product._factors:
+                return intrinsic("fmuladd", *product._factors, term)
+        return _binary("+", self, other)
+
+    def __mul__(self, other: Number) -> "Value":
+        left, right = alike(self, other)
+        product = _binary("*", left, right)
+        product._factors = (left, right) if product.kind.is_float else None
+        return product
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Value":
+        if not self.kind.is_float:
+            return _binary("-", 0, self)
+        if self._factors:
+            return -self._factors[0] * self._factors[1]
+        return self.listing.emit(self.kind, f"fneg {self}")
+
+    def __sub__(self, other: Number) -> "Value":
+        return self + -other
+
+    def __rsub__(self, other: Number) -> "Value":
+        return -self + other
+
+    def __truediv__(self, other: Number) -> "Value":
+        return _binary("/", self, other)
+
+    def __rtruediv__(self, other: Number) -> "Value":
+        return _binary("/", other, self)
+
+    def __lshift__(self, bits: int) -> "Value":
+        return _binary("<<", self, bits)
+
+    def __rshift__(self, bits: int) -> "Value":
+        return _binary(">>", self, bits)
+
+    def __lt__(self, other: Number) -> "Value":
+        return _binary("<", self, other)
+
+    def __gt__(self, other: Number) -> "Value":
+        return _binary("<", other, self)
+
+    def __abs__(self) -> "Value":
+        return intrinsic("fabs", self)
+
+    def equals(self, other: Number) -> "Value":
+        return _binary("equals", self, other)
+
+    def to(self, dtype: DTypeLike) -> "Value":
+        """Converted, as by NumPy's astype."""
+        old, new = self.kind, Kind(np.dtype(dtype), self.kind.lanes)
+        if new == old:
+            return self
+        if old.is_float != new.is_float:
+            instruction = "fptosi" if old.is_float else "sitofp"
+        elif new.dtype.itemsize > old.dtype.itemsize:
+            instruction = "fpext" if old.is_float else "sext"
+        else:
+            instruction = "fptrunc" if old.is_float else "trunc"
+        return self.listing.emit(new, f"{instruction} {self} to {new}")
+
+    def viewed_as(self, dtype: DTypeLike) -> "Value":
+        kind = Kind(np.dtype(dtype), self.kind.lanes)
+        return self.listing.emit(kind, f"bitcast {self} to {kind}")
+
+    def spread(self, lanes: int) -> "Value":
+        if self.kind.lanes == lanes:
+            return self
+        kind = Kind(self.kind.dtype, lanes)
+        first = self.listing.emit(kind, f"insertelement {kind} poison, {self}, i64 0")
+        return first.shuffled([0] * lanes)
+
+    def shuffled(self, order: list[int], following: "Value | None" = None) -> "Value":
+        """These lanes, of which those past the last are `following`'s."""
+        lanes = ", ".join(f"i32 {lane}" for lane in order)
+        second = f"{self.kind} poison" if following is None else following
+        return self.listing.emit(
+            Kind(self.kind.dtype, len(order)),
+            f"shufflevector {self}, {second}, <{len(order)} x i32> <{lanes}>",
+        )
+
+
+def alike(*numbers: Number) -> list[Value]:
+    values = [number for number in numbers if isinstance(number, Value)]
+    kind = Kind(values[0].kind.dtype, max(value.kind.lanes for value in values))
+    if any(value.kind.dtype != kind.dtype for value in values):
+        raise TypeError(f"a kernel mixes {', '.join(str(value.kind) for value in values)}")
+    literal = values[0].listing.literal
+    return [n.spread(kind.lanes) if isinstance(n, Value) else literal(n, kind) for n in numbers]
+
+
+def _binary(operation: str, first: Number, second: Number) -> Value:
+    left, right = alike(first, second)
+    instruction = _INSTRUCTIONS[operation][not left.kind.is_float]
+    is_test = operation in ("<", "equals")
+    kind = Kind(np.dtype(bool), left.kind.lanes) if is_test else left.kind
+    return left.listing.emit(kind, f"{instruction} {left}, {right.name}")
+
+
+def intrinsic(name: str, *numbers: Number) -> Value:
+    values = alike(*numbers)
+    return values[0].listing.call(f"llvm.{name}.{values[0].kind.suffix}", *values)
+
+
+def select(condition: Value, if_true: Number, if_false: Number) -> Value:
+    yes, no = alike(if_true, if_false)
+    lanes = max(condition.kind.lanes, yes.kind.lanes)
+    yes, no = yes.spread(lanes), no.spread(lanes)
+    return yes.listing.emit(yes.kind, f"select {condition}, {yes}, {no}")
+
+
+def maximum(first: Value, second: Number) -> Value:
+    """A NaN in `first` is kept, as by `minimum`."""
+    return select(first < second, second, first)
+
+
+def minimum(first: Value, second: Number) -> Value:
+    return select(first > second, second, first)
+
+
+def total(values: list[Value]) -> Value:
+    return sum(values[1:], values[0])

@@ -1,0 +1,32 @@
+"""A model's unknowns, and the variables that stand for their operands in a graph."""
+
+from dataclasses import dataclass
+
+from qce_mpi.algebra.graph import Node
+from qce_mpi.spectral.operand import SLOPES, Derivative
+
+SOLE_FIELD = "u"
+GRADIENT = ("ux", "uy", "uz")
+_SHORT_SYMBOLS = dict(zip(Derivative, (SOLE_FIELD, *GRADIENT, "lap"), strict=True))
+SYMBOLS = tuple(_SHORT_SYMBOLS.values())
+
+
+@dataclass(frozen=True)
+class Field:
+    """A conserved unknown. Its mobility is an expression in the values of all fields."""
+
+    name: str
+    mobility: Node
+
+    def symbol(self, derivative: Derivative) -> str:
+        if self.name == SOLE_FIELD:
+            return _SHORT_SYMBOLS[derivative]
+        return self.name if derivative is Derivative.NONE else f"{derivative.value}({self.name})"
+
+
+def derivatives(ndim: int) -> tuple[Derivative, ...]:
+    return (Derivative.NONE, *SLOPES[:ndim], Derivative.LAPLACIAN)
+
+
+def sole_field_symbols(ndim: int) -> tuple[str, ...]:
+    return tuple(_SHORT_SYMBOLS[derivative] for derivative in derivatives(ndim))

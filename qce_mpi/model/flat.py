@@ -1,0 +1,65 @@
+"""A model of one field, linearised about a uniform value."""
+
+import math
+from dataclasses import dataclass
+
+from qce_mpi.algebra.gradient import derivative, second_derivative
+from qce_mpi.algebra.graph import Node, evaluate, in_order, substitute
+from qce_mpi.model.fields import GRADIENT
+from qce_mpi.model.model import Model
+
+
+@dataclass(frozen=True)
+class FlatState:
+    """The coefficients of u^2/2, of each slope^2/2 and of lap^2/2, and the mobility."""
+
+    curvature: float
+    gradient: tuple[float, ...]
+    quartic: float
+    mobility: float
+
+    @property
+    def kappa(self) -> float:
+        return sum(self.gradient) / len(self.gradient)
+
+
+def flat_state(model: Model, u: float) -> FlatState:
+    """A coefficient that is singular at zero slope is given as zero."""
+    (field,) = model.fields
+    u_times_lap = _finite(_at(model, derivative(derivative(model.density, "u"), "lap"), u))
+    return FlatState(
+        curvature=_finite(_at(model, second_derivative(model.potential, "u"), u)),
+        gradient=tuple(
+            _finite(_stiffness(model, name, u)) - 2 * u_times_lap for name in GRADIENT[: model.ndim]
+        ),
+        quartic=_finite(_stiffness(model, "lap", u)),
+        mobility=_at(model, field.mobility, u),
+    )
+
+
+def _stiffness(model: Model, name: str, u: float) -> float:
+    """The coefficient of name^2 / 2.
+
+    A quotient by a function of the gradient is an orientation factor. It levels off at slopes
+    above its regularisation, so it is held at its flat value, unless that leaves no stiffness.
+    """
+    held = {
+        node: model.flattened(node)
+        for node in in_order([model.density])
+        if node.kind == "product"
+        and any(n.kind == "reciprocal" and n.variables & set(GRADIENT) for n in node.arguments)
+    }
+    value = 0.0
+    for form in (substitute(model.density, held), model.density):
+        value = _at(model, second_derivative(form, name), u)
+        if value > 0:
+            break
+    return value
+
+
+def _at(model: Model, node: Node, u: float) -> float:
+    return float(evaluate(model.flattened(node), u=u))
+
+
+def _finite(value: float) -> float:
+    return value if math.isfinite(value) else 0.0

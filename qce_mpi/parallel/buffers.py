@@ -1,0 +1,60 @@
+"""Whatever allocates declares its buffers first, so that the memory estimate can add them up."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+HALF = np.dtype(np.int16)  # the upper half of a single, known as bfloat16: its range, and 8 bits
+
+# A cache line. MKL also repeats its bits only on equally aligned arrays.
+ALIGNMENT = 64
+
+
+class Buffer(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def bytes(self) -> int:
+        return rounded_up(math.prod(self.shape) * self.dtype.itemsize, ALIGNMENT)
+
+
+Buffers = Mapping[str, Buffer]
+
+
+def rounded_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def pool_bytes(*uses: Buffers) -> int:
+    """Of memory that serves each of these sets of buffers, one at a time."""
+    return max(sum(buffer.bytes for buffer in use.values()) for use in uses)
+
+
+def aligned(memory: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    return memory[-memory.ctypes.data % ALIGNMENT :]
+
+
+class Pool:
+    """Memory for several uses in turn. The system backs only the part that is ever touched."""
+
+    def __init__(self, size: int, memory: NDArray[np.uint8] | None = None) -> None:
+        whole = np.zeros(size + ALIGNMENT, np.uint8) if memory is None else memory
+        self._memory = aligned(whole)[:size]
+
+    def arrays(self, use: Buffers) -> dict[str, NDArray]:
+        """Side by side from the pool's start, holding whatever the last use left."""
+        arrays, offset = {}, 0
+        for name, buffer in use.items():
+            arrays[name] = np.ndarray(buffer.shape, buffer.dtype, self._memory, offset)
+            offset += buffer.bytes
+        return arrays
+
+
+def allocate(use: Buffers) -> dict[str, NDArray]:
+    """Zeros."""
+    return Pool(pool_bytes(use)).arrays(use)

@@ -1,0 +1,58 @@
+"""Memory that the ranks of a node can all read and write."""
+
+import os
+import shutil
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from qce_mpi.parallel.buffers import ALIGNMENT, aligned
+
+_BACKING = "/dev/shm"
+_SPARE = 2**25  # bytes, for the MPI library's own use of it
+
+
+def node_of(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """The ranks of `comm` that share memory with this one."""
+    node: MPI.Intracomm = comm.Split_type(MPI.COMM_TYPE_SHARED)  # type: ignore[assignment]
+    return node
+
+
+def has_room(comm: MPI.Intracomm, size: int) -> bool:
+    """Whether every node can give each of its ranks so many bytes.
+
+    A container's /dev/shm is often tiny, and MPI libraries hang or crash when it runs out.
+    """
+    node = node_of(comm)
+    needed = node.allreduce(size)
+    node.Free()
+    free = shutil.disk_usage(_BACKING).free if os.access(_BACKING, os.W_OK) else 0
+    return bool(comm.allreduce(1.1 * needed + _SPARE < free, MPI.LAND))
+
+
+class Window:
+    """Each rank of `node` contributes `size` bytes. `close` is collective, and ends every view."""
+
+    def __init__(self, node: MPI.Intracomm, size: int) -> None:
+        self._node = node
+        # Each rank's part may then lie in the memory nearest to its own processor.
+        hints = MPI.Info.Create({"alloc_shared_noncontig": "true"})
+        try:
+            self._window = MPI.Win.Allocate_shared(size + ALIGNMENT, 1, hints, node)
+        finally:
+            hints.Free()
+        self._window.Lock_all(MPI.MODE_NOCHECK)
+
+    def memory_of(self, rank: int) -> NDArray[np.uint8]:
+        return aligned(np.asarray(self._window.Shared_query(rank)[0], np.uint8))
+
+    def synchronise(self) -> None:
+        """What any rank wrote before this, all see after it."""
+        self._window.Sync()
+        self._node.Barrier()
+        self._window.Sync()
+
+    def close(self) -> None:
+        self._window.Unlock_all()
+        self._window.Free()

@@ -1,0 +1,84 @@
+"""What follows from a job before any array exists: its settings, its back end and its memory."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from qce_mpi.errors import InputError
+from qce_mpi.job.physics import build_model
+from qce_mpi.job.schema import Job
+from qce_mpi.model.model import Model
+from qce_mpi.model.split import Split, split_energy
+from qce_mpi.parallel.buffers import DOUBLE
+from qce_mpi.parallel.team import Team
+from qce_mpi.spectral import backends
+from qce_mpi.spectral.decomposition import choose_process_grid
+from qce_mpi.spectral.grid import Grid
+from qce_mpi.spectral.tiling import Tiling
+from qce_mpi.spectral.transform import Backend, Demand
+from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.workspace import Needs
+
+
+@dataclass(frozen=True)
+class Plan:
+    job: Job
+    grid: Grid
+    model: Model
+    process_grid: tuple[int, int]
+    backend: Backend
+
+    @classmethod
+    def of(cls, job: Job, ranks: int, backend: Backend) -> Self:
+        grid = job.grid.build()
+        model = build_model(job.model, grid.ndim)
+        if obstacle := backend.obstacle(grid):
+            raise InputError(obstacle)
+        process_grid = choose_process_grid(grid, ranks, job.parallel.process_grid)
+        return cls(job, grid, model, process_grid, backend)
+
+    @property
+    def split(self) -> Split:
+        return split_energy(self.model, self.grid.periodic)
+
+    @property
+    def settings(self) -> Settings:
+        time, solver = self.job.time, self.job.solver
+        # A short history does for a plain model, whose diagonal is close to its Jacobian.
+        is_plain = self.split.trips == [len(self.model.fields)]
+        return Settings(
+            dt=time.dt,
+            tolerance=time.tolerance,
+            max_dt=time.max_dt,
+            method=solver.method,
+            omega=solver.omega,
+            depth=solver.depth or (3 if is_plain else 6),
+            solver_tolerance=solver.tolerance,
+            max_iterations=solver.max_iterations,
+            allows_single=solver.precision == "auto" and self.backend.has_single_precision,
+        )
+
+    @property
+    def demand(self) -> Demand:
+        """Even a run in single precision takes its outputs through the transform in double."""
+        may_share = self.job.parallel.exchange == "auto"
+        return Demand(operands=max(self.split.trips), precision=DOUBLE, may_share=may_share)
+
+    def array_bytes(self, precision: np.dtype = DOUBLE, keeps_fields: bool = False) -> int:
+        """Of the rank with the largest blocks, while no step goes beyond this precision."""
+        tiling = Tiling.of_first_rank(self.grid, self.process_grid)
+        needs = Needs(tiling, self.split, self.settings)
+        kept = needs.fields["fields"].bytes if keeps_fields else 0
+        return (
+            sum(needs.pools(precision).values()) + kept + self.backend.memory(tiling, self.demand)
+        )
+
+
+def choose_backend(job: Job, team: Team, earlier: str | None = None) -> Backend:
+    """For "auto", the first that every rank has. A restart tries its `earlier` one first."""
+    if job.parallel.backend != backends.AUTO:
+        return backends.find_backend(job.parallel.backend)
+    grid, names = job.grid.build(), sorted(backends.AUTOMATIC, key=lambda name: name != earlier)
+    offered = map(backends.find_backend, names)
+    return next(backend for backend in offered if not team.max(bool(backend.obstacle(grid))))

@@ -1,0 +1,122 @@
+"""Serial transforms by ducc0, which runs anywhere, makes no timed plans, and has every kind."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from ducc0 import fft
+from numpy.typing import NDArray
+
+from qce_mpi.kernels.steps import Step
+from qce_mpi.spectral.fused import FusedBackend
+from qce_mpi.spectral.grid import Grid
+from qce_mpi.spectral.stages import Stage, chained
+from qce_mpi.spectral.tiling import Tiling
+
+_UNSCALED = 0
+
+Action = Callable[[], object]
+Actions = tuple[list[Action], list[Action]]  # forward, and backward
+
+
+class Ducc(FusedBackend):
+    name = "ducc0"
+
+    def obstacle(self, grid: Grid) -> str | None:
+        return None
+
+    def along_x(self, tiling: Tiling, tiles: NDArray, slope: int | None) -> Stage:
+        def actions(tile: NDArray) -> Actions:
+            if not tiling.grid.periodic[0]:
+                return _between_walls(tile, tile, 0, is_odd=slope == 0)
+            if tiling.is_half_complex:
+                return _half_complex(tile, is_odd=slope == 0)
+            modes = tile.view(np.result_type(tile, np.complex64))
+            return _complex(modes, modes, 0)
+
+        forward, backward = zip(*map(actions, tiles), strict=True)
+        return Stage(
+            forward=[_by_number(each) for each in zip(*forward, strict=True)],
+            backward=[_by_number(each) for each in zip(*backward, strict=True)],
+        )
+
+    def in_planes(
+        self, tiling: Tiling, axes: range, source: NDArray, target: NDArray, slope: int | None
+    ) -> Stage:
+        grid, stages = tiling.grid, []
+        for axis in reversed(axes):
+            place = axis - tiling.first_column_axis + 1
+            # Real data stays where it is until the stage that makes it complex.
+            result = target if source.dtype == target.dtype or axis == grid.halved_axis else source
+            if axis == grid.halved_axis:
+                forward, backward = _real(source, result, place)
+            elif grid.periodic[axis]:
+                forward, backward = _complex(source, result, place)
+            else:
+                forward, backward = _between_walls(source, result, place, is_odd=slope == axis)
+            stages.append(Stage(list(map(_always, forward)), list(map(_always, backward))))
+            source = result
+        return chained(stages)
+
+
+def _always(action: Action) -> Step:
+    return Step("transforms", lambda number: action())
+
+
+def _by_number(actions: tuple[Action, ...]) -> Step:
+    return Step("transforms", lambda number: actions[number]())
+
+
+def _real(source: NDArray, target: NDArray, axis: int) -> Actions:
+    return (
+        [partial(fft.r2c, source, (axis,), True, _UNSCALED, target)],
+        [partial(fft.c2r, target, (axis,), source.shape[axis], False, _UNSCALED, source)],
+    )
+
+
+def _complex(source: NDArray, target: NDArray, axis: int) -> Actions:
+    return (
+        [partial(fft.c2c, source, (axis,), True, _UNSCALED, target)],
+        [partial(fft.c2c, target, (axis,), False, _UNSCALED, source)],
+    )
+
+
+def _half_complex(tile: NDArray, is_odd: bool) -> Actions:
+    forward: list[Action] = [partial(fft.r2r_fftpack, tile, (0,), True, True, _UNSCALED, tile)]
+    backward: list[Action] = [partial(fft.r2r_fftpack, tile, (0,), False, False, _UNSCALED, tile)]
+    if is_odd:
+        real, imaginary = tile[1:-1:2], tile[2::2]
+        forward.append(partial(_times_i, imaginary, real))
+        backward.insert(0, partial(_times_i, real, imaginary))
+    return forward, backward
+
+
+def _times_i(real: NDArray, imaginary: NDArray) -> None:
+    """With the parts in the other order, times -i."""
+    real[...], imaginary[...] = -imaginary, real.copy()
+
+
+def _between_walls(source: NDArray, target: NDArray, axis: int, is_odd: bool) -> Actions:
+    """A slope is a sine series, whose modes are stored where the same wavenumber's cosine is."""
+    source, target = _as_real(source), _as_real(target)
+    transform = fft.dst if is_odd else fft.dct
+    forward: list[Action] = [partial(transform, source, 2, (axis,), _UNSCALED, target)]
+    backward: list[Action] = [partial(transform, target, 3, (axis,), _UNSCALED, source)]
+    if is_odd:
+        # The library has sines 1..n. Sine 0 vanishes, and no cosine has sine n as its slope.
+        modes = target.swapaxes(0, axis)
+        forward.append(partial(_shift_up, modes))
+        backward.insert(0, partial(_shift_up, modes[::-1]))
+    return forward, backward
+
+
+def _shift_up(modes: NDArray) -> None:
+    modes[1:] = modes[:-1].copy(order="K")
+    modes[0] = 0
+
+
+def _as_real(array: NDArray) -> NDArray:
+    return array.view(array.real.dtype) if array.dtype.kind == "c" else array
+
+
+BACKENDS = [Ducc()]

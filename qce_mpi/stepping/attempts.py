@@ -1,0 +1,105 @@
+"""Solves one proposed step, in the lowest precision that gives a result to be trusted."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from qce_mpi.parallel.buffers import DOUBLE, SINGLE
+from qce_mpi.spectral.symmetry import Symmetriser
+from qce_mpi.stepping import precision as choice
+from qce_mpi.stepping.diagonal import Spread
+from qce_mpi.stepping.gauge import Reading
+from qce_mpi.stepping.methods import METHODS
+from qce_mpi.stepping.midpoint import Evaluation, Midpoint
+from qce_mpi.stepping.nonlinear import solve
+from qce_mpi.stepping.passes import Passes
+from qce_mpi.stepping.predictor import Prediction
+from qce_mpi.stepping.programs import StepArrays
+from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.solvers import Solver
+from qce_mpi.stepping.state import Progress
+from qce_mpi.stepping.tolerances import Goal
+from qce_mpi.stepping.workspace import Workspace
+
+
+class Solution(NamedTuple):
+    evaluation: Evaluation
+    reading: Reading
+    is_single: bool
+
+
+class Failure(NamedTuple):
+    cause: str
+
+
+class _Tools(NamedTuple):
+    equation: Midpoint
+    solver: Solver
+
+
+class Attempts:
+    def __init__(self, passes: Passes, workspace: Workspace, settings: Settings) -> None:
+        self._passes, self._workspace, self._settings = passes, workspace, settings
+        self._method = METHODS[settings.method]
+        self._symmetrise = Symmetriser(passes.transform.layout)
+        self._tools: dict[np.dtype, _Tools] = {}
+        self._at_points: _Tools | None = None  # whose old operands are the state's
+        self._curvatures: list[Spread] = []
+        self._is_symmetric = False
+        self.iterations: Counter[np.dtype] = Counter()
+
+    def solve(
+        self, progress: Progress, dt: float, prediction: Prediction, goal: Goal
+    ) -> Solution | Failure:
+        """A failure in single precision is noted in `progress`."""
+        first_goal = choice.single_goal(self._passes.problem, progress, goal, dt)
+        if self._settings.allows_single and first_goal is not None:
+            found = self._solve_in(SINGLE, dt, prediction, first_goal)
+            if isinstance(found, Solution) and choice.may_stand(
+                progress.energy, found.evaluation, found.reading
+            ):
+                return found
+            progress.caution = choice.after_failure(progress.caution, progress.step)
+        return self._solve_in(DOUBLE, dt, prediction, goal)
+
+    def accept(self, solution: Solution) -> None:
+        """The one that was found last."""
+        assert self._at_points is not None
+        self._at_points.equation.accept()
+        self._curvatures, self._is_symmetric = solution.reading.curvatures, False
+
+    def _solve_in(
+        self, precision: np.dtype, dt: float, prediction: Prediction, goal: Goal
+    ) -> Solution | Failure:
+        equation, solver = self._take_up(precision)
+        problem = self._passes.problem
+        shifts = [self._method.shifts(problem, *pair) for pair in enumerate(self._curvatures)]
+        outcome = solve(equation, solver, goal, equation.begin(dt, shifts, prediction))
+        self.iterations[precision] += outcome.iterations
+        if outcome.failure is not None:
+            return Failure(outcome.failure)
+        reading = equation.review()
+        if not math.isfinite(reading.energy):
+            return Failure("the energy is NaN or infinite")
+        return Solution(outcome.evaluation, reading, is_single=precision == SINGLE)
+
+    def _take_up(self, precision: np.dtype) -> _Tools:
+        if precision not in self._tools:
+            self._tools[precision] = self._make_tools(precision)
+        tools, state = self._tools[precision], self._passes.state
+        if self._at_points is not tools:
+            self._curvatures, self._at_points = tools.equation.take_up().curvatures, tools
+        # Only now: the points of an unbroken run come from the spectrum as it was accepted.
+        if not self._is_symmetric:
+            self._symmetrise(state.spectrum)
+            self._symmetrise(state.last_change)
+            self._is_symmetric = True
+        return tools
+
+    def _make_tools(self, precision: np.dtype) -> _Tools:
+        arrays = self._workspace.solve(precision)
+        own = StepArrays(self._workspace.points(precision), arrays["change"], arrays.get("mu"))
+        equation = Midpoint(self._passes, own, most_witnesses=self._settings.depth)
+        return _Tools(equation, self._method.solver(self._settings, arrays, precision))

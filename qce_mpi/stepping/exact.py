@@ -1,0 +1,83 @@
+"""The state in double precision: to and from fields at the grid points, and its energy."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qce_mpi.kernels.program import Program, in_turn
+from qce_mpi.kernels.steps import Step
+from qce_mpi.parallel.buffers import DOUBLE
+from qce_mpi.spectral.grid import Array
+from qce_mpi.stepping import mode_kernels, point_kernels
+from qce_mpi.stepping.gauge import Reading
+from qce_mpi.stepping.passes import Passes
+
+
+class Exact:
+    """`fields` is shaped (field, x, ...), and is in the job's units."""
+
+    def __init__(self, passes: Passes, fields: Array) -> None:
+        self._passes, self._problem = passes, passes.problem
+        self.fields = fields
+        self._means = np.array([[field.mean] for field in self._problem.fields])
+        self._units = np.array([[field.unit] for field in self._problem.fields])
+        self._route = passes.transform.route(self._problem.values, DOUBLE)
+
+    def _chunk(self, number: int) -> tuple[Array, Array]:
+        """In the fields, and in the route."""
+        size = self._passes.tiling.chunk_points
+        chunk = self.fields.reshape(len(self.fields), -1)[:, number * size : (number + 1) * size]
+        return chunk, self._route.points[:, : chunk.shape[1]]
+
+    def _give(self, number: int) -> None:
+        chunk, points = self._chunk(number)
+        np.multiply(points, self._units, out=points)
+        np.add(points, self._means, out=chunk)
+
+    def _take(self, number: int) -> None:
+        chunk, points = self._chunk(number)
+        np.subtract(chunk, self._means, out=points)
+
+    def _store(self, number: int) -> None:
+        passes = self._passes
+        tile = passes.state.spectrum[:, number]
+        np.divide(self._route.modes[:, number], self._problem.grid.transform_gain, out=tile)
+        tile[..., passes.tiling.columns - number * passes.tiling.width :] = 0
+
+    def fill_spectrum(self) -> None:
+        self._route.modes[...] = 0  # for the padding
+        self._route.visiting_points([Step("output", self._take)], arrive=False)()
+        self._route.reaching_modes([Step("output", self._store)])()
+        if self._passes.transform.layout.holds_mean:
+            self._passes.state.spectrum[:, 0, 0, 0] = self._means[:, 0]
+
+    def fill_fields(self) -> None:
+        self._filling_fields()
+
+    def reading(self) -> Reading:
+        """Without distances and curvatures."""
+        self._measuring()
+        return self._passes.gauge.read()
+
+    @cached_property
+    def _filling_fields(self) -> Program:
+        route = self._route
+        return in_turn(
+            [
+                route.leaving_modes([self._passes.opening_of_state(route)]),
+                route.visiting_points([Step("output", self._give)], leave=False),
+            ]
+        )
+
+    @cached_property
+    def _measuring(self) -> Program:
+        passes, problem, sums = self._passes, self._problem, self._passes.gauge.sums
+        route = passes.transform.route(problem.split.operands, DOUBLE)
+        measure = mode_kernels.measure(passes.modes(DOUBLE), passes.state.spectrum, sums)
+        energy = point_kernels.energy(problem, passes.tiling, route, sums)
+        return in_turn(
+            [
+                route.leaving_modes([passes.compile(measure), passes.opening_of_state(route)]),
+                route.visiting_points([passes.compile(energy)], leave=False),
+            ]
+        )

@@ -1,0 +1,59 @@
+"""Measures a state or a candidate: its energy, its mass, its spread and its curvatures."""
+
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from qce_mpi.parallel.team import Team
+from qce_mpi.stepping.diagonal import Shifts, Spread
+from qce_mpi.stepping.problem import Problem
+from qce_mpi.stepping.sums import Sums
+
+_SINGLE_ROUNDING = float(np.finfo(np.float32).eps) / 2
+
+
+class Reading(NamedTuple):
+    """Global values. Spreads and distances are relative to each field's scale."""
+
+    energy: float
+    energy_noise: float  # a bound on what operands in single precision put into it
+    masses: list[float]
+    spreads: list[float]  # standard deviations
+    distances: list[float]  # RMS, from the first guess
+    curvatures: list[Spread]
+
+
+class Gauge:
+    """The kernels `measure`, `survey` and `energy` add to its sums."""
+
+    def __init__(self, problem: Problem, team: Team) -> None:
+        self._problem, self._team = problem, team
+        self._fields = range(len(problem.fields))
+        names: list[Hashable] = ["density", "quadratic", "sensitivity"]
+        for field in self._fields:
+            names += [("distance", field), ("mean", field), ("variance", field)]
+            names += [(kind, n, field) for kind in ("sum", "squares") for n in Shifts._fields]
+        self.sums = Sums(names)
+
+    def read(self) -> Reading:
+        sums, grid = self.sums.collect(self._team), self._problem.grid
+        unit = grid.volume * self._problem.energy_unit
+        spreads = [math.sqrt(sums["variance", field]) for field in self._fields]
+
+        def spread(field: int) -> Spread:
+            means = [sums["sum", name, field] / grid.size for name in Shifts._fields]
+            squares = [sums["squares", name, field] / grid.size for name in Shifts._fields]
+            variances = (max(s - m * m, 0.0) for m, s in zip(means, squares, strict=True))
+            return Spread(mean=Shifts(*means), deviation=Shifts(*map(math.sqrt, variances)))
+
+        sensitivity = math.sqrt(sums["sensitivity"] / grid.size)
+        return Reading(
+            energy=unit * (sums["density"] / grid.size + sums["quadratic"]),
+            energy_noise=unit * _SINGLE_ROUNDING * max(spreads) * sensitivity,
+            masses=[grid.volume * sums["mean", field] for field in self._fields],
+            spreads=spreads,
+            distances=[math.sqrt(sums["distance", field]) for field in self._fields],
+            curvatures=[spread(field) for field in self._fields],
+        )

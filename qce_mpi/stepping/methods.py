@@ -1,0 +1,33 @@
+"""The table of solver.method: each is an iteration together with its preconditioner."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qce_mpi.parallel.buffers import Buffer, Buffers
+from qce_mpi.stepping.diagonal import Shifts, Spread, fitted_shifts, linear_shifts
+from qce_mpi.stepping.problem import Problem
+from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.solvers import Anderson, Mann, Solver
+
+
+class Method(NamedTuple):
+    buffers: Callable[[Settings, Buffer], Buffers]  # for an X like this
+    solver: Callable[[Settings, dict[str, NDArray], np.dtype], Solver]
+    shifts: Callable[[Problem, int, Spread], Shifts]
+
+
+METHODS = {
+    "anderson": Method(
+        buffers=lambda settings, like: Anderson.buffers(like, settings.depth),
+        solver=lambda settings, arrays, precision: Anderson(arrays, settings.depth, precision),
+        shifts=fitted_shifts,
+    ),
+    "mann": Method(
+        buffers=lambda settings, like: {},
+        solver=lambda settings, arrays, precision: Mann(settings.omega),
+        shifts=linear_shifts,
+    ),
+}

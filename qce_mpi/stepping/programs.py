@@ -1,0 +1,151 @@
+"""The passes of a step in one precision: which kernels run where, and on which arrays.
+
+Arrays take turns, and a kernel is written for particular ones. So each program is made when its
+turn first comes, which is collective, and is kept for the next time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qce_mpi.kernels.program import Program, in_turn
+from qce_mpi.parallel.buffers import DOUBLE
+from qce_mpi.stepping import mode_kernels, point_kernels
+from qce_mpi.stepping.mode_kernels import STEP_SETTINGS, Extrapolation
+from qce_mpi.stepping.passes import Passes
+from qce_mpi.stepping.solvers import Move, Witnesses
+from qce_mpi.stepping.sums import Sums
+
+Key = TypeVar("Key")
+
+
+class StepArrays(NamedTuple):
+    points: list[NDArray]  # two arrays of operands: the old state's and the candidate's, in turn
+    change: NDArray
+    mu: NDArray | None  # kept only if a mobility varies
+
+
+def _kept(
+    make: Callable[["StepPrograms", Key], Program],
+) -> Callable[["StepPrograms", Key], Program]:
+    @functools.wraps(make)
+    def find(self: "StepPrograms", key: Key) -> Program:
+        if (program := self.made.get((make, key))) is None:
+            program = self.made[make, key] = make(self, key)
+        return program
+
+    return find
+
+
+class StepPrograms:
+    """They read `settings` and `guess_weights` when they run, and add to `sums` or the gauge's."""
+
+    def __init__(self, passes: Passes, arrays: StepArrays, most_witnesses: int) -> None:
+        self._passes, self._arrays = passes, arrays
+        self._problem, self._tiling = passes.problem, passes.tiling
+        self._spectrum, precision = passes.state.spectrum, arrays.change.dtype
+        self._modes = passes.modes(precision)
+        split, route = self._problem.split, passes.transform.route
+        self._route = route(split.operands, precision)
+        self._last_route = route(split.flux_operands or split.operands, precision)
+        self.settings = np.zeros(len(self._spectrum), STEP_SETTINGS)
+        self.guess_weights = np.zeros(2)
+        self.sums = Sums(["square", "dissipation", "imbalance", "deficit", *range(most_witnesses)])
+        self.made: dict[tuple[Any, Any], Program] = {}
+        changes = passes.state.last_change, passes.state.earlier_change
+        self._guesses = [
+            Extrapolation(last, earlier, self.guess_weights)
+            for last, earlier in (changes, changes[::-1])
+        ]
+
+    def guess(self) -> Extrapolation:
+        """For the state's changes as they stand."""
+        return self._guesses[self._guesses[1].last is self._passes.state.last_change]
+
+    @_kept
+    def taking_up(self, turn: int) -> Program:
+        passes, route = self._passes, self._route
+        keep = point_kernels.keep(self._tiling, route, self._arrays.points[turn])
+        return in_turn(
+            [
+                route.leaving_modes([passes.opening_of_state(route)]),
+                route.visiting_points([passes.compile(keep)], leave=False),
+                self.surveying(turn),
+            ]
+        )
+
+    @_kept
+    def opening(self, move: Move) -> Program:
+        code = mode_kernels.open_candidate(
+            self._modes, self._route, spectrum=self._spectrum, change=self._arrays.change, move=move
+        )
+        return self._route.leaving_modes([self._passes.compile(code)])
+
+    @_kept
+    def crossing_points(self, turn: int) -> Program:
+        """Once for the discrete gradient, and again for the flux if a mobility varies."""
+        compile_, arrays, flux = self._passes.compile, self._arrays, self._last_route
+        old, new = arrays.points[turn], arrays.points[1 - turn]
+        gradient = point_kernels.exact_gradient(
+            self._problem, self._tiling, self._route, old=old, new=new
+        )
+        first_trip = self._route.visiting_points([compile_(gradient)])
+        if arrays.mu is None:
+            return first_trip
+        slopes = mode_kernels.open_flux(
+            self._modes,
+            self._route,
+            flux,
+            spectrum=self._spectrum,
+            change=arrays.change,
+            mu=arrays.mu,
+        )
+        push = point_kernels.flux(
+            self._problem, self._tiling, flux, old=old, new=new, sums=self.sums
+        )
+        return in_turn(
+            [
+                first_trip,
+                flux.leaving_modes([compile_(slopes)], coming_from=self._route),
+                flux.visiting_points([compile_(push)]),
+            ]
+        )
+
+    @_kept
+    def closing(self, witnesses: Witnesses) -> Program:
+        code = mode_kernels.residual(
+            self._modes,
+            self._last_route,
+            spectrum=self._spectrum,
+            change=self._arrays.change,
+            mu=self._arrays.mu,
+            settings=self.settings,
+            witnesses=witnesses,
+            sums=self.sums,
+            result=self._route.modes,
+        )
+        return self._last_route.reaching_modes([self._passes.compile(code)])
+
+    @_kept
+    def measuring(self, guess: Extrapolation) -> Program:
+        passes = self._passes
+        code = mode_kernels.measure(
+            passes.modes(DOUBLE), self._spectrum, passes.gauge.sums, self._arrays.change, guess
+        )
+        return passes.over_tiles(code, backwards=True)
+
+    @_kept
+    def surveying(self, turn: int) -> Program:
+        kept, sums = self._arrays.points[turn], self._passes.gauge.sums
+        return self._passes.over_chunks(
+            point_kernels.survey(self._problem, self._tiling, kept, sums)
+        )
+
+    @_kept
+    def accepting(self, guess: Extrapolation) -> Program:
+        """The change takes the place of the earlier one."""
+        code = mode_kernels.accept(self._modes, self._spectrum, self._arrays.change, guess.earlier)
+        return self._passes.over_tiles(code)
