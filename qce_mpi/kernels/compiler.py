@@ -16,8 +16,6 @@ from qce_mpi.kernels.target import target_machine
 # the cache however many there are. All must then compile equally often.
 Share = Callable[[Callable[[], Any]], Any]
 
-_REMEMBERED = 256
-
 
 class Function(NamedTuple):
     address: int
@@ -41,16 +39,27 @@ def compile_step(code: Code, share: Share = alone, work: str = "kernels") -> Nat
 
 
 def load_function(text: str, share: Share = alone) -> Function:
-    theirs, code = share(lambda: (fingerprint(text), _remembered_code(text)))
-    return _link(code if theirs == fingerprint(text) else _remembered_code(text))
+    kernel = _kernel(text)
+    theirs, code = share(lambda: (kernel.fingerprint, kernel.code))
+    if theirs == kernel.fingerprint:  # not on another kind of processor
+        kernel.code = code
+    return kernel.function
 
 
-_remembered_code = functools.lru_cache(maxsize=_REMEMBERED)(object_code)
+class _Kernel:
+    def __init__(self, text: str) -> None:
+        self._text, self.fingerprint = text, fingerprint(text)
+
+    @functools.cached_property
+    def code(self) -> bytes:
+        return object_code(self._text)
+
+    @functools.cached_property
+    def function(self) -> Function:
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(self.code))
+        engine.finalize_object()
+        return Function(engine.get_function_address(ENTRY), engine)
 
 
-@functools.lru_cache(maxsize=_REMEMBERED)
-def _link(code: bytes) -> Function:
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return Function(engine.get_function_address(ENTRY), engine)
+_kernel = functools.lru_cache(maxsize=256)(_Kernel)

@@ -50,7 +50,7 @@ def test_one_rank_compiles_for_all(tmp_path):
 
 def test_other_parameters_and_grids_need_no_new_kernel(monkeypatch):
     first = kernel_texts(monkeypatch, model__epsilon=0.9)
-    assert first == kernel_texts(monkeypatch, shape=(24, 40), model__epsilon=1.07)
+    assert first == kernel_texts(monkeypatch, shape=(24, 40), model={"epsilon": 0.8, "mobility": 3})
 
 
 def test_users_names_never_reach_a_kernel(monkeypatch):

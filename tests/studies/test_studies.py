@@ -126,7 +126,8 @@ def test_scale_never_presents_oversubscription_as_scaling(tmp_path):
         256,
         128,
     ]
-    assert two["traffic"] == {"bytes": 16 * 64 * 65, "messages": 2, "reductions": 1}
+    assert (two["single_share"], two["traffic"]["bytes"], two["traffic"]["barriers"]) == (1, 0, 2)
+    assert two["traffic"]["shared_bytes"] == 2 * 64 * 32 * 8  # our rows of its modes, both ways
     assert [p["ranks"] for p in found["strong"]["projection"]] == [64]
     assert found["weak"]["projection"][-1]["ranks"] == 4096
     assert text.count("oversubscribed") == 2 and text.count("projection\n") == 8

@@ -15,7 +15,7 @@ QUIET = settings(output__snapshots__at=[], output__analysis__at=[])
 
 def iteration_seconds(shape: list[int], ranks: int, copies: int = 1) -> float:
     """Of the slowest of `copies` runs at once."""
-    job = [*settings(grid__shape=shape, time__dt=0.02, time__end=0.16), *QUIET]
+    job = [*settings(grid__shape=shape, time__end=3), *QUIET]
     with tempfile.TemporaryDirectory() as home:
         folders = [f"{home}/{copy}" for copy in range(copies)]
         free = {"OMPI_MCA_hwloc_base_binding_policy": "none"} if copies > 1 else {}
@@ -24,7 +24,7 @@ def iteration_seconds(shape: list[int], ranks: int, copies: int = 1) -> float:
         ]:
             output(run)
         timings = [qce_mpi.read_status(folder)["timing"] for folder in folders]
-    kinds = ("transforms", "exchange", "kernels", "reductions")
+    kinds = ("transforms", "exchange", "kernels", "reductions", "other")
     return max(sum(timing[kind] for kind in kinds) / timing["iterations"] for timing in timings)
 
 

@@ -1,29 +1,52 @@
 """Launches a benchmark's parts, and saves its figures with the hardware."""
 
+import atexit
+import functools
+import importlib.util
 import json
 import os
+import resource
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from importlib.metadata import version
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from qce_mpi.parallel.environment import launch_command, launch_environment
 from qce_mpi.storage.table import read_table
 
-DOCS = Path(__file__).parents[2] / "docs"
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
 RANKS = 2
+BASELINE = "c209bbd"  # the release that today's code is timed against
 
 
-def start(words: list[str], ranks: int = RANKS, **environment: str) -> subprocess.Popen[str]:
-    command = [*launch_command(ranks), sys.executable, *words]
-    env = launch_environment() | environment
+@functools.cache
+def baseline_tree() -> Path:
+    """That commit, with the compiler that it needs and we do not."""
+    tree = Path(tempfile.mkdtemp(prefix="qce-baseline-"))
+    atexit.register(shutil.rmtree, tree)
+    archive = subprocess.check_output(["git", "archive", BASELINE], cwd=ROOT)
+    subprocess.run(["tar", "-x"], input=archive, cwd=tree, check=True)
+    if importlib.util.find_spec("numba") is None:
+        sys.exit(f"Timing {BASELINE} needs numba. Run: pip install numba")
+    return tree
+
+
+def start(
+    words: list[str], ranks: int = RANKS, tree: Path = ROOT, **environment: str
+) -> subprocess.Popen[str]:
+    """With the package that is in `tree`."""
     return subprocess.Popen(
-        command, env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        [*launch_command(ranks), sys.executable, *words],
+        cwd=tree,
+        env=launch_environment() | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
     )
 
 
@@ -34,13 +57,15 @@ def output(process: subprocess.Popen[str]) -> str:
     return out
 
 
-def on_ranks(module: str, *arguments: object, ranks: int = RANKS) -> Any:
+def on_ranks(
+    module: str, *arguments: object, ranks: int = RANKS, tree: Path = ROOT, **environment: str
+) -> Any:
     """Run a module's `measure` with these arguments on every rank, and return rank 0's result."""
     call = (
         f"import json; from mpi4py import MPI; from benchmarks.{module} import measure; "
         f"found = measure(*{arguments!r}); MPI.COMM_WORLD.rank or print(json.dumps(found))"
     )
-    return json.loads(output(start(["-m", "mpi4py", "-c", call], ranks)))
+    return json.loads(output(start(["-m", "mpi4py", "-c", call], ranks, tree, **environment)))
 
 
 def settings(**keys: object) -> list[str]:
@@ -48,19 +73,20 @@ def settings(**keys: object) -> list[str]:
     return [f"--set={key.replace('__', '.')}={value}" for key, value in keys.items()]
 
 
-def run_job(*words: str, ranks: int = RANKS) -> dict[str, Any]:
+def run_job(*words: str, tree: Path = ROOT) -> dict[str, Any]:
     """The program as a user runs it, timed from launch to exit."""
+
+    def processor_seconds() -> float:
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return usage.ru_utime + usage.ru_stime
+
     with tempfile.TemporaryDirectory() as folder:
-        began = time.perf_counter()
-        output(start(["-m", "qce_mpi", *words, "--out", folder], ranks))
-        seconds = time.perf_counter() - began
+        began, used = time.perf_counter(), processor_seconds()
+        output(start(["-m", "qce_mpi", *words, "--out", folder], tree=tree))
+        seconds, used = time.perf_counter() - began, processor_seconds() - used
         table = read_table(Path(folder, "diagnostics.csv"))
         status = json.loads(Path(folder, "status.json").read_text())
-    return {"seconds": seconds, "table": table, "timing": status["timing"]}
-
-
-def noise(shape: list[int]) -> np.ndarray:
-    return np.random.default_rng(0).uniform(-0.1, 0.1, shape)
+    return {"seconds": seconds, "cores": used / seconds, "table": table, "timing": status["timing"]}
 
 
 def save(name: str, results: Any) -> None:
@@ -72,7 +98,11 @@ def save(name: str, results: Any) -> None:
         "cores": len(os.sched_getaffinity(0)),
         "memory_gib": round(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30),
         "launcher": subprocess.getoutput("mpirun --version").splitlines()[0],
-        "versions": {p: version(p) for p in ("qce-mpi", "numpy", "numba", "ducc0", "mpi4py-fft")},
+        "versions": {
+            p.name: p.version
+            for p in distributions()
+            if p.name in ("qce-mpi", "numpy", "llvmlite", "mkl", "ducc0", "mpi4py-fft")
+        },
     }
     record = {"hardware": hardware, "results": results}
     (DOCS / "results" / f"{name}.json").write_text(json.dumps(record, indent=1) + "\n")

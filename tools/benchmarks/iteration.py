@@ -1,62 +1,62 @@
-"""Our transform pair against the stock PFFT's, and a whole iteration against our pair."""
+"""An iteration against the baseline's, and against the fastest bare transform pair."""
 
+import math
 import statistics
-import time
-from collections.abc import Callable
 from typing import Any
 
-from benchmarks.harness import on_ranks, save
+from benchmarks.harness import RANKS, baseline_tree, on_ranks, save
 
-SHAPES = ([2048, 2048], [256, 256, 256])
-ROUNDS = 7
+SQUARE, CUBE = [2048, 2048], [256, 256, 256]
+FOURFOLD = {"model.anisotropy": "fourfold", "model.delta": 1.0}
+# Each is a grid, the keys of both sides, and ours alone by the name of the row.
+CASES: list[tuple[list[int], dict[str, Any], dict[str, dict[str, Any]]]] = [
+    *(
+        (
+            shape,
+            {},
+            {
+                "double well": {},
+                "without MKL": {"parallel.backend": "ducc0"},
+                "in double precision": {"solver.precision": "double"},
+            },
+        )
+        for shape in (SQUARE, CUBE)
+    ),
+    (SQUARE, FOURFOLD, {"fourfold": {}}),
+    (SQUARE, {"model.potential": "flory-huggins"}, {"Flory-Huggins": {}}),
+    (SQUARE, {"grid.boundary": "no-flux"}, {"between walls": {}}),
+]
+ROUNDS = 3
 
 
-def measure(shape: list[int]) -> dict[str, Any]:
-    from mpi4py_fft import PFFT
-
-    from qce_mpi import load_job
-    from qce_mpi.parallel.team import Team
-    from qce_mpi.simulation.engine import Engine
-
-    team = Team()
-
-    def timed(action: Callable[[], object]) -> float:
-        team.comm.Barrier()
-        began = time.perf_counter()
-        action()
-        team.comm.Barrier()
-        return time.perf_counter() - began
-
-    # Interfaces from the start, so that a step takes the iterations of a coarsening run.
-    waves = "tanh(4*(cos(pi*x/16)*cos(pi*y/8) + 0.3*sin(pi*(x + y)/32)))"
-    keys = {"grid.shape": shape, "time.dt": 0.5, "solver.tolerance": 3e-4}
-    engine = Engine(
-        load_job(None, keys | {"initial": {"kind": "expression", "expression": waves}}), team
-    )
-    engine.step(1e3)
-    stocks = [
-        PFFT(team.comm, shape, grid=(-1,), collapse=collapse, planner_effort="FFTW_MEASURE")
-        for collapse in (False, True)[: len(shape) - 1]
-    ]
-    rounds, split = [], dict.fromkeys(team.stopwatch.seconds, 0.0)
+def compare(shape: list[int], keys: dict[str, Any], rows: dict[str, Any]) -> list[dict[str, Any]]:
+    keys, steps = keys | {"grid.shape": shape}, 4 if shape is SQUARE else 2
+    theirs, ours = [], {name: [] for name in rows}
     for _ in range(ROUNDS):  # in turns, so that a noisy moment falls on all alike
-        stock = min(timed(lambda fft=fft: (fft.backward(), fft.forward())) for fft in stocks)
-        spectrum = engine.integrator.spectrum
-        pair = timed(lambda hat=spectrum: engine.transform.sweep(hat, ("u",), lambda *_: None))
-        team.stopwatch.reset()
-        step = timed(lambda: engine.step(1e3))
-        split = {kind: spent + team.stopwatch.seconds[kind] for kind, spent in split.items()}
-        rounds.append((stock, pair, step / engine.record.iterations, engine.record.iterations))
-    stock, pair, iteration, count = map(statistics.median, zip(*rounds, strict=True))
-    return {
-        "shape": shape,
-        "seconds": {"stock_pair": stock, "our_pair": pair, "iteration": iteration},
-        "iterations_a_step": count,
-        "stock_over_ours": stock / pair,
-        "iteration_over_pair": iteration / pair,
-        "split": {kind: spent / sum(split.values()) for kind, spent in split.items()},
-    }
+        theirs.append(on_ranks("stepping", keys, steps, tree=baseline_tree()))
+        for name, own in rows.items():
+            ours[name].append(on_ranks("stepping", keys | own, steps))
+    pairs = {} if len(keys) > 1 else on_ranks("pair", shape)
+    baseline, results = statistics.median(run["seconds"] for run in theirs), []
+    for name, runs in ours.items():
+        middle = sorted(runs, key=lambda run: run["seconds"])[ROUNDS // 2]
+        results.append(
+            {
+                "case": name,
+                "shape": shape,
+                **middle,
+                "ns_a_point_and_core": 1e9 * RANKS * middle["seconds"] / math.prod(shape),
+                "baseline_seconds": baseline,
+                "baseline_iterations_a_step": theirs[0]["iterations_a_step"],
+                "baseline_over_ours": baseline / middle["seconds"],
+                "pair_seconds": pairs,
+                "ours_over_fastest_pair": middle["seconds"] / min(pairs.values())
+                if pairs
+                else None,
+            }
+        )
+    return results
 
 
 if __name__ == "__main__":
-    save("iteration", [on_ranks("iteration", shape) for shape in SHAPES])
+    save("iteration", [row for case in CASES for row in compare(*case)])

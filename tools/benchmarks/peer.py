@@ -1,14 +1,10 @@
-"""exponax on the coarsening benchmark. Run by a Python that has it: peer.py SHAPE DT TIMES."""
+"""exponax on the coarsening benchmark. For a Python that has it: peer.py SHAPE DT TIMES BITS."""
 
 import json
 import sys
 import time
 
-import exponax
-import jax
 import numpy as np
-
-jax.config.update("jax_enable_x64", True)
 
 
 def energy(u: np.ndarray) -> float:
@@ -19,7 +15,11 @@ def energy(u: np.ndarray) -> float:
     return float(gradient / 2 + np.sum((u**2 - 1) ** 2) / 4)
 
 
-def main(shape: list[int], dt: float, times: list[float]) -> None:
+def main(shape: list[int], dt: float, times: list[float], bits: int) -> None:
+    import exponax
+    import jax
+
+    jax.config.update("jax_enable_x64", bits == 64)
     stepper = exponax.stepper.reaction.CahnHilliard(
         *(len(shape), float(shape[0]), shape[0], dt),
         diffusivity=1.0,
@@ -31,16 +31,17 @@ def main(shape: list[int], dt: float, times: list[float]) -> None:
     repeated = exponax.RepeatedStepper(stepper, round(10 / dt))
     u = jax.numpy.asarray(np.random.default_rng(0).uniform(-0.1, 0.1, (1, *shape)))
     stretch = jax.jit(lambda field: repeated(field)).lower(u).compile()
-    seconds, energies = 0.0, []
+    seconds, used, energies = 0.0, 0.0, []
     for now in range(10, int(times[-1]) + 1, 10):
-        began = time.perf_counter()
+        began, used = time.perf_counter(), used - time.process_time()
         u = stretch(u).block_until_ready()
         seconds += time.perf_counter() - began
+        used += time.process_time()
         if not np.abs(u).max() < 10:
             break
         if now in times:
-            energies.append(energy(np.asarray(u[0])))
-    found = {"seconds": seconds, "energies": energies, "reached": now}
+            energies.append(energy(np.asarray(u[0], np.float64)))
+    found = {"seconds": seconds, "cores": used / seconds, "energies": energies, "reached": now}
     print(json.dumps(found | {"transforms": 4 * round(now / dt), "version": exponax.__version__}))
 
 

@@ -1,4 +1,4 @@
-"""Time to solution on the coarsening benchmark, against exponax, ETDRK4 and Mann iteration."""
+"""Time to solution against the baseline, exponax, ETDRK4 and Mann iteration."""
 
 import argparse
 import json
@@ -8,7 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import DOCS, on_ranks, run_job, save, settings
+from benchmarks.harness import (
+    BASELINE,
+    DOCS,
+    ROOT,
+    baseline_tree,
+    on_ranks,
+    run_job,
+    save,
+    settings,
+)
 from qce_mpi.report import drawing
 
 CASES = {
@@ -16,15 +25,17 @@ CASES = {
     "2d": ([512, 512], [10, 100, 1000, 3000, 10000], [64643.5, 37163.7, 17972.2, 12649.5, 8464.5]),
     "3d": ([128, 128, 128], [10, 100, 300], None),
 }
+ROUNDS = 3
 PEER_STEPS = [10 / count for count in (10, 16, 20, 22, 25, 30, 40)]
 
 
-def ours(shape: list[int], times: list[int], *more: str) -> dict[str, Any]:
+def ours(shape: list[int], times: list[int], *more: str, tree: Path = ROOT) -> dict[str, Any]:
     keys = settings(grid__shape=shape, time__end=times[-1], output__snapshots__at=times)
-    run = run_job("benchmark", *keys, *more)
+    run = run_job("benchmark", *keys, *more, tree=tree)
     table = run["table"]
     return {
         "seconds": run["seconds"],
+        "cores": run["cores"],
         "energies": table["energy"][np.isin(table["time"], times)].tolist(),
         "reached": table["time"][-1],
         "transforms": table["transforms"].sum(),
@@ -34,7 +45,8 @@ def ours(shape: list[int], times: list[int], *more: str) -> dict[str, Any]:
 
 def compare(case: str, peer: str, budget: float) -> list[dict[str, Any]]:
     shape, times, reference = CASES[case]
-    ours([16, 16], [1])  # a warm cache
+    for tree in (ROOT, baseline_tree()):
+        ours([32] * len(shape), [100], tree=tree)  # a warm cache
     reference = reference or ours(shape, times, "--set=time.tolerance=1e-5")["energies"]
     points: list[dict[str, Any]] = []
 
@@ -48,13 +60,23 @@ def compare(case: str, peer: str, budget: float) -> list[dict[str, Any]]:
         print(method, setting, found["seconds"], found["reached"], errors, flush=True)
         return meets
 
-    add("qce_mpi", "default", ours(shape, times))
+    # In turns, so that a noisy moment falls on both alike. The medians count.
+    rounds = [(ours(shape, times), ours(shape, times, tree=baseline_tree())) for _ in range(ROUNDS)]
+    for method, runs in zip(
+        ("qce_mpi", f"qce_mpi {BASELINE}"), zip(*rounds, strict=True), strict=True
+    ):
+        runs = sorted(runs, key=lambda run: run["seconds"])
+        add(
+            method, "default", runs[ROUNDS // 2] | {"all_seconds": [run["seconds"] for run in runs]}
+        )
     for tolerance in ("1e-3", "3e-3"):
         add("qce_mpi", tolerance, ours(shape, times, f"--set=time.tolerance={tolerance}"))
-    for dt in PEER_STEPS:
-        command = [peer, Path(__file__).with_name("peer.py"), *map(json.dumps, (shape, dt, times))]
-        if add("exponax", f"dt {dt:.3g}", json.loads(subprocess.check_output(command))):
-            break
+    for bits in (32, 64):
+        for dt in PEER_STEPS:
+            arguments = map(json.dumps, (shape, dt, times, bits))
+            found = subprocess.check_output([peer, Path(__file__).with_name("peer.py"), *arguments])
+            if add(f"exponax, float{bits}", f"dt {dt:.3g}", json.loads(found)):
+                break
     for dt in (10.0, 5.0, 2.0, 1.0):
         if add("stabilised ETDRK4", f"dt {dt:g}", on_ranks("etdrk4", shape, dt, times)):
             break
