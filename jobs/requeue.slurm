@@ -16,18 +16,31 @@ job=${1:?give a job file} folder=${2:?give a run folder}
 shift 2
 most_requeues=${MOST_REQUEUES:-20}
 
-# Slurm's warning reaches only this shell, so pass it on. The launcher forwards it to the ranks.
+# Slurm's warning reaches only this shell, and some launchers die of a signal. So ask the run by a
+# STOP file, marked to tell it from the user's own.
+stop=$folder/STOP mark="the batch script's time is nearly up" warned=no
+ask_to_stop() {
+    [ ! -e "$stop" ] || return 0
+    warned=yes
+    mkdir -p -- "$folder" && echo "$mark" >"$stop"
+}
+take_back() { if grep -qsxF -- "$mark" "$stop"; then rm -f -- "$stop"; fi; }
+
+take_back  # of an earlier round that was killed
+trap ask_to_stop USR1
 ${LAUNCHER:-mpirun} -n "$SLURM_NTASKS" python -m qce_mpi run "$job" --out "$folder" --resume "$@" &
 launcher=$!
-trap 'kill -USR1 "$launcher"' USR1
-while true; do
-    wait "$launcher"  # returns early, above 128, when the trap runs
-    status=$?
-    [ "$status" -gt 128 ] && kill -0 "$launcher" 2>/dev/null || break
+while kill -0 "$launcher" 2>/dev/null; do
+    wait "$launcher"  # returns early when the trap runs
 done
+wait "$launcher"
+status=$?
+take_back
 
 # 75 means "stopped early". Go on if that was for lack of time, and not because the user asked.
-if [ "$status" = 75 ] && grep -Eq '"reason": "(SIGUSR1|Slurm|wall-time)' "$folder/status.json"; then
+reasons='SIGUSR|SIGXCPU|Slurm|wall-time'
+[ "$warned" = no ] || reasons="$reasons|STOP"
+if [ "$status" = 75 ] && grep -Eq "\"reason\": \"($reasons)" -- "$folder/status.json"; then
     if [ "${SLURM_RESTART_COUNT:-0}" -lt "$most_requeues" ]; then
         exec scontrol requeue "$SLURM_JOB_ID"
     fi

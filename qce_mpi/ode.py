@@ -34,11 +34,23 @@ def integrate_ode(
     order: int = 2,
     constants: Mapping[str, float] | None = None,
 ) -> Trajectory:
-    """Steps that keep H exactly if S is skew, and never raise it if S is negative semidefinite.
+    """Solve x' = S(x) grad H(x), keeping H if S is skew, and never raising it if S is negative.
 
-    `energy` is H as an expression in the keys of `start`, whose order is that of x. `structure` is
-    S, or a function of x that returns it. Order 2 is the midpoint rule. Orders 4 and 6 are Gauss
-    methods on the lifted system, and need an H without log and exp.
+    Args:
+        energy: H, as an expression in the keys of `start`.
+        structure: S, skew or negative semidefinite, or a function of x that returns it.
+        start: The variables and their first values, in the order of x.
+        dt: The step.
+        steps: How many.
+        order: 2 is the midpoint rule. 4 and 6 are Gauss methods on the lifted system, and need
+            an H without log and exp.
+        constants: Further names for the expression.
+
+    Returns:
+        The arrays `time`, `x` and `energy`, with a row for the start and for each step.
+
+    Example:
+        integrate_ode("p^2/2 + q^4", [[0, 1], [-1, 0]], {"q": 1, "p": 0}, dt=0.1, steps=100).x
     """
     names, x = list(start), np.array(list(start.values()), dtype=np.float64)
     density = parse(energy, names, constants, label="energy", liftable=True)

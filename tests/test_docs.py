@@ -1,5 +1,6 @@
 """The manual's examples run, and it leaves nothing out."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -38,6 +39,37 @@ def test_every_key_is_in_the_reference():
 def test_every_public_name_is_documented():
     page = (launch.ROOT / "docs/python.md").read_text()
     assert [name for name in qce_mpi.__all__ if f"`{name}" not in page] == []
+
+
+def test_the_manuals_signatures_are_the_codes():
+    """Names in their order, with a * before those that are keywords only."""
+    page = (launch.ROOT / "docs/python.md").read_text()
+    shown = dict(re.findall(r"`((?:Simulation\.)?\w+)\(([\w*, ]*)\)`", page))
+    public = {name: getattr(qce_mpi, name) for name in qce_mpi.__all__}
+    functions = {name: item for name, item in public.items() if inspect.isfunction(item)}
+    functions["Simulation"] = qce_mpi.Simulation
+    functions |= {
+        f"Simulation.{n}": getattr(qce_mpi.Simulation, n) for n in ("step", "run", "close")
+    }
+    for name, function in functions.items():
+        signature = inspect.signature(function)
+        bare = [
+            parameter.replace(default=parameter.empty, annotation=parameter.empty)
+            for parameter in signature.parameters.values()
+            if parameter.name != "self"
+        ]
+        assert f"({shown[name]})" == str(inspect.Signature(bare)), name
+
+
+def test_every_public_function_documents_its_arguments():
+    for name in qce_mpi.__all__:
+        item = getattr(qce_mpi, name)
+        if inspect.isfunction(item) or name == "Simulation":
+            described = re.findall(r"^    (\w+):", inspect.getdoc(item).partition("Args:")[2], re.M)
+            assert described == list(inspect.signature(item).parameters), name
+            assert "Example:" in item.__doc__ and (
+                "Returns:" in item.__doc__ or name == "Simulation"
+            )
 
 
 def test_links_lead_somewhere():

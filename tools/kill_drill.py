@@ -78,17 +78,18 @@ def kill_once(home: Path, ranks: int, chance: random.Random, aim_at_write: bool)
     return starts() > earlier and partial()  # a start clears what earlier kills left
 
 
-def differences(first: Path, second: Path) -> list[str]:
+def content(path: Path) -> object:
     os.environ[NO_MPI] = "0"
     import h5py
 
-    def content(path: Path) -> object:
-        if path.suffix != ".h5":
-            return path.read_bytes()
-        with h5py.File(path, "r") as file:
-            arrays = {name: file[name][...].tobytes() for name in file if name != "xdmf"}
-            return arrays, file.attrs["time"], file.attrs.get("progress")
+    if path.suffix != ".h5":
+        return path.read_bytes()
+    with h5py.File(path, "r") as file:
+        arrays = {name: file[name][...].tobytes() for name in file if name != "xdmf"}
+        return arrays, file.attrs["time"], file.attrs.get("progress")
 
+
+def differences(first: Path, second: Path) -> list[str]:
     patterns = ("*.csv", "*.xdmf", "snapshots/*", "checkpoints/*")
     ours, theirs = (
         {str(p.relative_to(home)): content(p) for pattern in patterns for p in home.glob(pattern)}

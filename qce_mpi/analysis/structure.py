@@ -10,6 +10,7 @@ from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.tiled import multiplied_over_axes, summed_over_axes
 
+STRUCTURE_COLUMNS = ("step", "time", "k", "modes", "s")
 _TAIL_FROM = 2 / 3  # of an axis's Nyquist wavenumber
 
 

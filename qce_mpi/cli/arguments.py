@@ -56,7 +56,10 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
             )
         return own.add_argument
 
-    walltime = {"metavar": "HH:MM:SS", "help": "checkpoint and stop before this much time is up"}
+    walltime = {
+        "metavar": "TIME",
+        "help": "checkpoint and stop before this is up: [D-]HH:MM:SS, D-HH, 90m, 2h, or seconds",
+    }
     add = command("run", "run a job; with none, a small 2D coarsening job", job=True)
     add("--out", metavar="DIR", help="the run folder (default: a new one)")
     add("--resume", action="store_true", help="continue DIR if it has a checkpoint, else start")

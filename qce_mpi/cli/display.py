@@ -44,16 +44,23 @@ class Bar(Lines):
         self._bar = Progress(*columns, auto_refresh=False, transient=True, redirect_stdout=False)
         self._task = self._bar.add_task("", total=1.0)
 
+    # A terminal that has hung up is no reason to lose a run.
     def message(self, text: str) -> None:
-        self._bar.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        with contextlib.suppress(OSError):
+            console = self._bar.console
+            console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
     def progress(self, status: dict[str, Any], line: str | None) -> None:
         text = f"t = {status['time']:.4g} of {status['end']:.4g}  E = {status['energy']:.6g}"
         left = status["seconds_left"]
         if left is not None and math.isfinite(left):
             text += f"  {clock(left)} left"
-        self._bar.start()
-        self._bar.update(self._task, completed=status["progress"], description=text, refresh=True)
+        with contextlib.suppress(OSError):
+            self._bar.start()
+            self._bar.update(
+                self._task, completed=status["progress"], description=text, refresh=True
+            )
 
     def close(self) -> None:
-        self._bar.stop()
+        with contextlib.suppress(OSError):
+            self._bar.stop()

@@ -8,7 +8,7 @@ from importlib import import_module
 
 from qce_mpi.cli.arguments import parse_arguments
 from qce_mpi.errors import QceError, describe
-from qce_mpi.parallel.environment import NO_MPI, launched_as
+from qce_mpi.parallel.environment import NO_MPI, launched_as, leave_slurm_step, repeats_first_rank
 from qce_mpi.storage.text import printable
 
 # Each command is the function of its name in one of these modules, which is imported only then.
@@ -22,11 +22,13 @@ _PARALLEL = ("run", "restart", "converge")
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    began, (rank, launched) = time.time(), launched_as()
+    began, launched = time.time(), launched_as()[1]
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "DUCC0_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    leave_slurm_step()
     words = sys.argv[1:] if words is None else words
-    if rank and not {"-h", "--help", "--version"}.isdisjoint(words):
+    is_copy = repeats_first_rank(words)
+    if is_copy and not {"-h", "--help", "--version"}.isdisjoint(words):
         return 0
     try:
         try:
@@ -37,7 +39,7 @@ def main(words: Sequence[str] | None = None) -> int:
             raise
         command, arguments.began = arguments.command, began
         if command not in _PARALLEL and not (command == "doctor" and launched):
-            if rank:
+            if is_copy:
                 return 0
             os.environ[NO_MPI] = "0"  # a parallel h5py would start MPI
         home = next(module for module, commands in _MODULES.items() if command in commands)

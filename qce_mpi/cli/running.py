@@ -1,12 +1,13 @@
 """run and restart."""
 
+import signal
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from qce_mpi.runs.signals import catching_signals
+from qce_mpi.runs.signals import WARNINGS, catching_signals
 
 if TYPE_CHECKING:
     from qce_mpi.parallel.team import Team
@@ -17,8 +18,9 @@ _RESUMABLE = 75
 
 @contextmanager
 def _session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
-    # Starting up takes a while, and a signal during it should stop the run, not kill it.
-    with catching_signals():
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's own waits for a long call to end
+    with catching_signals(WARNINGS):
         from qce_mpi.cli.display import choose_display
         from qce_mpi.runs.loop import Options
         from qce_mpi.runs.start import parse_walltime, session
@@ -43,12 +45,13 @@ def run(arguments: Namespace) -> int:
         from qce_mpi.job.overrides import parse_assignments
         from qce_mpi.job.reading import load_job
         from qce_mpi.runs.start import start_run
-        from qce_mpi.simulation.description import dry_run
+        from qce_mpi.simulation.description import describe_walltime, dry_run
 
         job = team.on_root(lambda: load_job(arguments.job, parse_assignments(arguments.set)))
         if arguments.dry_run:
             ranks = arguments.ranks or team.size
-            team.on_root(lambda: options.display.message(dry_run(job, ranks)))
+            limit = describe_walltime(options.max_walltime)
+            team.on_root(lambda: options.display.message("\n".join([dry_run(job, ranks), *limit])))
             return 0
         result = start_run(job, arguments.out, arguments.resume, arguments.overwrite, team, options)
     if arguments.job is None and result.state == "finished" and team.is_root:

@@ -45,6 +45,8 @@ def report(arguments: Namespace) -> None:
                 f"{label}: {'exponents of ' + ', '.join(found) if fits else 'no scaling regime'}"
             )
         )
+    for warning in numbers["warnings"]:
+        print(printable(f"warning: {warning}"))
     print(f"wrote {numbers['page']}")
 
 

@@ -3,7 +3,6 @@
 from contextlib import closing
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from qce_mpi.errors import QceError
@@ -13,6 +12,7 @@ from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
+from qce_mpi.storage.hdf5 import opened
 from qce_mpi.storage.snapshot import write_snapshot
 
 
@@ -62,6 +62,6 @@ def try_write(team: Team, path: Path, writer: str) -> str:
     with closing(_layout(team)) as layout:
         x, y = layout.coordinates()
         write_snapshot(path, layout, x + 10 * y, writer=writer)
-        with team.together(), h5py.File(path, "r", locking=False) as file:
+        with team.together(), opened(path) as file:
             error = np.abs(file["u"][layout.block] - (x + 10 * y)).max()
     return _confirm(team, error, "a field read back from this folder")

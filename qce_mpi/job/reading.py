@@ -1,5 +1,6 @@
 """From a file, a name or a dictionary to a checked job."""
 
+import functools
 import os
 import re
 import tomllib
@@ -14,11 +15,12 @@ from qce_mpi.job.catalogue import DEFAULT_JOB, find_job
 from qce_mpi.job.overrides import normalised, with_overrides
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.schema import Job
+from qce_mpi.storage.folder import JOB_HEADER
 from qce_mpi.storage.text import UNDECODED, open_text, printable
 
 JobSource = Job | Mapping[str, Any] | str | Path | None
 
-_LARGEST_FILE = 2**22
+_LARGEST_FILE = 2**26
 _REMEDIES = (
     (UNDECODED, "It holds a character of an unknown code page: save the file as UTF-8."),
     ("[\u201c\u201d\u2018\u2019]", 'Use straight quotes (").'),
@@ -30,9 +32,17 @@ _REMEDIES = (
 
 
 def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = None) -> Job:
-    """A job from a TOML file, a shipped job's name, a dictionary like the file, or another job.
+    """Read and check a job, and fill in its defaults.
 
-    `overrides` changes it by dotted keys, as in {"time.end": 500}. None restores a default.
+    Args:
+        source: A TOML file, a shipped job's name, a dictionary like the file, or another job.
+        overrides: Changes by dotted key. A value of None restores the default.
+
+    Returns:
+        The job, whose sections and keys are attributes.
+
+    Example:
+        load_job("coarsening", {"time.end": 500}).grid.shape
     """
     folder = Path()
     if isinstance(source, Job):
@@ -59,18 +69,33 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
 
 def stored_job(toml: str) -> Job:
     """The job that a checkpoint holds."""
-    return load_job(tomllib.loads(toml))
+    return load_job(_parse(toml))
+
+
+def _read_text(path: Path) -> str:
+    """The limit keeps a field that was named by mistake out of memory. The product's own job.toml
+    has none."""
+    # A pipe can be read only once, so its encoding cannot be sniffed.
+    with open_text(path) if path.is_file() else path.open(errors="replace") as file:
+        text = file.read(2**16)
+        is_own = text.startswith(JOB_HEADER)
+        if "\0" not in text:
+            text += file.read(-1 if is_own else _LARGEST_FILE)
+    if "\0" in text:
+        raise InputError(f"{path} is not a job file. To go on from a checkpoint, use `restart`.")
+    if len(text) > _LARGEST_FILE and not is_own:
+        raise InputError(
+            f"{path} is past the limit of {_LARGEST_FILE >> 20} MiB for a job file. Give a large "
+            'start as a field, with initial.kind = "file".'
+        )
+    return text
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        # A pipe can be read only once, so its encoding cannot be sniffed.
-        with open_text(path) if path.is_file() else path.open(errors="replace") as file:
-            text = file.read(_LARGEST_FILE + 1)
+        text = _read_text(path)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
-    if len(text) > _LARGEST_FILE or "\0" in text:
-        raise InputError(f"{path} is not a job file. To go on from a checkpoint, use `restart`.")
     text = text.rstrip("\x1a")
     try:
         data = _parse(text)
@@ -93,6 +118,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     return data
 
 
+@functools.lru_cache(maxsize=2)  # a restart reads its job several times, and it may be megabytes
 def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)

@@ -11,7 +11,21 @@ from pydantic import BeforeValidator, Field
 from qce_mpi.algebra.parser import parse
 from qce_mpi.errors import InputError, suggestion
 
-_DURATION = re.compile(r"(?:(\d{1,5})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:\.\d+)?)")
+_SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+_UNITS = {
+    "d": "d(?:ays?)?",
+    "h": "h(?:(?:ou)?rs?)?",
+    "m": "m(?:in(?:ute)?s?)?",
+    "s": "s(?:ec(?:ond)?s?)?",
+}
+_DURATIONS = [
+    re.compile(r"(?:(?P<d>\d{1,5})-)?(?P<h>\d{1,6}):(?P<m>[0-5]?\d):(?P<s>[0-5]?\d(?:\.\d+)?)"),
+    re.compile(r"(?P<d>\d{1,5})-(?P<h>\d{1,6})(?::(?P<m>[0-5]?\d))?"),
+    re.compile(r"(?P<s>\d+(?:\.\d*)?(?:e[-+]?\d+)?)"),
+    re.compile(
+        "".join(rf"(?:(?P<{u}>\d{{1,9}}(?:\.\d+)?) ?{word} ?)?" for u, word in _UNITS.items())
+    ),
+]
 
 
 def number(value: Any) -> float:
@@ -36,15 +50,16 @@ def _whole_number(value: Any) -> int:
 
 
 def seconds(value: Any) -> float:
-    """From [D-]HH:MM:SS or a number of seconds."""
-    text = (value.isoformat() if isinstance(value, datetime.time) else str(value)).strip()
-    if match := _DURATION.fullmatch(text):
-        parts = (float(part or 0) for part in match.groups())
-        total = sum(part * unit for part, unit in zip(parts, (86400, 3600, 60, 1), strict=True))
-    else:
-        total = float(text) if re.fullmatch(r"\d+\.?\d*(e-?\d+)?", text) else math.nan
+    """From [D-]HH:MM:SS, D-HH[:MM], numbers with units as in 1h30m, or a number of seconds."""
+    text = (value.isoformat() if isinstance(value, datetime.time) else str(value)).strip().lower()
+    total = math.nan
+    if match := next(filter(None, (form.fullmatch(text) for form in _DURATIONS)), None):
+        total = sum(float(part or 0) * _SECONDS[unit] for unit, part in match.groupdict().items())
     if not 0 < total < math.inf:
-        raise ValueError(f"{_shown(value)} is not a duration. Write HH:MM:SS, as in 00:15:00.")
+        raise ValueError(
+            f"{_shown(value)} is not a duration. Write it as 00:15:00, 90m, 2h, or 1-12 for a day "
+            "and 12 hours."
+        )
     return total
 
 

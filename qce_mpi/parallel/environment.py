@@ -3,14 +3,14 @@
 import os
 import shlex
 import shutil
+from collections.abc import Sequence
+from pathlib import Path
 
 NO_MPI = "MPI4PY_RC_INITIALIZE"  # set to 0, it keeps an import from starting MPI
 
-_RANKS_AND_SIZES = (
-    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    ("PMI_RANK", "PMI_SIZE"),
-    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
-)
+_OPEN_MPI = ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE")
+_PMI = ("PMI_RANK", "PMI_SIZE")
+_SLURM = ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
 _LOCAL_OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -21,11 +21,48 @@ _LOCAL_OPEN_MPI = {
 
 def launched_as() -> tuple[int, int]:
     """This process's number and how many were started; 0 and 0 without a launcher."""
-    for rank_name, size_name in _RANKS_AND_SIZES:
-        rank, size = os.environ.get(rank_name, "0"), os.environ.get(size_name, "")
-        if rank.isdigit() and size.isdigit():
-            return int(rank), int(size)
-    return 0, 0
+    found = [_rank_and_size(*names) for names in (_OPEN_MPI, _PMI, _SLURM)]
+    open_mpi, pmi, slurm = found
+    if slurm and not _is_slurms_own_task():
+        # Every child of a task's shell or script inherits these, and is a process of its own.
+        found = [open_mpi, pmi if pmi != slurm or "hydra" in _parent_program() else None]
+    return next(filter(None, found), (0, 0))
+
+
+def _rank_and_size(rank_name: str, size_name: str) -> tuple[int, int] | None:
+    rank, size = os.environ.get(rank_name, "0"), os.environ.get(size_name, "")
+    return (int(rank), int(size)) if rank.isdigit() and size.isdigit() else None
+
+
+def _is_slurms_own_task() -> bool:
+    is_first = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    return is_first or _parent_program().startswith("slurmstepd")
+
+
+def _parent_words() -> list[str]:
+    try:
+        return os.fsdecode(Path(f"/proc/{os.getppid()}/cmdline").read_bytes()).split("\0")[:-1]
+    except OSError:
+        return []
+
+
+def _parent_program() -> str:
+    return os.path.basename("".join(_parent_words()[:1]))
+
+
+def repeats_first_rank(words: Sequence[str]) -> bool:
+    """Whether mpirun gave these very words to rank 0 too. In a task farm each has its own."""
+    parent = _parent_words()
+    is_mpirun = _parent_program().startswith(("mpirun", "mpiexec", "orterun", "prterun"))
+    is_one_command = ":" not in parent and parent[-len(words) :] == list(words)
+    return launched_as()[0] > 0 and is_mpirun and is_one_command
+
+
+def leave_slurm_step() -> None:
+    """Keep Open MPI from taking a lone child of a task for one of Slurm's ranks, and giving up."""
+    if launched_as()[1] == 0 and "PMIX_RANK" not in os.environ:
+        for name in ("SLURM_STEP_ID", "SLURM_STEPID"):
+            os.environ.pop(name, None)
 
 
 def launch_command(ranks: int, launcher: str | None = None) -> list[str]:

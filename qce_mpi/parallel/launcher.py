@@ -19,7 +19,8 @@ def check_launcher() -> None:
         error = InputError(
             f"The launcher started {started} processes, but each is rank 0 of 1: it does not "
             f"belong to {mpi_library()}, which mpi4py uses. Launch with that library's mpirun, or "
-            "give srun the matching --mpi option."
+            "give srun the matching --mpi option. For a farm of separate runs, have each task "
+            "start a script that calls this program."
         )
         if rank:
             time.sleep(2)  # the first process to end has the others killed, so let 0 speak

@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from qce_mpi.errors import QceError, describe
+from qce_mpi.errors import InputError, QceError, describe
 from qce_mpi.parallel.stopwatch import Stopwatch
 
 T = TypeVar("T")
@@ -52,8 +52,14 @@ class Team:
 
     def __init__(self, comm: MPI.Intracomm | None = None) -> None:
         parent = MPI.COMM_WORLD if comm is None else comm
-        self.comm = parent.Dup()
-        self._failures = parent.Dup()
+        if not isinstance(parent, MPI.Intracomm) or parent == MPI.COMM_NULL:
+            raise InputError(
+                "comm must be an mpi4py intracommunicator that this rank belongs to. Call this "
+                "only on its ranks."
+            )
+        # Unlike Dup, Split leaves behind any topology, which mpi4py-fft would take for its own.
+        self.comm = MPI.Intracomm(parent.Split(0, parent.rank))
+        self._failures = self.comm.Dup()
         self.rank, self.size = self.comm.rank, self.comm.size
         self.is_root = self.rank == 0
         self.stopwatch = Stopwatch()
@@ -98,6 +104,11 @@ class Team:
             if self.is_root:
                 result = action()
         everywhere: T = self.comm.bcast(result)
+        return everywhere
+
+    def from_root(self, produce: Callable[[], T]) -> T:
+        """As `on_root`, in one message, for work that does not fail on a user's input."""
+        everywhere: T = self.comm.bcast(produce() if self.is_root else None)
         return everywhere
 
     @contextmanager

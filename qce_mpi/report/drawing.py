@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 
 from qce_mpi.spectral.grid import Array
-from qce_mpi.storage.text import printable, writing
+from qce_mpi.storage.text import printable, replace_bytes, writing
 
 COLOURS = "RdBu_r"
 
@@ -70,4 +70,4 @@ def _label_plainly(axis: Axis) -> None:
 def save(path: Path, picture: bytes) -> None:
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(picture)
+    replace_bytes(path, picture)

@@ -26,10 +26,17 @@ th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px so
 
 
 def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[str, Any]:
-    """Write report.html and figures/ for one run folder, or for several laid over each other.
+    """Write report.html and figures/ for one run, or for several laid over each other.
 
-    They go into `out`: by default the run's own folder, or ./comparison for several. Returns the
-    page's path and the fitted numbers.
+    Args:
+        folders: The run folders.
+        out: Where to write: by default the run's own folder, or ./comparison for several.
+
+    Returns:
+        The `page`'s path, the fitted `laws` and `structure`, and `warnings` of what was left out.
+
+    Example:
+        write_report("seed-1", "seed-2")["laws"]
     """
     if not folders:
         raise InputError("A report needs a run folder. Name one or more.")
@@ -75,6 +82,8 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
         ),
         f"<p>Written by qce_mpi {__version__}.</p>",
     ]
+    warnings = [warning for run in runs for warning in run.warnings]
+    parts[2:2] = (f"<p><strong>Warning:</strong> {escape(printable(w))}</p>" for w in warnings)
     page = home / "report.html"
     replace_text(
         page,
@@ -90,6 +99,7 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
         "page": str(page),
         "laws": {item.label: {k: fit._asdict() for k, fit in item.fits.items()} for item in laws},
         "structure": dict(structures),
+        "warnings": warnings,
     }
 
 

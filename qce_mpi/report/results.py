@@ -1,23 +1,27 @@
 """A run folder read for a report, finished or not, and the laws fitted to it."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-import h5py
 import numpy as np
 
 from qce_mpi.analysis import growth
+from qce_mpi.analysis.measurement import Measurement
+from qce_mpi.analysis.structure import STRUCTURE_COLUMNS
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model, physics_differences
 from qce_mpi.job.reading import load_job
 from qce_mpi.model.scales import find_scales
 from qce_mpi.spectral.grid import Array
+from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder, step_of
+from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_patiently
 from qce_mpi.storage.status import read_status
-from qce_mpi.storage.table import read_table
+from qce_mpi.storage.table import describe_damage, read_table
 
 MEASURES = ("length_moment", "length_energy", "excess_energy")
 _LARGEST_SIDE = 512
@@ -46,17 +50,24 @@ class Results:
         self.job = load_job(self.folder.job)
         self.grid = self.job.grid.build()
         self.status = read_status(path)
-        try:
-            self.diagnostics = read_table(self.folder.diagnostics)
-            self.analysis = read_table(self.folder.analysis)
-            self._structure = read_table(self.folder.structure)
-        except ValueError as error:
-            raise InputError(f"A table in {path} is damaged: {error} Mend that row.") from error
+        self.warnings: list[str] = []
+        self.diagnostics = self._table(self.folder.diagnostics, StepRecord._fields)
+        self.analysis = self._table(self.folder.analysis, Measurement._fields)
+        self._structure = self._table(self.folder.structure, STRUCTURE_COLUMNS)
         if not self.diagnostics:
             raise InputError(f"{path} has no results yet. Wait for its first step.")
-        mean = float(self.diagnostics["mass"][0]) / self.grid.volume
+        mean = float(self.diagnostics["mass"][-1]) / self.grid.volume
+        if not np.isfinite(mean):
+            raise InputError(f"{self.folder.diagnostics} has no mass. Restore that column.")
         spread = float(self.analysis["u_max"][0]) - mean if self.analysis else 1.0
         self.scales = find_scales(build_model(self.job.model, self.grid.ndim), mean, abs(spread))
+
+    def _table(self, path: Path, columns: Sequence[str]) -> dict[str, Array]:
+        found, damaged = read_table(path, columns)
+        if damaged:
+            self.warnings.append(f"Rows of {path} are left out. {describe_damage(damaged)}")
+        blank = np.full(len(found["step"]) if found else 0, np.nan)
+        return {name: found.get(name, blank) for name in columns if found}
 
     def field_files(self) -> list[Path]:
         """The snapshots, and the newest checkpoint if that is later."""
@@ -65,15 +76,19 @@ class Results:
         return [files[step] for step in sorted(files, key=lambda step: step or 0)]
 
     def read_slice(self, path: Path, normal: int = 2) -> Slice | None:
-        """By stride; in 3D the middle plane across `normal`. None if the file has just gone."""
+        """By stride; in 3D the middle plane across `normal`. None if it cannot be read."""
         index: list[slice | int] = [slice(0, n, -(-n // _LARGEST_SIDE)) for n in self.grid.shape]
         if self.grid.ndim == 3:
             index[normal] = self.grid.shape[normal] // 2
+        axes = tuple(axis for axis, part in enumerate(index) if isinstance(part, slice))
         try:
-            with h5py.File(path, "r", locking=False) as file:
-                axes = tuple(axis for axis, part in enumerate(index) if isinstance(part, slice))
-                return Slice(float(file.attrs["time"]), file["u"][tuple(index)], axes)
-        except (OSError, KeyError):
+            return read_patiently(
+                path, lambda file: Slice(float(file.attrs["time"]), file["u"][tuple(index)], axes)
+            )
+        except (DamagedFileError, UnreadableFileError) as error:
+            warning = f"{path} is left out, since it could not be read ({error.cause})."
+            if path.exists() and warning not in self.warnings:  # a run prunes its checkpoints
+                self.warnings.append(warning)
             return None
 
     def shells(self, row: int) -> tuple[Array, Array]:

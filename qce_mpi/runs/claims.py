@@ -9,9 +9,10 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import Job
 from qce_mpi.parallel.team import Team
-from qce_mpi.runs.origin import refuse_other_physics
+from qce_mpi.runs.identity import refuse_other_physics
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.lock import Lock, is_held
+from qce_mpi.storage.text import writing
 
 # Why a run begins in a folder, which decides what becomes of any results there.
 Purpose = Literal["run", "branch", "resume", "overwrite"]
@@ -60,5 +61,7 @@ def prepare_folder(folder: RunFolder, job: Job, purpose: Purpose) -> list[str]:
         folder.clear()
     elif folder.holds_results():
         notes.append(f"start   anew; what the folder held is in {folder.shelve()}")
-    folder.write_job(job.to_toml())
-    return notes
+    if purpose == "overwrite":  # it was meant for the run that is replaced
+        with writing(folder.stop):
+            folder.stop.unlink(missing_ok=True)
+    return notes + folder.write_job(job.to_toml())

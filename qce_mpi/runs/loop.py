@@ -14,13 +14,15 @@ from qce_mpi.parallel.buffers import SINGLE
 from qce_mpi.parallel.team import shared, users_code
 from qce_mpi.runs.journal import Display, Journal
 from qce_mpi.runs.observers import Analysis, Checkpoints, Observer, Snapshots, Tables
+from qce_mpi.runs.signals import catching_signals
 from qce_mpi.runs.stopping import STOP_FILE, Watch
-from qce_mpi.simulation.description import describe_run, describe_time, versions
+from qce_mpi.simulation.description import describe_run, describe_time, describe_walltime, versions
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.simulation import Simulation
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.table import export_free_energy
+from qce_mpi.storage.text import writing
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,9 @@ class Loop:
         last_step = engine.progress.step - is_new
         try:
             with (
+                catching_signals(),
                 self._team.never_hanging(self._record_failure),
-                closing(Tables(self._team, last_step)) as tables,
+                closing(Tables(self._team, last_step, self._say)) as tables,
             ):
                 self._introduce(notes)
                 return self._run(tables, is_new)
@@ -73,18 +76,22 @@ class Loop:
         self._journal.fail(self._engine.record, describe(error))
 
     def _say(self, text: str) -> None:
-        self._team.on_root(lambda: self._journal.say(text))
+        self._team.on_root(lambda: self._journal.say(text) if text else None)
 
     def _introduce(self, notes: list[str]) -> None:
         engine = self._engine
         self._team.on_root(lambda: self._journal.update(engine.record))
         plan = describe_run(engine.plan, engine.scales)
-        self._say("\n".join([versions(), plan, f"folder  {self._folder.path}", *notes]))
+        lines = [versions(), plan, *describe_walltime(self._options.max_walltime)]
+        self._say("\n".join([*lines, f"folder  {self._folder.path}", *notes]))
 
     def _run(self, tables: Tables, is_new: bool) -> Result:
         engine, folder, options = self._engine, self._folder, self._options
         tables.open(folder.diagnostics, StepRecord._fields)
-        snapshots, checkpoints = Snapshots(engine, folder), Checkpoints(engine, folder, tables)
+        snapshots, checkpoints = (
+            Snapshots(engine, folder, self._say),
+            Checkpoints(engine, folder, tables),
+        )
         # The checkpoint comes last, so that whatever it stands for is already on disk.
         observers = [snapshots, Analysis(engine, folder, tables, self._say), checkpoints]
         watch = Watch(
@@ -171,10 +178,11 @@ class Loop:
         counts = {"iterations": iterations.total(), "single_iterations": iterations[SINGLE]}
 
         def report() -> None:
-            if self._job.output.free_energy_table:
-                export_free_energy(folder)
+            for note in export_free_energy(folder) if self._job.output.free_energy_table else ():
+                self._journal.say(note)
             if stop_reason == STOP_FILE or stop_reason is None:
-                folder.stop.unlink(missing_ok=True)
+                with writing(folder.stop):
+                    folder.stop.unlink(missing_ok=True)
             self._journal.finish(
                 record,
                 state,

@@ -7,29 +7,36 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from qce_mpi.analysis.measurement import Measurement, Measurer
+from qce_mpi.analysis.structure import STRUCTURE_COLUMNS
 from qce_mpi.errors import SolverError
 from qce_mpi.job.schedule import Timetable
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.storage.checkpoint import write_checkpoint
 from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError
 from qce_mpi.storage.snapshot import snapshot_time, write_snapshot
 from qce_mpi.storage.table import Table
 from qce_mpi.storage.text import writing
-from qce_mpi.storage.xdmf import write_xdmf
+from qce_mpi.storage.xdmf import Index
+
+Say = Callable[[str], None]  # collective, and rank 0's text counts; nothing is said for ""
 
 
 class Tables:
     """The run's CSV files, which rank 0 keeps."""
 
-    def __init__(self, team: Team, last_step: int) -> None:
-        self._team, self._last_step = team, last_step
+    def __init__(self, team: Team, last_step: int, say: Say) -> None:
+        self._team, self._last_step, self._say = team, last_step, say
         self._tables: dict[Path, Table] = {}
 
     def open(self, path: Path, columns: Sequence[str]) -> None:
+        notes = []
         with self._team.together():
             if self._team.is_root:
                 self._tables[path] = Table(path, columns, self._last_step)
+                notes = self._tables[path].notes
+        self._say("\n".join(notes))
 
     def append(self, path: Path, rows: Iterable[Sequence[float]]) -> None:
         with self._team.together():
@@ -60,13 +67,23 @@ class Observer(ABC):
 class Snapshots(Observer):
     name = "snapshots"
 
-    def __init__(self, engine: Engine, folder: RunFolder) -> None:
+    def __init__(self, engine: Engine, folder: RunFolder, say: Say) -> None:
         super().__init__(engine, folder)
-        self._times: dict[Path, float] = {}
+        self._index = Index(folder.xdmf, engine.job.name, engine.grid)  # whole on rank 0 only
+        notes = []
         with engine.team.together():
             for path in folder.snapshots() if engine.team.is_root else ():
-                if (found := snapshot_time(path)) is not None:
-                    self._times[path] = found
+                try:
+                    self._index.add(path, snapshot_time(path))
+                except (DamagedFileError, UnreadableFileError) as error:
+                    state = (
+                        "is damaged" if isinstance(error, DamagedFileError) else "cannot be read"
+                    )
+                    notes.append(
+                        f"warning: {path} {state} ({error.cause}). It stays where it is, but "
+                        f"{folder.xdmf.name} leaves it out."
+                    )
+        say("\n".join(notes))
         self.write_index()
 
     def observe(self) -> None:
@@ -81,31 +98,25 @@ class Snapshots(Observer):
             dtype=job.output.precision,
             writer=job.parallel.writer,
         )
-        self._times[path] = now.time
+        self._index.add(path, now.time)
         # The index is written whole, so a very long one is brought up to date less often.
-        count = engine.team.on_root(lambda: len(self._times))
-        if count % (1 + count // 200) == 0:
-            self.write_index()
+        count = len(self._index)
+        engine.team.on_root(lambda: None if count % (1 + count // 200) else self._index.write())
 
     def write_index(self) -> None:
-        engine = self.engine
-        engine.team.on_root(
-            lambda: write_xdmf(self.folder.xdmf, engine.job.name, engine.grid, self._times)
-        )
+        self.engine.team.on_root(self._index.write)
 
 
 class Analysis(Observer):
     name = "analysis"
 
-    def __init__(
-        self, engine: Engine, folder: RunFolder, tables: Tables, say: Callable[[str], None]
-    ) -> None:
+    def __init__(self, engine: Engine, folder: RunFolder, tables: Tables, say: Say) -> None:
         super().__init__(engine, folder)
         self._tables, self._say, self._has_warned = tables, say, False
         mean = engine.progress.fields[0].mean
         self._measurer = Measurer(engine.layout, engine.model, engine.scales, mean)
         tables.open(folder.analysis, Measurement._fields)
-        tables.open(folder.structure, ("step", "time", "k", "modes", "s"))
+        tables.open(folder.structure, STRUCTURE_COLUMNS)
 
     def observe(self) -> None:
         now, spectrum = self.engine.progress, self.engine.integrator.state.spectrum[0]
@@ -128,6 +139,7 @@ class Checkpoints(Observer):
     def __init__(self, engine: Engine, folder: RunFolder, tables: Tables) -> None:
         super().__init__(engine, folder)
         self._tables = tables
+        self._job_text = engine.job.to_toml()
         self.saved_step: int | None = None
         self.seconds = 0.0  # that the last one took
 
@@ -149,7 +161,7 @@ class Checkpoints(Observer):
             engine.layout,
             state,
             u,
-            job=engine.job.to_toml(),
+            job=self._job_text,
             backend=engine.plan.backend.name,
             writer=engine.job.parallel.writer,
         )

@@ -12,12 +12,12 @@ from qce_mpi.job.reading import load_job, stored_job
 from qce_mpi.job.schema import DELTA_EPSILON, Job
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.storage.checkpoint import (
-    DamagedCheckpointError,
     Header,
     read_header,
     verify_checkpoint,
 )
 from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.hdf5 import DamagedFileError
 
 
 def locate(source: Path) -> tuple[RunFolder | None, bool]:
@@ -37,13 +37,13 @@ def whole_checkpoint(path: Path, team: Team) -> Header:
     return header
 
 
-def newest_checkpoint(folder: RunFolder, team: Team) -> tuple[Header, list[DamagedCheckpointError]]:
+def newest_checkpoint(folder: RunFolder, team: Team) -> tuple[Header, list[DamagedFileError]]:
     """The newest whole one, and the damaged ones after it."""
-    damaged: list[DamagedCheckpointError] = []
+    damaged: list[DamagedFileError] = []
     for path in reversed(team.on_root(folder.checkpoints)):
         try:
             return whole_checkpoint(path, team), damaged
-        except DamagedCheckpointError as error:
+        except DamagedFileError as error:
             damaged.append(error)
     if damaged:
         raise shared(
@@ -86,11 +86,3 @@ def restarted_job(
     if len(job.grid.shape) != len(before.grid.shape):
         raise InputError("A restart cannot change the number of axes. Keep that of grid.shape.")
     return job
-
-
-def refuse_other_physics(job: Job, before: Job, folder: RunFolder) -> None:
-    if changed := physics_differences(job, before):
-        raise InputError(
-            f"The run in {folder.path} has other physics: it differs in {', '.join(changed)}. "
-            "Give another --out; `restart` with --out branches from its checkpoint."
-        )

@@ -2,10 +2,14 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-_STOPPING = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+# A queue's warnings. Noted from the very start, since the job is to be requeued and not to die.
+WARNINGS = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
+# Noted only once there is something to save. Until then they do what they always do.
+_ENDINGS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
 _received: list[int] = []
 
 
@@ -14,11 +18,13 @@ def _note(number: int, frame: object) -> None:
 
 
 @contextmanager
-def catching_signals() -> Iterator[None]:
+def catching_signals(numbers: Sequence[int] = WARNINGS + _ENDINGS) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    earlier = {number: signal.signal(number, _note) for number in _STOPPING}
+    under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    wanted = (number for number in numbers if not (number == signal.SIGHUP and under_nohup))
+    earlier = {number: signal.signal(number, _note) for number in wanted}
     try:
         yield
     finally:

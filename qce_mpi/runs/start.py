@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -13,14 +13,15 @@ from qce_mpi.job.schema import Job
 from qce_mpi.job.values import seconds
 from qce_mpi.parallel.launcher import check_launcher
 from qce_mpi.parallel.team import Team, shared
-from qce_mpi.runs import origin
+from qce_mpi.runs import identity, origin
 from qce_mpi.runs.claims import Purpose, check_folder, locked, prepare_folder
 from qce_mpi.runs.loop import Loop, Options, Result
-from qce_mpi.runs.signals import catching_signals
+from qce_mpi.runs.signals import WARNINGS, catching_signals
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.simulation import Simulation
-from qce_mpi.storage.checkpoint import DamagedCheckpointError, Header
+from qce_mpi.storage.checkpoint import Header
 from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.hdf5 import DamagedFileError
 
 
 def run(
@@ -33,9 +34,23 @@ def run(
     overwrite: bool = False,
     max_walltime: str | float | None = None,
 ) -> Result:
-    """Run a job into the folder `out`, as the command of the same name does.
+    """Run a job into a folder, as the command of the same name does.
 
-    `callback` is given the simulation, to look at, for the first state and after every step.
+    Args:
+        job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
+        out: The run folder; by default a new one.
+        comm: The ranks that take part; by default, all.
+        callback: Is given the simulation, to look at, for the first state and after every step.
+        resume: Go on from the checkpoint in `out`, if it has one.
+        overwrite: Replace the results in `out`.
+        max_walltime: Checkpoint and stop before this is up: seconds, or text such as "90m".
+
+    Returns:
+        The `state` ("finished" or "stopped"), its `reason`, the last `step`, `time` and `energy`,
+        and the run's `folder`.
+
+    Example:
+        run("pfhub-1b", "walls", max_walltime="2h").energy
     """
     with session(comm) as team:
         options = Options(callback, parse_walltime(max_walltime))
@@ -51,7 +66,23 @@ def restart(
     callback: Callable[[Simulation], object] | None = None,
     max_walltime: str | float | None = None,
 ) -> Result:
-    """Go on from a run folder or a checkpoint, in place or into the new folder `out`."""
+    """Go on with a run, in place or as a branch.
+
+    Args:
+        source: A run folder or a checkpoint.
+        overrides: Changes to its job, by dotted key.
+        out: A new folder to branch into, where the model and the grid may differ.
+        comm: The ranks that take part; by default, all.
+        callback: Is given the simulation, to look at, for the first state and after every step.
+        max_walltime: Checkpoint and stop before this is up: seconds, or text such as "90m".
+
+    Returns:
+        The `state` ("finished" or "stopped"), its `reason`, the last `step`, `time` and `energy`,
+        and the run's `folder`.
+
+    Example:
+        restart("walls", {"time.end": 2e6})
+    """
     with session(comm) as team:
         options = Options(callback, parse_walltime(max_walltime))
         return restart_run(Path(source), overrides or {}, out, team, options)
@@ -61,7 +92,7 @@ def restart(
 def session(comm: MPI.Intracomm | None) -> Iterator[Team]:
     if comm is None:
         check_launcher()
-    with catching_signals(), Team(comm) as team, team.never_hanging():
+    with catching_signals(WARNINGS), Team(comm) as team, team.never_hanging():
         yield team
 
 
@@ -81,9 +112,9 @@ def start_run(
     if folder is not None and resume and team.on_root(folder.checkpoints):
         with locked(folder, team):
             header, damaged = origin.newest_checkpoint(folder, team)
-            return _continued_run(job, header, damaged, folder, team, options)
+            return _continued_run(job, header, damaged, folder, team, options, claims_start=True)
     purpose: Purpose = "resume" if resume else "overwrite" if overwrite else "run"
-    return _new_run(job, None, folder, purpose, [], team, options)
+    return _new_run(job, folder, purpose, team, options)
 
 
 def restart_run(
@@ -102,7 +133,7 @@ def restart_run(
                     )
                 )
             job = team.on_root(lambda: origin.restarted_job(header, home, overrides, team.size))
-            return _continued_run(job, header, damaged, home, team, options)
+            return _continued_run(job, header, damaged, home, team, options, claims_start=False)
     if home is None or is_file:
         header, damaged = origin.whole_checkpoint(source, team), []
     else:
@@ -111,40 +142,58 @@ def restart_run(
     notes = [f"warning: {error.path} is damaged ({error.cause})." for error in damaged]
     notes.append(f"start   branched from {header.path}")
     folder = None if out is None else RunFolder(Path(out))
-    return _new_run(job, header, folder, "branch", notes, team, options)
+    return _new_run(job, folder, "branch", team, options, _Branch(header, home, notes))
 
 
 def _engine(job: Job, team: Team, header: Header | None, options: Options) -> Engine:
     return Engine(job, team, header, keeps_fields=bool(team.max(options.callback is not None)))
 
 
+class _Branch(NamedTuple):
+    header: Header
+    parent: RunFolder | None
+    notes: list[str]
+
+
 def _new_run(
     job: Job,
-    header: Header | None,
     chosen: RunFolder | None,
     purpose: Purpose,
-    notes: list[str],
     team: Team,
     options: Options,
+    branch: _Branch | None = None,
 ) -> Result:
     if chosen is not None:  # before the set-up, which may take a while
         team.on_root(lambda: check_folder(chosen, job, purpose, has_lock=False))
-    with _engine(job, team, header, options) as engine:
+        if purpose == "resume":
+            identity.refuse_other_start(job, job, chosen, team)
+    with _engine(job, team, branch.header if branch else None, options) as engine:
+        start = None
+        if branch is None:
+            start = identity.start_checksum(job, team, engine)
+        elif (parent := branch.parent) is not None:
+            start = team.on_root(lambda: identity.recorded_start(parent))
         folder = chosen or team.on_root(lambda: RunFolder.fresh(job.name))
         with locked(folder, team):
-            notes = notes + team.on_root(lambda: prepare_folder(folder, job, purpose))
-            return Loop(engine, folder, options).run(True, notes)
+            notes = team.on_root(lambda: prepare_folder(folder, job, purpose))
+            team.on_root(lambda: identity.record_start(folder, start))
+            return Loop(engine, folder, options).run(True, (branch.notes if branch else []) + notes)
 
 
 def _continued_run(
     job: Job,
     header: Header,
-    damaged: list[DamagedCheckpointError],
+    damaged: list[DamagedFileError],
     folder: RunFolder,
     team: Team,
     options: Options,
+    claims_start: bool,
 ) -> Result:
-    team.on_root(lambda: origin.refuse_other_physics(job, stored_job(header.job), folder))
+    """With `claims_start`, the job says anew what the run began from."""
+    before = team.on_root(lambda: stored_job(header.job))
+    team.on_root(lambda: identity.refuse_other_physics(job, before, folder))
+    if claims_start or job.initial.path != before.initial.path:
+        identity.refuse_other_start(job, before, folder, team)
 
     def prepare() -> list[str]:
         notes = [
@@ -152,8 +201,7 @@ def _continued_run(
             f"{folder.set_aside(error.path)}."
             for error in damaged
         ]
-        folder.rewind(header.progress.step)
-        folder.write_job(job.to_toml())
+        notes += folder.rewind(header.progress.step) + folder.write_job(job.to_toml())
         if header.backend not in (None, engine.plan.backend.name):
             notes.append(
                 f"warning: The run used the back end {header.backend} so far, and goes on with "

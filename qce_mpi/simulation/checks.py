@@ -53,7 +53,7 @@ def check_memory(plan: Plan, team: Team, keeps_fields: bool) -> None:
     job, grid = plan.job, plan.grid
     neighbours = team.node()[0]
     each = plan.array_bytes(keeps_fields=keeps_fields)
-    room = min(memory.available_bytes(), neighbours * memory.address_space_bytes())
+    room = min(memory.available_bytes(neighbours), neighbours * memory.address_space_bytes())
     with team.together():
         if job.limits.check_memory and neighbours * each > room:
             raise InputError(
@@ -62,8 +62,17 @@ def check_memory(plan: Plan, team: Team, keeps_fields: bool) -> None:
                 f"this node, which has {memory.in_words(room)} free. Use more nodes, a smaller "
                 "grid or solver.depth = 1; limits.check_memory = false tries anyway."
             )
-        if team.size > 1 and largest_block(grid, plan.process_grid) >= 2**30:
-            raise InputError("A rank would hold more points than MPI can count. Use more ranks.")
+        check_counts(plan)
+
+
+def check_counts(plan: Plan) -> None:
+    """Every operand travels in one message, and MPI counts in 32 bits."""
+    points, operands = largest_block(plan.grid, plan.process_grid), plan.demand.operands
+    if plan.process_grid != (1, 1) and points * max(operands, 2) >= 2**31:
+        raise InputError(
+            f"A rank would exchange {operands} fields of {points:,} points at once, which is more "
+            "than MPI can count. Use more ranks."
+        )
 
 
 def check_start(model: Model, field: Array, kind: str) -> None:

@@ -20,6 +20,7 @@ from qce_mpi.simulation.initial import initial_sample
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.storage.parallel import has_parallel_hdf5
+from qce_mpi.storage.text import clock
 from qce_mpi.version import __version__
 
 
@@ -57,18 +58,27 @@ def dry_run(job: Job, ranks: int) -> str:
     checks.check_job(job)
     with Team(MPI.COMM_SELF) as alone:
         plan = Plan.of(job, ranks, choose_backend(job, alone))
+    checks.check_counts(plan)
     sample = initial_sample(job, plan.grid)
     checks.check_start(plan.model, sample, job.initial.kind)
     scales = find_scales(plan.model, float(sample.mean()), float(sample.std()))
     checks.check_well_posed(scales)
     text = describe_run(plan, scales)
-    need, room = ranks * plan.array_bytes(), memory.available_bytes()
+    need, room = ranks * (plan.array_bytes() + memory.PROCESS_BYTES), memory.available_bytes()
     if need > room:
         text += (
             f"\nwarning: All ranks together need {memory.in_words(need)} of memory, and this node "
             f"has {memory.in_words(room)} free. Spread them over more nodes."
         )
     return text
+
+
+def describe_walltime(seconds: float | None) -> list[str]:
+    """A bare number is seconds, where Slurm's is minutes."""
+    if seconds is None:
+        return []
+    hint = f"; for minutes, write {seconds:g}m" if seconds < 600 else ""
+    return [f"limit   --max-walltime is read as {seconds:g} seconds ({clock(seconds)}){hint}"]
 
 
 def describe_time(seconds: Mapping[str, float]) -> str:

@@ -3,8 +3,10 @@
 import copy
 import math
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Self
 
+import h5py
 import numpy as np
 
 from qce_mpi.errors import InputError
@@ -21,7 +23,8 @@ from qce_mpi.spectral.layout import Layout, row_chunks
 from qce_mpi.stepping.integrator import Integrator
 from qce_mpi.stepping.state import Moments, Progress, StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
-from qce_mpi.storage.fields import open_field
+from qce_mpi.storage.fields import FieldFile
+from qce_mpi.storage.hdf5 import read_patiently
 
 
 class Engine:
@@ -94,10 +97,14 @@ class Engine:
 
     def _begin(self, start: Header | Given | None) -> None:
         team, layout = self.team, self.layout
+
+        def from_checkpoint(file: h5py.File) -> Array:
+            field = FieldFile(Path(file.filename), file["u"], transpose=False)
+            return block_from_file(field, self.grid, layout.block)
+
         with team.together():
             if isinstance(start, Header):
-                with open_field(start.path) as file:
-                    field = block_from_file(file, self.grid, layout.block)
+                field = read_patiently(start.path, from_checkpoint)
             elif start is None:
                 field = initial_block(self.job, self.grid, layout.block)
             else:

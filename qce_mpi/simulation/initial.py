@@ -13,6 +13,7 @@ from qce_mpi.algebra.parser import parse
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import constants_of
 from qce_mpi.job.schema import Job
+from qce_mpi.simulation.droplets import droplet_field
 from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
 from qce_mpi.spectral.layout import Layout, along, row_chunks
 from qce_mpi.spectral.resample import resampled_block
@@ -36,18 +37,18 @@ def given_block(given: Given, layout: Layout) -> Array:
 
 
 def initial_block(job: Job, grid: Grid, block: Block) -> Array:
-    keys = job.initial.model_dump()
-    if keys["kind"] == "file":
-        with _opened(keys, grid) as file:
+    if job.initial.kind == "file":
+        with opened_start(job) as file:
             return block_from_file(file, grid, block)
+    if job.initial.kind == "droplets":
+        return droplet_field(job.initial, grid, block)
+    keys = job.initial.model_dump()
     field = np.empty(block_shape(block))
     for rows in row_chunks(field.shape):
         part = (slice(block[0].start + rows.start, block[0].start + rows.stop), *block[1:])
         points = [along(axis, grid.ndim, grid.points(axis)[own]) for axis, own in enumerate(part)]
         if keys["kind"] == "random":
             field[rows] = keys["mean"] + _noise(keys, grid, part)
-        elif keys["kind"] == "droplets":
-            field[rows] = _droplets(keys, grid, points)
         else:
             field[rows] = _expression(job, points)
     return field
@@ -57,7 +58,7 @@ def initial_sample(job: Job, grid: Grid) -> Array:
     """The start at a few points all over the box, at little cost for any grid."""
     side = round(_SAMPLE_POINTS ** (1 / grid.ndim))
     if job.initial.kind == "file":
-        with _opened(job.initial.model_dump(), grid) as file:
+        with opened_start(job) as file:
             return file.read(tuple(slice(0, n, -(-n // side)) for n in file.shape))
     coarse = Grid(tuple(min(n, side) for n in grid.shape), grid.length, grid.periodic)
     return initial_block(job, coarse, tuple(slice(0, n) for n in coarse.shape))
@@ -71,7 +72,8 @@ def block_from_file(file: FieldFile, grid: Grid, block: Block) -> Array:
 
 
 @contextmanager
-def _opened(keys: dict[str, Any], grid: Grid) -> Iterator[FieldFile]:
+def opened_start(job: Job) -> Iterator[FieldFile]:
+    keys, grid = job.initial.model_dump(), job.grid.build()
     path = Path(keys["path"])
     with open_field(path, keys["dataset"], keys["range"], keys["transpose"]) as file:
         same_axes = len(file.shape) == grid.ndim
@@ -108,21 +110,6 @@ def _noise(keys: dict[str, Any], grid: Grid, block: Block) -> Array:
         radius = np.sqrt(-2 * np.log1p(-values[..., 0]))
         noise = amplitude * radius * np.cos(2 * np.pi * values[..., 1])
     return noise
-
-
-def _droplets(keys: dict[str, Any], grid: Grid, points: list[Array]) -> Array:
-    outside_by = np.array(np.inf)
-    for center, radius in zip(keys["centers"], keys["radii"], strict=True):
-        squared = np.zeros(())
-        for x, middle, length, wraps in zip(
-            points, center, grid.length, grid.periodic, strict=True
-        ):
-            offset = x - middle
-            squared = squared + (offset - wraps * length * np.round(offset / length)) ** 2
-        outside_by = np.minimum(outside_by, np.sqrt(squared) - radius)
-    mean, half_jump = (keys["outside"] + keys["inside"]) / 2, (keys["outside"] - keys["inside"]) / 2
-    field: Array = mean + half_jump * np.tanh(outside_by / keys["width"])
-    return field
 
 
 def _expression(job: Job, points: list[Array]) -> Array:

@@ -1,32 +1,79 @@
-"""How much memory a node has."""
+"""How much memory is free, on this node and within this process's limits."""
 
 import contextlib
 import math
 import resource
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 PROCESS_BYTES = 145e6  # Python and the libraries
 
+_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
-def available_bytes() -> float:
-    """The least of the node's free memory and the limits of this process's control groups."""
-    limits = [math.inf]
+
+class _Files(NamedTuple):
+    """What a version of control groups calls things."""
+
+    root: str
+    limit: str
+    usage: str
+    caches: tuple[str, str]  # in memory.stat; the kernel gives these back when it must
+
+
+_VERSION_1 = _Files(
+    root="memory",
+    limit="memory.limit_in_bytes",
+    usage="memory.usage_in_bytes",
+    caches=("total_inactive_file", "total_active_file"),
+)
+_VERSION_2 = _Files(
+    root="", limit="memory.max", usage="memory.current", caches=("inactive_file", "active_file")
+)
+
+
+def available_bytes(processes: int = 1) -> float:
+    """Beyond what is in use, of which the run's own `processes` on this node are a part."""
+    free = [math.inf, *_free_in_control_groups(processes * PROCESS_BYTES)]
     with contextlib.suppress(OSError, ValueError, IndexError):
-        text = Path("/proc/meminfo").read_text()
-        limits.append(1024 * float(text.split("MemAvailable:")[1].split()[0]))
+        text = (_PROC / "meminfo").read_text()
+        free.append(1024 * float(text.split("MemAvailable:")[1].split()[0]))
+    return max(min(free), 0.0)
+
+
+def _free_in_control_groups(presumed_use: float) -> Iterator[float]:
+    """A group's limit is a total, and that of every group above it holds too."""
+    lines = []
     with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[-1])
-            for level in (group, *group.parents):
-                for file in (f"{level}/memory.max", f"/memory{level}/memory.limit_in_bytes"):
-                    with contextlib.suppress(OSError, ValueError):
-                        limits.append(float(Path("/sys/fs/cgroup" + file).read_text()))
-    return min(limits)
+        lines = (_PROC / "self/cgroup").read_text().splitlines()
+    for line in lines:
+        controllers, _, name = line.partition(":")[2].partition(":")
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        files, group = _VERSION_1 if controllers else _VERSION_2, Path(name.lstrip("/"))
+        for level in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # no such level, or "max"
+                folder = _CGROUPS / files.root / level
+                limit = float((folder / files.limit).read_text())
+                yield limit - (_use(folder, files) or presumed_use)
+
+
+def _use(folder: Path, files: _Files) -> float:
+    """Zero where it cannot be read."""
+    use = 0.0
+    with contextlib.suppress(OSError, ValueError):
+        use = float((folder / files.usage).read_text())
+        counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        use -= sum(float(counts.get(name, 0)) for name in files.caches)
+    return max(use, 0.0)
 
 
 def address_space_bytes() -> float:
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return math.inf if limit == resource.RLIM_INFINITY else limit
+    """That this process may still map."""
+    limit, mapped = resource.getrlimit(resource.RLIMIT_AS)[0], 0
+    with contextlib.suppress(OSError, ValueError):
+        mapped = int((_PROC / "self/statm").read_text().split()[0]) * resource.getpagesize()
+    return math.inf if limit == resource.RLIM_INFINITY else max(limit - mapped, 0)
 
 
 def in_words(size: float) -> str:

@@ -18,10 +18,18 @@ from qce_mpi.stepping.state import StepRecord
 
 
 class Simulation:
-    """A job's field, stepped in memory on the ranks of `comm`. It writes no files.
+    """A job's field, stepped in memory. It writes no files.
 
-    `initial`, a function of x, y, ... or the whole field, takes the place of the job's [initial].
     All ranks must make the same calls. Use it in a `with` block, or `close` it.
+
+    Args:
+        job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
+        comm: The ranks that take part; by default, all.
+        initial: A function of x, y, ... or the whole field, in place of the job's [initial].
+
+    Example:
+        with Simulation("coarsening") as simulation:
+            print(simulation.run(until=50).energy, simulation.u.max())
     """
 
     def __init__(

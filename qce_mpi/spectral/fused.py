@@ -89,7 +89,7 @@ class _FusedRoute(Route):
         def copy(to_planes: bool) -> list[Step]:
             pieces, stride = self._crossing.pieces, layout.tiling.chunk_planes
             code = copy_rows(pieces, planes.modes, stride, to_planes)
-            return [compile_step(code, layout.team.on_root if shared else alone, work="exchange")]
+            return [compile_step(code, layout.team.from_root if shared else alone, work="exchange")]
 
         return chained([planes.stage, Stage(copy(to_planes=False), copy(to_planes=True))])
 

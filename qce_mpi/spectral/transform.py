@@ -63,7 +63,7 @@ class Transform(ABC):
         self.layout = layout
         self.count = 0  # of one operand in one direction
         self.neighbours = 1  # the ranks whose tiles this one reads in place, itself included
-        self.programmer = Programmer(layout.team.stopwatch, layout.team.on_root)
+        self.programmer = Programmer(layout.team.stopwatch, layout.team.from_root)
         self._routes: dict[tuple[Operands, np.dtype], Route] = {}
 
     def route(self, operands: Operands, precision: np.dtype) -> Route:

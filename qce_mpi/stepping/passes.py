@@ -28,7 +28,7 @@ class Passes:
 
     def compile(self, code: Code) -> Step:
         """Collective."""
-        return compile_step(code, self.team.on_root)
+        return compile_step(code, self.team.from_root)
 
     def opening_of_state(self, route: Route) -> Step:
         return self.compile(open_state(self.modes(route.modes.dtype), route, self.state.spectrum))

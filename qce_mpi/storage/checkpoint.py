@@ -2,8 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import socket
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,27 +11,20 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.errors import InputError, StorageError
+from qce_mpi.errors import InputError
 from qce_mpi.parallel.team import Team, shared
-from qce_mpi.spectral.grid import Array, Block, block_shape
-from qce_mpi.spectral.layout import Layout, row_chunks
+from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.tiled import Untiled
 from qce_mpi.stepping.state import Progress, State
-from qce_mpi.storage.checksum import MODULUS, block_checksum
+from qce_mpi.storage.checksum import MODULUS, block_checksum, share_of_rows
+from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, pieces, read_patiently
 from qce_mpi.storage.parallel import Distributed, write_collectively
 from qce_mpi.storage.progress import read_progress, stored_progress
 from qce_mpi.version import __version__
 
 FORMAT_VERSION = 2
-
-
-class DamagedCheckpointError(InputError):
-    def __init__(self, path: Path, cause: str) -> None:
-        super().__init__(path, cause)
-        self.path, self.cause = path, cause
-
-    def __str__(self) -> str:
-        return f"{self.path} is damaged or no checkpoint ({self.cause}). Use an earlier one."
+_MOST_READINGS = 4
 
 
 class Header(NamedTuple):
@@ -55,31 +48,13 @@ def _datasets(layout: Layout, state: State, u: Array) -> dict[str, Distributed]:
     return datasets
 
 
-def _pieces(block: Block) -> Iterator[tuple[slice, Block]]:
-    """A few rows at a time: in the block, and in the whole."""
-    first, *others = block
-    for rows in row_chunks(block_shape(block), 2**19):
-        yield rows, (slice(first.start + rows.start, first.start + rows.stop), *others)
-
-
-def _checksums(team: Team, own: Mapping[str, int]) -> dict[str, int]:
+def _summed(team: Team, own: Mapping[str, int]) -> dict[str, int]:
     everyone = team.comm.allgather(own)
     return {name: sum(part[name] for part in everyone) % MODULUS for name in own}
 
 
-def _checksums_in_memory(team: Team, datasets: Mapping[str, Distributed]) -> dict[str, int]:
-    own = {name: block_checksum(d.values, d.block, d.shape) for name, d in datasets.items()}
-    return _checksums(team, own)
-
-
-def _checksums_in_file(path: Path, team: Team, blocks: Mapping[str, Block]) -> dict[str, int]:
-    own = dict.fromkeys(blocks, 0)
-    with team.together(), _reading(path) as file:
-        for name, block in blocks.items():
-            dataset = file[name]
-            for _, piece in _pieces(block):
-                own[name] += block_checksum(dataset[piece], piece, dataset.shape)
-    return _checksums(team, own)
+def _own_checksums(datasets: Mapping[str, Distributed]) -> dict[str, int]:
+    return {name: block_checksum(d.values, d.block, d.shape) for name, d in datasets.items()}
 
 
 def _digest(*texts: str) -> str:
@@ -90,7 +65,7 @@ def write_checkpoint(
     path: Path, layout: Layout, state: State, u: Array, *, job: str, backend: str, writer: str
 ) -> None:
     team, datasets = layout.team, _datasets(layout, state, u)
-    checksums = _checksums_in_memory(team, datasets)
+    checksums = _summed(team, _own_checksums(datasets))
     texts = {
         "job": job,
         "progress": json.dumps(stored_progress(state.progress) | {"backend": backend}),
@@ -105,37 +80,11 @@ def write_checkpoint(
         **{name: np.bytes_(text.encode()) for name, text in texts.items()},
     }
 
-    def verify(written: Path) -> None:
-        # MPI-IO libraries have lost write errors, and an older checkpoint is about to be removed.
-        blocks = {name: item.block for name, item in datasets.items()}
-        try:
-            intact = _checksums_in_file(written, team, blocks) == checksums
-        except DamagedCheckpointError:
-            intact = False
-        if not intact:
-            raise shared(
-                StorageError(
-                    f"{path} did not read back as it was written. Check the disk's space, and run "
-                    "`doctor` in this folder. Earlier checkpoints are intact."
-                )
-            )
-
-    write_collectively(path, team, datasets, attributes, writer, verify=verify)
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[h5py.File]:
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            yield file
-    except PermissionError as error:
-        raise InputError(f"{path} may not be read. Mend its permissions.") from error
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
-        raise DamagedCheckpointError(path, " ".join(str(error).split())[:160]) from error
+    write_collectively(path, team, datasets, attributes, writer)
 
 
 def read_header(path: Path) -> Header:
-    with _reading(path) as file:
+    def read(file: h5py.File) -> Header:
         version = int(file.attrs["format_version"])
         if version > FORMAT_VERSION:
             raise InputError(
@@ -156,22 +105,66 @@ def read_header(path: Path) -> Header:
             checksums=json.loads(checksums),
         )
 
+    return read_patiently(path, read)
+
 
 def verify_checkpoint(header: Header, team: Team) -> None:
     """On any number of ranks, whatever the grid."""
-    blocks = {}
-    with team.together(), _reading(header.path) as file:
-        for name in header.checksums:
-            rows, *others = file[name].shape
-            own = slice(rows * team.rank // team.size, rows * (team.rank + 1) // team.size)
-            blocks[name] = (own, *(slice(0, n) for n in others))
-    found = _checksums_in_file(header.path, team, blocks)
+
+    def own_checksums(file: h5py.File) -> dict[str, int]:
+        found = dict.fromkeys(header.checksums, 0)
+        for name in found:
+            dataset = file[name]
+            for _, piece in pieces(share_of_rows(dataset.shape, team)):
+                found[name] += block_checksum(dataset[piece], piece, dataset.shape)
+        return found
+
+    found = _read_until_sure(header, team, own_checksums)
     if wrong := [name for name in found if found[name] != header.checksums[name]]:
-        raise shared(DamagedCheckpointError(header.path, f"the checksum of {wrong[0]} is wrong"))
+        raise shared(DamagedFileError(header.path, f"the checksum of {wrong[0]} is wrong"))
 
 
 def read_arrays(header: Header, layout: Layout, state: State, u: Array) -> None:
-    with layout.team.together(), _reading(header.path) as file:
-        for name, item in _datasets(layout, state, u).items():
-            for rows, piece in _pieces(item.block):
-                item.values[rows] = file[name][piece]
+    """Of a checkpoint that has been verified."""
+    datasets = _datasets(layout, state, u)
+
+    def fill(file: h5py.File) -> dict[str, int]:
+        for name, item in datasets.items():
+            dataset = file[name]
+            for rows, piece in pieces(item.block):
+                item.values[rows] = dataset[piece]
+        return _own_checksums(datasets)
+
+    if _read_until_sure(header, layout.team, fill) != header.checksums:
+        raise shared(_unsteady(header.path, layout.team))
+
+
+def _read_until_sure(
+    header: Header, team: Team, read: Callable[[h5py.File], dict[str, int]]
+) -> dict[str, int]:
+    """The checksums that `read` finds, once they are right or have come out the same twice."""
+    earlier = None
+    for _ in range(_MOST_READINGS):
+        damage, own = None, {}
+        with team.together():
+            try:
+                own = read_patiently(header.path, read)
+            except DamagedFileError as error:
+                damage = error
+        sees_damage_everywhere = not team.max(damage is None)
+        with team.together():
+            if damage is not None and sees_damage_everywhere:
+                raise damage
+            if damage is not None:
+                cause = f"other ranks can open it, but here {damage.cause}"
+                raise UnreadableFileError(header.path, cause, socket.gethostname())
+        found = _summed(team, own)
+        if found in (header.checksums, earlier):
+            return found
+        earlier = found
+    raise shared(_unsteady(header.path, team))
+
+
+def _unsteady(path: Path, team: Team) -> UnreadableFileError:
+    hosts = sorted(set(team.comm.allgather(socket.gethostname())))
+    return UnreadableFileError(path, "it reads differently each time", " or ".join(hosts[:8]))

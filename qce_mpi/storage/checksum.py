@@ -5,12 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Block
 from qce_mpi.spectral.layout import row_chunks
 from qce_mpi.spectral.tiled import Untiled
 
 MODULUS = 2**64
 _SPREAD, _MIX = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
+
+
+def share_of_rows(shape: Sequence[int], team: Team) -> Block:
+    """This rank's part of an array that is read only to be summed."""
+    rows, *others = shape
+    own = slice(rows * team.rank // team.size, rows * (team.rank + 1) // team.size)
+    return (own, *(slice(0, n) for n in others))
 
 
 def block_checksum(values: NDArray | Untiled, block: Block, shape: Sequence[int]) -> int:

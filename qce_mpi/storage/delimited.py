@@ -1,8 +1,9 @@
 """Fields in delimited text, read a line at a time."""
 
+import contextlib
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import dropwhile, islice
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from qce_mpi.errors import InputError
 from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.text import open_text, printable
 
+_LINES_LOOKED_AT, _CELLS_AT_ONCE = 40, 2**16
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _CLEANED = str.maketrans({"\u2212": "-", "\u00a0": " ", "\x1a": None, "\ufeff": None})
 _AS_PYTHON = str.maketrans(",dD", ".ee")
@@ -20,23 +22,27 @@ _CELL = re.compile(r'"[^"]*"|[^,]+|(?<![^,])(?![^,])')
 
 
 class DelimitedText:
-    """Line i of the numbers is row i. Titles above them, empty rows and # comments are skipped."""
+    """Line i of the numbers is row i. Titles above them, empty rows and # comments are skipped.
+
+    NumPy reads the rows. Only those that it refuses are taken apart here, cell by cell.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._separator = self._find_separator()
         self._cursor, self._position = self._rows(), 0
+        self._first_line = self._width = count = 0
         first_lines: dict[str, int] = {}
-        count = width = first = 0
-        for number, cells in self._rows():
-            if count and len(cells) != width:
-                raise self._fault(
-                    number,
-                    f"{len(cells)} values, but line {first} has {width}. Make the rows equal",
-                )
-            first, width, count = first or number, len(cells), count + 1
-            joined = "".join(cells)
-            first_lines = {mark: number for mark in ".," if mark in joined} | first_lines
+        for number, line in self._rows():
+            if count == 0:
+                self._first_line, self._width = number, len(self._cells(line))
+            elif count < _LINES_LOOKED_AT:  # any later one is checked when it is read
+                self._checked_cells(number, line)
+            count += 1
+            text = "".join(self._cells(line)) if self._separator == "," and '"' in line else line
+            for mark in ".," if self._separator != "," or '"' in line else ".":
+                if mark in text:
+                    first_lines.setdefault(mark, number)
             if len(first_lines) == 2:
                 raise self._fault(
                     number,
@@ -45,20 +51,44 @@ class DelimitedText:
                 )
         if not count:
             raise InputError(f"{path} holds no numbers. Use .npy, HDF5, text, PNG or TIFF.")
-        self.shape = (count, width)
+        self.shape = (count, self._width)
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
         start, stop, stride = index[0].indices(self.shape[0])
         if start < self._position:
             self._cursor, self._position = self._rows(), 0
-        wanted = islice(self._cursor, start - self._position, stop - self._position)
+        wanted = islice(self._cursor, start - self._position, stop - self._position, stride)
         self._position = stop
-        rows = [
-            self._numbers(n, cells[index[1]])
-            for i, (n, cells) in enumerate(wanted)
-            if i % stride == 0
-        ]
-        return np.array(rows)
+        values = np.empty((len(range(start, stop, stride)), len(range(self._width)[index[1]])))
+        batch, filled = max(_CELLS_AT_ONCE // self._width, 1), 0
+        while rows := list(islice(wanted, batch)):
+            values[filled : filled + len(rows)] = self._parse(rows)[:, index[1]]
+            filled += len(rows)
+        return values
+
+    def _parse(self, rows: list[tuple[int, str]]) -> Array:
+        separator = None if self._separator == " " else self._separator
+        lines = [line.rstrip(f" {self._separator}") for _, line in rows]
+        for theirs, ours in ("D", "e"), ("d", "e"), (",", "," if separator == "," else "."):
+            if theirs != ours:
+                lines = [line.replace(theirs, ours) for line in lines]
+        with contextlib.suppress(ValueError):
+            values: Array = np.loadtxt(
+                lines, delimiter=separator, comments=None, quotechar='"', ndmin=2
+            )
+            if values.shape == (len(rows), self._width):
+                return values
+        return np.array([self._numbers(n, self._checked_cells(n, line)) for n, line in rows])
+
+    def _checked_cells(self, number: int, line: str) -> list[str]:
+        cells = self._cells(line)
+        if len(cells) != self._width:
+            raise self._fault(
+                number,
+                f"{len(cells)} values, but line {self._first_line} has {self._width}. Make the "
+                "rows equal",
+            )
+        return cells
 
     def _numbers(self, line: int, cells: list[str]) -> Array:
         for cell in cells:
@@ -75,29 +105,38 @@ class DelimitedText:
     def _lines(self) -> Iterator[tuple[int, str]]:
         with open_text(self._path) as file:
             for number, line in enumerate(file, 1):
-                code = _COMMENT.sub("", line.translate(_CLEANED).rstrip("\n"))
+                code = line.rstrip("\n")
+                if not code.isascii() or "\x1a" in code:
+                    code = code.translate(_CLEANED)
+                if "#" in code:
+                    code = _COMMENT.sub("", code)
                 if code.strip(' \t,;|"'):
                     yield number, code
 
     def _find_separator(self) -> str:
         """From the lines that hold nothing but numbers."""
-        lines = [line.strip() for _, line in islice(self._lines(), 40)]
+        lines = [
+            line.strip()[:_CELLS_AT_ONCE] for _, line in islice(self._lines(), _LINES_LOOKED_AT)
+        ]
         numeric = [line for line in lines if not re.search(r'[^\d\s.,;|"eEdD+-]', line)]
         text = "\n".join(numeric or lines)
         if marks := [mark for mark in ";|\t" if mark in text]:
             return marks[0]
         return " " if "," not in text or re.search(r'[\d."] +[-+\d."]', text) else ","
 
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        begun = False
-        for number, line in self._lines():
-            if self._separator == "," and '"' in line:
-                parts = _CELL.findall(re.sub(r'\s*"\s*', '"', line))
-            else:
-                parts = line.split(None if self._separator == " " else self._separator)
-            cells = [part.strip().strip('"').strip() for part in parts]
-            while cells and not cells[-1]:
-                cells.pop()
-            begun = begun or 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) > len(cells)
-            if begun:
-                yield number, cells
+    def _cells(self, line: str) -> list[str]:
+        if self._separator == "," and '"' in line:
+            parts = _CELL.findall(re.sub(r'\s*"\s*', '"', line))
+        else:
+            parts = line.split(None if self._separator == " " else self._separator)
+        cells = [part.strip().strip('"').strip() for part in parts]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+    def _rows(self) -> Iterator[tuple[int, str]]:
+        def is_title(numbered: tuple[int, str]) -> bool:
+            cells = self._cells(numbered[1])
+            return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) <= len(cells)
+
+        return dropwhile(is_title, self._lines())

@@ -13,6 +13,7 @@ from qce_mpi.spectral.grid import Array, Block
 from qce_mpi.storage.delimited import DelimitedText
 
 _PICTURES = (b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _REFUSED = {
     b"PK\3\4": "a zip archive, such as .npz or .xlsx",
     b"\x80": "pickled data, which could run code and is never loaded",
@@ -79,8 +80,8 @@ def _open_array(
         if b"|O'" in start:
             raise InputError(f"{path} is {_REFUSED[bytes([0x80])]}. Save it as an array of floats.")
         array = np.load(path, mmap_mode="r", allow_pickle=False)
-    elif h5py.is_hdf5(path):
-        array = _dataset(stack.enter_context(h5py.File(path, "r", locking=False)), dataset)
+    elif _is_hdf5(path):
+        array = _dataset(stack.enter_context(_hdf5(path)), dataset)
     else:
         return DelimitedText(path)
     if array.dtype.kind not in "fiub" or not array.shape:
@@ -88,6 +89,26 @@ def _open_array(
             f"{path} holds {array.dtype} of shape {array.shape}. Save an array of real numbers."
         )
     return array
+
+
+def _is_hdf5(path: Path) -> bool:
+    """The signature may follow a block of the user's, whose size is a power of two."""
+    with path.open("rb") as file:
+        for offset in (0, *(2**power for power in range(9, 24))):
+            file.seek(offset)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
+    return False
+
+
+def _hdf5(path: Path) -> h5py.File:
+    """By its name, so that its links to other files work."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking flag" not in str(error):
+            raise
+    return h5py.File(path, "r")  # as this process has it open already
 
 
 def _dataset(file: h5py.File, name: str | None) -> h5py.Dataset:

@@ -1,6 +1,7 @@
 """The run folder: where everything is, and which files are the product's own."""
 
 import contextlib
+import errno
 import os
 import re
 import time
@@ -8,9 +9,9 @@ from itertools import count
 from pathlib import Path
 
 from qce_mpi.errors import InputError
-from qce_mpi.storage.text import PARTIAL, partial_path, replace_text, writing
+from qce_mpi.storage.text import PARTIAL, open_text, replace_text, writing
 
-_JOB_HEADER = "# Written by qce_mpi, with every default filled in.\n"
+JOB_HEADER = "# Written by qce_mpi, with every default filled in.\n"
 # MPI-IO names its own scratch files after the partial one.
 _SERIES = re.compile(rf"(snapshot|checkpoint)_(\d{{12}})\.h5({re.escape(PARTIAL)}.*)?")
 FIGURE_NAMES = (
@@ -43,6 +44,7 @@ class RunFolder:
         self.figures = path / "figures"
         self.lock = path / "run.lock"
         self.stop = path / "STOP"
+        self.start_checksum = path / "start.checksum"
         self.aside = path / "set-aside"
 
     @classmethod
@@ -76,6 +78,7 @@ class RunFolder:
         a kill while these are cleared must not leave one whose other results are gone."""
         single = [self.diagnostics, self.analysis, self.structure, self.free_energy, self.xdmf]
         single += [self.report, *(self.figures / name for name in FIGURE_NAMES), self.status]
+        single.append(self.start_checksum)
         return [*self.checkpoints(), *self.snapshots(), *filter(os.path.exists, single)]
 
     def holds_results(self) -> bool:
@@ -85,27 +88,42 @@ class RunFolder:
         """Whether a run has written here, so that files with its names are not someone else's."""
         return self.job.exists() and (self._job_is_ours() or self.status.exists())
 
-    def write_job(self, toml: str) -> None:
+    def write_job(self, toml: str) -> list[str]:
+        """Returns lines for the log, as `rewind` does."""
+        notes = []
         if self.job.exists() and not self._job_is_ours():
             names = (self.job.with_name(f"job.original-{n}.toml") for n in count(1))
-            self.job.replace(next(path for path in names if not path.exists()))
-        replace_text(self.job, _JOB_HEADER + toml, durable=True)
+            with writing(self.job):
+                kept = self.job.replace(next(path for path in names if not path.exists()))
+            notes.append(f"kept    your {self.job.name} as {kept}")
+        replace_text(self.job, JOB_HEADER + toml, durable=True)
+        return notes
 
     def _job_is_ours(self) -> bool:
-        return self.job.read_bytes().startswith(_JOB_HEADER.encode())
+        with open_text(self.job) as file:
+            return file.readline(len(JOB_HEADER)) == JOB_HEADER
+
+    def place_aside(self, path: Path) -> Path:
+        """A name in set-aside/ that nothing has yet."""
+        with writing(self.aside):
+            self.aside.mkdir(exist_ok=True)
+        names = (f"{path.stem}{f'-{n}' * (n > 1)}{path.suffix}" for n in count(1))
+        return next(self.aside / name for name in names if not os.path.lexists(self.aside / name))
 
     def set_aside(self, path: Path) -> Path:
         with writing(self.aside):
-            self.aside.mkdir(exist_ok=True)
-            return path.replace(self.aside / path.name)
+            return path.replace(self.place_aside(path))
 
-    def rewind(self, step: int) -> None:
+    def rewind(self, step: int) -> list[str]:
         """Clear the way for going on from `step`. Later snapshots will be written again."""
-        for path in self._partial_files():
-            path.unlink()
-        for path in self.snapshots():
-            if (step_of(path) or 0) > step:
-                self.set_aside(path)
+        with writing(self.path):
+            for path in self._partial_files():
+                path.unlink()
+        moved = [self.set_aside(path) for path in self.snapshots() if (step_of(path) or 0) > step]
+        if not moved:
+            return []
+        names = moved[0].name + f" to {moved[-1].name}" * (len(moved) > 1)
+        return [f"aside   snapshots after the checkpoint were set aside in {self.aside}: {names}"]
 
     def clear(self) -> None:
         """Remove what the product wrote, and nothing else."""
@@ -127,9 +145,10 @@ class RunFolder:
         return shelf
 
     def _partial_files(self) -> list[Path]:
-        small = (self.job, self.xdmf, self.status, self.free_energy)
+        small = [self.job, self.xdmf, self.status, self.start_checksum]
+        small += [self.diagnostics, self.analysis, self.structure, self.free_energy]
         return [
-            *(partial_path(path) for path in small if partial_path(path).exists()),
+            *(found for path in small for found in self.path.glob(f"{path.name}{PARTIAL}*")),
             *_series(self.snapshot(0).parent, whole=False),
             *_series(self.checkpoint(0).parent, whole=False),
         ]
@@ -148,7 +167,11 @@ def _new_folder(stem: Path) -> Path:
 
 def _series(folder: Path, whole: bool = True) -> list[Path]:
     try:
-        files = list(folder.iterdir()) if os.path.isdir(folder) else []
+        files = list(folder.iterdir())
+    except (FileNotFoundError, NotADirectoryError):
+        return []
     except OSError as error:
+        if error.errno == errno.ENAMETOOLONG:  # nothing is there, and writing will say why
+            return []
         raise InputError(f"{folder} cannot be read: {error.strerror}. Mend that.") from error
     return sorted(p for p in files if step_of(p) is not None and (p.suffix == ".h5") == whole)

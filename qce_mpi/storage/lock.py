@@ -2,7 +2,8 @@
 
 The kernel drops an flock when its holder dies, so a killed run leaves nothing in the way. Some
 cluster file systems have no flock, or one that other hosts cannot see. So the holder also rewrites
-the file every second, and a run elsewhere takes over only when that has stopped.
+the file every second, and a run elsewhere takes over only when that has stopped. If the
+holder was only suspended, it finds that out before its next write.
 """
 
 import contextlib
@@ -14,10 +15,11 @@ import os
 import socket
 import threading
 import time
+import uuid
 from pathlib import Path
 from typing import Any
 
-from qce_mpi.errors import InputError
+from qce_mpi.errors import InputError, StorageError
 
 _BEAT_SECONDS = 1.0
 _SILENCE_SECONDS = 8.0  # without a beat, after which a holder elsewhere counts as dead
@@ -25,13 +27,43 @@ _DYING_SECONDS = 3.0  # for which the ranks of a killed launcher may live on
 _RECORD_BYTES = 512
 
 
+class LostLockError(StorageError):
+    pass
+
+
+_held: set["Lock"] = set()
+
+
+def confirm_lock(path: Path) -> None:
+    """Before any write: a run that was suspended may wake to find its folder taken over."""
+    for lock in list(_held):
+        if not lock.is_ours() and lock.folder in (path, *path.parents):
+            raise LostLockError(
+                f"This run lost its lock on {lock.folder}: another run took the folder over while "
+                "this one stood still, or run.lock was removed. It stopped without writing. If no "
+                "other run is going on there, use `restart`."
+            )
+
+
 class Lock:
     def __init__(self, path: Path) -> None:
-        self._path = path
-        self._released = threading.Event()
+        self._path, self.folder, self._token = path, path.parent, uuid.uuid4().hex
+        self._released, self._is_lost = threading.Event(), False
+        while not self._take():
+            pass
+        self._is_signed = False
+        with contextlib.suppress(OSError):  # a full disk is reported by the first real write
+            self._write(0)
+        self._confirmed = time.time()
+        _held.add(self)
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._heart.start()
+
+    def _take(self) -> bool:
+        """False after removing what a silent holder left."""
         deadline = time.monotonic() + _DYING_SECONDS
         while True:
-            self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
             locked = _try_flock(self._descriptor, fcntl.LOCK_EX)
             if locked is not False and self._is_current():
                 break
@@ -39,19 +71,39 @@ class Lock:
             if time.monotonic() > deadline:
                 raise self._refusal()
             time.sleep(0.1)
-        holder = _holder(path)
-        if holder and not (locked and _is_here(holder)) and _beats(path):
+        holder = _holder(self._path)
+        if not holder or (locked and _is_here(holder)):
+            return True
+        try:
+            if _beats(self._path):
+                raise self._refusal()
+            # With a new file, a holder that wakes cannot write its name over ours.
+            self._path.unlink(missing_ok=True)
+        finally:
             os.close(self._descriptor)
-            raise self._refusal()
-        with contextlib.suppress(OSError):  # a full disk is reported by the first real write
-            self._write(0)
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._heart.start()
+        return False
+
+    def is_ours(self) -> bool:
+        """Nobody takes over within a beat of the last, so only an older answer is checked again."""
+        now = time.time()  # which, unlike the monotonic clock, runs while the machine sleeps
+        if not self._is_lost and not 0 <= now - self._confirmed < _BEAT_SECONDS:
+            self._is_lost = self._is_taken()
+            self._confirmed = now
+        return not self._is_lost
+
+    def _is_taken(self) -> bool:
+        try:
+            record = self._path.read_bytes()  # opening it gets past a network's cache
+        except OSError as error:
+            return isinstance(error, FileNotFoundError)  # any other error may pass
+        is_another_run = b'"pid"' in record and self._token.encode() not in record
+        return is_another_run and self._is_signed
 
     def release(self) -> None:
         self._released.set()
         self._heart.join()
-        if self._is_current():
+        _held.discard(self)
+        if self._is_current() and not self._is_taken():
             self._path.unlink()
         os.close(self._descriptor)
 
@@ -71,13 +123,15 @@ class Lock:
         )
 
     def _write(self, beat: int) -> None:
-        record = json.dumps({"host": socket.gethostname(), "pid": os.getpid(), "beat": beat})
-        os.pwrite(self._descriptor, record.ljust(_RECORD_BYTES).encode(), 0)
+        record = {"host": socket.gethostname(), "pid": os.getpid(), "token": self._token}
+        text = json.dumps(record | {"beat": beat})
+        os.pwrite(self._descriptor, text.ljust(_RECORD_BYTES).encode(), 0)
+        self._is_signed = True
         os.fsync(self._descriptor)
 
     def _beat(self) -> None:
         for beat in itertools.count(1):
-            if self._released.wait(_BEAT_SECONDS):
+            if self._released.wait(_BEAT_SECONDS) or not self.is_ours():
                 return
             with contextlib.suppress(OSError):
                 self._write(beat)

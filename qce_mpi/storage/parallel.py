@@ -2,14 +2,11 @@
 
 Rank 0 lays the file out and reserves its space. The ranks then fill its contiguous datasets
 collectively: through h5py's mpio driver, or through MPI-IO at the datasets' offsets, which needs
-no parallel HDF5. The files are the same.
+no parallel HDF5. The files are the same. Every number is read back before the file gets its name.
 """
 
 import contextlib
-import ctypes
-import errno
-import os
-import shutil
+import socket
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +22,8 @@ from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Block
 from qce_mpi.spectral.layout import row_chunks
 from qce_mpi.spectral.tiled import Untiled
+from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, pieces, read_patiently
+from qce_mpi.storage.skeleton import Skeleton
 from qce_mpi.storage.text import partial_path, sync, writing
 
 # MPI counts are C ints, so one call must stay under 2 GiB. Smaller pieces also bound the buffers.
@@ -49,9 +48,8 @@ def write_collectively(
     attributes: Mapping[str, Any],
     writer: str = "auto",
     decorate: Callable[[h5py.File], None] | None = None,
-    verify: Callable[[Path], None] | None = None,
 ) -> None:
-    """`decorate` adds to the file on rank 0. `verify` sees it on all ranks before it is named."""
+    """`decorate` adds to the file on rank 0."""
     temporary = partial_path(path)
     try:
         offsets = team.on_root(lambda: _lay_out(temporary, datasets, attributes, decorate))
@@ -69,13 +67,39 @@ def write_collectively(
             ) from error
         with team.together(), writing(path):
             sync(temporary)  # closing does not, and every node has a cache of its own
-        if verify is not None:
-            verify(temporary)
+        with team.together():
+            _verify(temporary, path, datasets, attributes if team.is_root else {})
         team.on_root(lambda: _publish(temporary, path))
     except BaseException:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+        with contextlib.suppress(StorageError), writing(path):
+            temporary.unlink(missing_ok=True)
         raise
+
+
+def _verify(
+    written: Path, path: Path, datasets: Mapping[str, Distributed], attributes: Mapping[str, Any]
+) -> None:
+    """Open MPI loses the errors of a collective write, so each rank reads its blocks back."""
+
+    def compare(file: h5py.File) -> None:
+        for name, item in datasets.items():
+            dataset = file[name]
+            for rows, piece in pieces(item.block):
+                if dataset[piece].tobytes() != item.values[rows].astype(item.dtype).tobytes():
+                    raise ValueError(f"{name} differs")
+        for name, value in attributes.items():
+            if not np.array_equal(file.attrs[name], value):
+                raise ValueError(f"{name} differs")
+        file.visit(lambda name: None)  # HDF5 checks each object's own checksum
+
+    try:
+        read_patiently(written, compare)
+    except (DamagedFileError, UnreadableFileError) as error:
+        raise StorageError(
+            f"{path} did not read back on {socket.gethostname()} as it was written "
+            f"({error.cause}), and was not kept. Check the disk's space, and run `doctor` in this "
+            "folder. Earlier checkpoints are intact."
+        ) from error
 
 
 def _lay_out(
@@ -84,41 +108,24 @@ def _lay_out(
     attributes: Mapping[str, Any],
     decorate: Callable[[h5py.File], None] | None,
 ) -> dict[str, int]:
+    skeleton, offsets = Skeleton(), {}
+    # The 1.8 format has checksums on its metadata, and every viewer reads it.
+    with h5py.File(skeleton, "w", libver=("v108", "v110")) as file:
+        file.attrs.update(attributes)
+        for name, item in datasets.items():
+            plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            plan.set_obj_track_times(False)
+            kind, space = h5py.h5t.py_create(item.dtype), h5py.h5s.create_simple(item.shape)
+            offsets[name] = h5py.h5d.create(file.id, name.encode(), kind, space, plan).get_offset()
+        if decorate is not None:
+            decorate(file)
     with writing(path):
         path.parent.mkdir(exist_ok=True)
         path.unlink(missing_ok=True)
-        # HDF5 may crash when it cannot flush, so make sure of room for its own records first.
-        _reserve(path, 2**20)
-        # The 1.8 format has checksums on its metadata, and every viewer reads it.
-        with h5py.File(path, "w", libver=("v108", "v110"), locking=False) as file:
-            file.attrs.update(attributes)
-            offsets = {}
-            for name, item in datasets.items():
-                plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-                plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-                plan.set_obj_track_times(False)
-                kind, space = h5py.h5t.py_create(item.dtype), h5py.h5s.create_simple(item.shape)
-                offsets[name] = h5py.h5d.create(
-                    file.id, name.encode(), kind, space, plan
-                ).get_offset()
-            if decorate is not None:
-                decorate(file)
-        # A full disk shows here, on one rank, and not in a collective call, where it could hang.
-        _reserve(path, path.stat().st_size)
+        skeleton.save(path)
     return offsets
-
-
-def _reserve(path: Path, size: int) -> None:
-    """Not by posix_fallocate: where a file system cannot reserve, that writes every block."""
-    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
-    with path.open("ab") as file:
-        arguments = file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size)
-        code = errno.ENOSYS if fallocate is None else fallocate(*arguments) and ctypes.get_errno()
-    if code in (errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno.EINTR):
-        code = errno.ENOSPC if shutil.disk_usage(path).free < size else 0
-    if code:
-        raise OSError(code, os.strerror(code))
 
 
 def _pieces(item: Distributed, team: Team) -> Iterator[tuple[slice, NDArray]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.spectral.layout import Layout
+from qce_mpi.storage.hdf5 import DamagedFileError, read_patiently
 from qce_mpi.storage.parallel import Distributed, write_collectively
 from qce_mpi.storage.xdmf import add_reversed_view
 
@@ -37,18 +38,16 @@ def write_snapshot(
 
 def snapshot_grid(path: Path) -> Grid | None:
     """None for a file that is no snapshot."""
+
+    def read(file: h5py.File) -> Grid:
+        periodic = tuple(map(bool, file.attrs["periodic"]))
+        return Grid(file["u"].shape, tuple(file.attrs["length"].tolist()), periodic)
+
     try:
-        with h5py.File(path, "r", locking=False) as file:
-            periodic = tuple(map(bool, file.attrs["periodic"]))
-            return Grid(file["u"].shape, tuple(file.attrs["length"].tolist()), periodic)
-    except (OSError, KeyError):
+        return read_patiently(path, read)
+    except DamagedFileError:
         return None
 
 
-def snapshot_time(path: Path) -> float | None:
-    """None for a file that cannot be read."""
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            return float(file.attrs["time"])
-    except (OSError, KeyError):
-        return None
+def snapshot_time(path: Path) -> float:
+    return read_patiently(path, lambda file: float(file.attrs["time"]))

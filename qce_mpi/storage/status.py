@@ -14,9 +14,29 @@ def write_status(folder: RunFolder, status: dict[str, Any]) -> None:
     replace_text(folder.status, json.dumps(status, indent=2) + "\n")
 
 
-def read_status(path: str | Path) -> dict[str, Any]:
-    """A run's `state`: running, finished, stopped, failed, or dead if it was killed; and more."""
-    folder = RunFolder.existing(Path(path))
+def read_status(
+    path: str | Path | None = None, *, folder: str | Path | None = None
+) -> dict[str, Any]:
+    """What a run is doing, as `status --json` prints it.
+
+    Args:
+        path: The run's folder.
+        folder: Another name for `path`.
+
+    Returns:
+        Its `state` (running, finished, stopped, failed, or dead if it was killed), the `reason`
+        for that, its `step`, `time` and `energy`, and more.
+
+    Example:
+        read_status("quench")["state"]
+    """
+    given = folder if path is None else path
+    if given is None or (path is not None and folder is not None):
+        raise TypeError("read_status takes one run folder")
+    return _read_status(RunFolder.existing(Path(given)))
+
+
+def _read_status(folder: RunFolder) -> dict[str, Any]:
     held = is_held(folder.lock)  # first: a run writes its last state before it lets go
     try:
         status = dict(json.loads(folder.status.read_text(encoding="utf-8")))

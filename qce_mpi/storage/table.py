@@ -1,28 +1,55 @@
-"""CSV files that grow by whole rows, each beginning with its step."""
+"""CSV files that grow by whole rows, each beginning with its step.
+
+They are read as people save them: in any encoding and with any line ends, with semicolons and
+decimal commas, quoted, sorted, or with columns moved, added or removed.
+"""
 
 import contextlib
+import csv
+import itertools
 import os
-from collections.abc import Iterable, Sequence
+import re
+import shutil
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
-from qce_mpi.storage.text import replace_text, writing
+from qce_mpi.storage.text import open_text, replace_text, sync, writing
+
+_OWN_ROW = re.compile(rb"\d+,[-+.,\deinfa]+\n")
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.ASCII)
+_AS_PYTHON = str.maketrans({",": ".", "\u2212": "-", "\u00a0": None, "\x1a": None})
+_MOST_TITLE_LINES = 20
+
+
+class Contents(NamedTuple):
+    columns: dict[str, NDArray[np.float64]]  # empty if there is no whole row
+    damaged_lines: list[int]
 
 
 class Table:
+    """Open for appending, without the rows after `last_step`, which will be written again.
+
+    `notes` says what had to be done to a file that is not as the product left it.
+    """
+
     def __init__(self, path: Path, columns: Sequence[str], last_step: int) -> None:
-        """Open for appending, without the rows after `last_step`, which will be written again."""
         self.path = path
+        self.notes: list[str] = []
         header = (",".join(columns) + "\n").encode()
         with writing(path):
             kept = _length_through(path, header, last_step) if path.exists() else 0
             if kept is None:
-                RunFolder(path.parent).set_aside(path)  # edited: keep it, and start anew
+                self.notes.append(_rewrite(path, columns, last_step))
+                kept = path.stat().st_size
             self._file = path.open("ab")
-            self._file.truncate(kept or 0)
+            self._file.truncate(kept)
             self._file.write(b"" if kept else header)
             self._file.flush()
 
@@ -41,31 +68,131 @@ class Table:
 
 
 def _length_through(path: Path, header: bytes, last_step: int) -> int | None:
-    """The bytes up to the last whole row of that step or an earlier one; None if not our table."""
+    """The bytes up to the last row of that step or an earlier one; None if it has been edited."""
+    commas, earlier = header.count(b","), 0
     with path.open("rb") as file:
         first = file.readline()
         if first != header:
             return 0 if header.startswith(first) else None
-        kept = position = len(first)
+        kept = len(first)
         for line in file:
-            position += len(line)
-            step, comma, _ = line.partition(b",")
-            if comma and line.endswith(b"\n") and step.isdigit() and int(step) <= last_step:
-                kept = position
-        return kept
+            is_torn = not line.endswith(b"\n")
+            if is_torn and line.count(b",") < commas:
+                break
+            if not _OWN_ROW.fullmatch(line + b"\n" * is_torn) or line.count(b",") != commas:
+                return None
+            step = int(line.partition(b",")[0])
+            if step < earlier or (is_torn and step <= last_step):
+                return None
+            earlier, kept = step, kept + len(line) * (step <= last_step)
+    return kept
 
 
-def read_table(path: Path) -> dict[str, NDArray[np.float64]]:
-    """The whole rows so far, by column; nothing if there are none."""
-    lines = path.read_text(errors="replace").split("\n")[:-1] if path.exists() else []
-    if len(lines) < 2:
-        return {}
-    values = np.loadtxt(lines[1:], delimiter=",", ndmin=2)
-    return dict(zip(lines[0].split(","), values.T, strict=True))
+def _rewrite(path: Path, columns: Sequence[str], last_step: int) -> str:
+    """With its rows in the product's own form, after putting a copy aside."""
+    found, damaged = _read_leniently(path, columns, last_line_is_whole=True)
+    steps = [float(cell) for cell in found.get("step", [])]
+    order = [row for row in np.argsort(steps, kind="stable") if 0 <= steps[row] <= last_step]
+    others = [found.get(name, ["nan"] * len(steps)) for name in columns[1:]]
+    lines = (",".join([str(int(steps[row])), *(cells[row] for cells in others)]) for row in order)
+    copy = RunFolder(path.parent).place_aside(path)
+    shutil.copyfile(path, copy)
+    sync(copy)
+    replace_text(path, "\n".join([",".join(columns), *lines]) + "\n", durable=True)
+    note = f"warning: {path} was not in this release's form. It was set aside as {copy}, and "
+    note += f"{len(order)} of its rows carry over"
+    if order and (missing := [name for name in columns if name not in found]):
+        note += f", with nan for {', '.join(missing)}"
+    return note + "." + (f" {describe_damage(damaged)}" if damaged else "")
 
 
-def export_free_energy(folder: RunFolder) -> None:
-    """The table that PFHub asks for."""
-    table = read_table(folder.diagnostics)
-    rows = zip(table["time"].tolist(), table["energy"].tolist(), strict=True) if table else ()
-    replace_text(folder.free_energy, "time,free_energy\n" + "".join(f"{t},{e}\n" for t, e in rows))
+def describe_damage(lines: Sequence[int]) -> str:
+    shown = ", ".join(map(str, lines[:5])) + ", ..." * (len(lines) > 5)
+    return f"Line{'s' * (len(lines) > 1)} {shown} could not be read."
+
+
+def read_table(path: Path, columns: Sequence[str]) -> Contents:
+    """The whole rows so far, in as many of `columns` as it has.
+
+    A run may be in the middle of writing the last line.
+    """
+    if not path.exists():
+        return Contents({}, [])
+    with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
+        head, *lines = path.read_text(encoding="ascii").split("\n")[:-1]
+        if head == ",".join(columns):
+            values = np.loadtxt(lines, delimiter=",", comments=None, ndmin=2)
+            if (np.diff(values[:, 0]) >= 0).all():
+                return Contents(dict(zip(columns, values.T, strict=True)), [])
+    found, damaged = _read_leniently(path, columns, last_line_is_whole=False)
+    order = np.argsort(np.array(found.get("step", []), float), kind="stable")
+    return Contents({name: np.array(cells, float)[order] for name, cells in found.items()}, damaged)
+
+
+def _read_leniently(
+    path: Path, wanted: Sequence[str], last_line_is_whole: bool
+) -> tuple[dict[str, list[str]], list[int]]:
+    """The numbers as the product would spell them, and the lines that are damaged.
+
+    Any other column is the user's own, and may hold anything.
+    """
+    names: list[str] = []
+    rows: dict[int, list[str]] = {}
+    for number, cells in _cells(path, last_line_is_whole):
+        if names:
+            rows[number] = [*map(_number, cells), *[""] * len(names)]
+        else:
+            names = [cell.lower() for cell in cells]
+    places = {
+        name: names.index(name)
+        for name in names
+        if name in wanted and any(row[names.index(name)] for row in rows.values())
+    }
+    whole = {n: row for n, row in rows.items() if all(row[place] for place in places.values())}
+    columns = {name: [row[place] for row in whole.values()] for name, place in places.items()}
+    if not whole or "step" not in columns:
+        return {}, list(rows)
+    return columns, [number for number in rows if number not in whole]
+
+
+def _cells(path: Path, last_line_is_whole: bool) -> Iterator[tuple[int, list[str]]]:
+    """The lines that are not empty, from the one that names the columns on."""
+    with open_text(path) as file:
+        for number, line in enumerate(itertools.islice(file, _MOST_TITLE_LINES), 1):
+            marks = [
+                mark for mark in ";\t|," if mark in line and "step" in _split(line.lower(), mark)
+            ]
+            if marks:
+                yield number, _split(line, marks[0])
+                break
+        else:
+            return
+        for later, line in enumerate(file, number + 1):
+            cells = _split(line, marks[0])
+            if any(cells) and (last_line_is_whole or line.endswith("\n")):
+                yield later, cells
+
+
+def _split(line: str, mark: str) -> list[str]:
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=mark), [])]
+    except csv.Error:
+        return [line]
+
+
+def _number(cell: str) -> str:
+    """Empty for anything else."""
+    text = cell.translate(_AS_PYTHON).lower()
+    return text if _NUMBER.fullmatch(text) else ""
+
+
+def export_free_energy(folder: RunFolder) -> list[str]:
+    """The table that PFHub asks for. Returns lines for the log."""
+    table, damaged = read_table(folder.diagnostics, StepRecord._fields)
+    times, energies = (table.get(name, np.zeros(0)).tolist() for name in ("time", "energy"))
+    rows = "".join(f"{t},{e}\n" for t, e in zip(times, energies, strict=False))
+    replace_text(folder.free_energy, "time,free_energy\n" + rows)
+    if damaged or not rows:
+        cause = describe_damage(damaged) if damaged else "It has no times and energies."
+        return [f"warning: {folder.free_energy} lacks rows of {folder.diagnostics}. {cause}"]
+    return []

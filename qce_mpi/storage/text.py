@@ -1,13 +1,16 @@
 """Reads text as people save it, and replaces small files in one piece."""
 
 import codecs
+import errno
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
 from qce_mpi.errors import StorageError
+from qce_mpi.storage.lock import confirm_lock
 
 UNDECODED = "\ufffd"  # stands for a byte of some legacy code page
 PARTIAL = ".partial"
@@ -40,6 +43,8 @@ def clock(seconds: float) -> str:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Around every change to a file."""
+    confirm_lock(path)
     try:
         yield
     except OSError as error:
@@ -55,12 +60,20 @@ def partial_path(path: Path) -> Path:
 
 def replace_text(path: Path, text: str, durable: bool = False) -> None:
     """A reader sees the old text or the new, never a part."""
-    temporary = partial_path(path)
+    replace_bytes(path, text.encode("utf-8", errors="replace"), durable)
+
+
+def replace_bytes(path: Path, data: bytes, durable: bool = False) -> None:
+    # Several copies of a serial command may write the same file at once.
+    temporary = path.with_name(f"{path.name}{PARTIAL}-{uuid.uuid4().hex[:8]}")
     with writing(path):
         try:
-            temporary.write_text(text, encoding="utf-8", errors="replace")
+            temporary.write_bytes(data)
             if durable:
                 sync(temporary)
+            if temporary.read_bytes() != data:
+                raise OSError(errno.EIO, "it did not read back as it was written")
+            confirm_lock(path)
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)

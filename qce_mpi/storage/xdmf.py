@@ -1,8 +1,7 @@
 """fields.xdmf: the snapshots as a time series for ParaView and VisIt."""
 
-from collections.abc import Mapping
+import html
 from pathlib import Path
-from xml.etree import ElementTree
 
 import h5py
 
@@ -10,6 +9,37 @@ from qce_mpi.spectral.grid import Grid
 from qce_mpi.storage.text import printable, replace_text
 
 _REVERSED = "xdmf/zyx"
+
+_HEAD = """\
+<?xml version="1.0"?>
+<Xdmf Version="2.0">
+  <Domain>
+{axes}    <Grid Name="{name}" GridType="Collection" CollectionType="Temporal">
+"""
+_AXIS = """\
+    <DataItem Name="{axis}" Format="XML" NumberType="Float" Precision="8" \
+Dimensions="{count}">{points}</DataItem>
+"""
+_FRAME = """\
+      <Grid Name="field" GridType="Uniform">
+        <Time Value="{time}" />
+        <Topology TopologyType="3DRectMesh" Dimensions="{shape}" />
+        <Geometry GeometryType="VXVYVZ">
+          <DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="x"]</DataItem>
+          <DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="y"]</DataItem>
+          <DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="z"]</DataItem>
+        </Geometry>
+        <Attribute Name="u" Center="Node">
+          <DataItem Format="HDF" NumberType="Float" Precision="8" \
+Dimensions="{shape}">{place}</DataItem>
+        </Attribute>
+      </Grid>
+"""
+_TAIL = """\
+    </Grid>
+  </Domain>
+</Xdmf>
+"""
 
 
 def add_reversed_view(file: h5py.File) -> None:
@@ -48,39 +78,30 @@ def _moved_view(file: h5py.File, name: str, source: h5py.Dataset, place: int) ->
     )
 
 
-def write_xdmf(path: Path, name: str, grid: Grid, snapshots: Mapping[Path, float]) -> None:
-    """With relative paths, so that the folder can move."""
-    padding = 3 - grid.ndim
+class Index:
+    """With relative paths, so that the folder can move. Each snapshot's text is made once.
 
-    def zyx(values: tuple[float, ...], filler: float) -> str:
-        return " ".join(map(str, [filler] * padding + list(reversed(values))))
+    The points are listed along each axis, since VTK and VisIt take an origin and spacings in
+    opposite orders.
+    """
 
-    shape = zyx(grid.shape, 1)
-    origin = tuple(float(grid.points(axis)[0]) for axis in range(grid.ndim))
-    root = ElementTree.Element("Xdmf", Version="2.0")
-    series = ElementTree.SubElement(
-        ElementTree.SubElement(root, "Domain"),
-        "Grid",
-        Name=printable(name),
-        GridType="Collection",
-        CollectionType="Temporal",
-    )
-    for file, time in snapshots.items():
-        frame = ElementTree.SubElement(series, "Grid", Name="field", GridType="Uniform")
-        ElementTree.SubElement(frame, "Time", Value=repr(time))
-        ElementTree.SubElement(frame, "Topology", TopologyType="3DCoRectMesh", Dimensions=shape)
-        geometry = ElementTree.SubElement(frame, "Geometry", GeometryType="ORIGIN_DXDYDZ")
-        for text in (zyx(origin, 0.0), zyx(grid.spacing, min(grid.spacing))):
-            _add_numbers(geometry, "XML", "3", text)
-        field = ElementTree.SubElement(frame, "Attribute", Name="u", Center="Node")
-        dataset = "u" if grid.ndim == 1 else _REVERSED
-        _add_numbers(field, "HDF", shape, f"{file.relative_to(path.parent).as_posix()}:/{dataset}")
-    ElementTree.indent(root)
-    replace_text(path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, "unicode") + "\n")
+    def __init__(self, path: Path, name: str, grid: Grid) -> None:
+        self._path, self._dataset = path, "u" if grid.ndim == 1 else _REVERSED
+        axes = [grid.points(axis).tolist() if axis < grid.ndim else [0.0] for axis in range(3)]
+        self._shape = " ".join(str(len(points)) for points in reversed(axes))
+        listed = (
+            _AXIS.format(axis=axis, count=len(points), points=" ".join(map(repr, points)))
+            for axis, points in zip("xyz", axes, strict=True)
+        )
+        self._head = _HEAD.format(axes="".join(listed), name=html.escape(printable(name)))
+        self._frames: dict[Path, str] = {}
 
+    def __len__(self) -> int:
+        return len(self._frames)
 
-def _add_numbers(parent: ElementTree.Element, form: str, dimensions: str, text: str) -> None:
-    item = ElementTree.SubElement(
-        parent, "DataItem", Format=form, NumberType="Float", Precision="8", Dimensions=dimensions
-    )
-    item.text = text
+    def add(self, snapshot: Path, time: float) -> None:
+        place = f"{snapshot.relative_to(self._path.parent).as_posix()}:/{self._dataset}"
+        self._frames[snapshot] = _FRAME.format(time=repr(time), shape=self._shape, place=place)
+
+    def write(self) -> None:
+        replace_text(self._path, "".join([self._head, *self._frames.values(), _TAIL]))

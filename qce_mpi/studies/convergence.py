@@ -33,9 +33,20 @@ def converge(
 ) -> dict[str, Any]:
     """Run a job on ever finer steps, and on ever finer grids, and compare the final fields.
 
-    In time, the job's own steps, fixed or adaptive, are each halved `levels` - 1 times. In space,
-    the grid's shape is multiplied by each of `factors`, and the finest is the reference. No levels
-    or no factors skips that part. With `out`, also writes converge.png and .json.
+    Args:
+        job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
+        levels: Runs in time. Each halves the steps of the one before, the first being the job's
+            own, fixed or adaptive. With 0 this part is skipped.
+        factors: Multiples of the grid's shape, of which the largest is the reference. With none
+            this part is skipped.
+        out: A folder for converge.png and converge.json.
+        comm: The ranks that take part; by default, all.
+
+    Returns:
+        The numbers of converge.json, under `time` and `space`.
+
+    Example:
+        converge("time-order", factors=[])["time"]["order"]
     """
     if levels not in (0, *range(3, 13)) or len(factors) == 1 or not all(f > 0 for f in factors):
         raise shared(InputError("Give 3 to 12 levels, and two or more positive factors, or none."))

@@ -33,9 +33,19 @@ def dispersion(
     dt: float | None = None,
     out: str | Path | None = None,
 ) -> dict[str, Any]:
-    """Growth rates about the uniform field `mean`, by default that of the job's start.
+    """How fast ripples on a uniform field grow under a job's model.
 
-    `dt` is the step of the amplification maps. With `out`, also writes dispersion.png and .json.
+    Args:
+        job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
+        mean: The uniform value; by default the mean of the job's start.
+        dt: The step of the amplification maps.
+        out: A folder for dispersion.png and dispersion.json.
+
+    Returns:
+        The numbers of dispersion.json: the spinodal, the unstable band, the fastest mode and more.
+
+    Example:
+        dispersion("coarsening", mean=0.3)["fastest_wavelength"]
     """
     job = load_job(job)
     grid, section = job.grid.build(), job.model

@@ -22,7 +22,9 @@ from qce_mpi.studies.weak import grown_job
 MODES = ("strong", "weak")
 _HEADERS = {
     "slurm": "#SBATCH --job-name={name}\n#SBATCH --ntasks={ranks}\n#SBATCH --time=00:30:00\n",
-    "pbs": "#PBS -N {name}\n#PBS -l select={ranks}:ncpus=1:mpiprocs=1\n#PBS -l walltime=00:30:00\n",
+    # Unlike sbatch, qsub passes on neither the environment nor the working directory unasked.
+    "pbs": "#PBS -N {name}\n#PBS -l select={ranks}:ncpus=1:mpiprocs=1\n#PBS -l walltime=00:30:00\n"
+    '#PBS -V\n\ncd "${{PBS_O_WORKDIR:-.}}" || exit 1\n',
 }
 
 
@@ -39,11 +41,25 @@ def scale(
     latency: float = 2e-6,
     bandwidth: float = 1e9,
 ) -> dict[str, Any]:
-    """Time a job's first `steps` steps on each count of `ranks`; write scale.png and .json.
+    """Time a job's first steps on several counts of ranks, and write scale.png and scale.json.
 
-    Strong scaling keeps the grid; weak scaling gives the job's grid to the first count, and grows
-    it. With `batch`, "slurm" or "pbs", it only writes scripts, and a later call with `collect_only`
-    gathers their results. `latency` (s) and `bandwidth` (bytes/s a rank) enter the projection.
+    Args:
+        job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
+        ranks: The counts.
+        out: The study's folder.
+        modes: "strong" keeps the grid. "weak" gives it to the first count, and grows it.
+        steps: Of each run.
+        batch: "slurm" or "pbs": write scripts, and launch nothing.
+        collect_only: Gather the results of those scripts.
+        launcher: A command in place of mpirun.
+        latency: Seconds a message, for the projection to more ranks.
+        bandwidth: Bytes a second and rank, for the same.
+
+    Returns:
+        The numbers of scale.json, or with `batch` the paths of the `scripts`.
+
+    Example:
+        scale("benchmark", [1, 2, 4], modes=["strong"])
     """
     home = Path(out).absolute()
     if not (0 <= latency < math.inf and 0 < bandwidth < math.inf):

@@ -29,10 +29,19 @@ def wulff(
     snapshot: str | Path | None = None,
     out: str | Path | None = None,
 ) -> dict[str, Any]:
-    """The stiffness, the Wulff shape and the missing orientations. Angles are in degrees.
+    """An anisotropy's stiffness, its Wulff shape and its missing orientations.
 
-    `snapshot` is a 2D field or a run folder, whose interface is then measured; its run supplies
-    the anisotropy. With `out`, also writes wulff.png and .json.
+    Args:
+        anisotropy: Its name; by default that of the snapshot's run, or else "fourfold".
+        alpha: Its strength; by default that of the snapshot's run, or else 0.1.
+        snapshot: A 2D field or a run folder, whose interface is then measured too.
+        out: A folder for wulff.png and wulff.json.
+
+    Returns:
+        The numbers of wulff.json. Angles are in degrees.
+
+    Example:
+        wulff("fourfold", 0.1)["radius_ratio"]
     """
     interface = None
     if snapshot is not None:

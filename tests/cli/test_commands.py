@@ -110,13 +110,19 @@ def submit(tmp_path, script, arguments, **environment):
     )
 
 
-def test_the_slurm_script_passes_the_warning_on_and_requeues_a_bounded_number_of_times(tmp_path):
+def test_the_slurm_script_stops_the_run_when_warned_and_requeues_a_bounded_number_of_times(
+    tmp_path,
+):
     arguments = [runs.job_file(tmp_path, end=1e6, time__dt=0.01), "a run"]
-    slurm = {"SLURM_NTASKS": "2", "SLURM_JOB_ID": "7"}
+    launcher = tmp_path / "wrapper"  # a shell script, as Intel's is, which a signal would kill
+    launcher.write_text('#!/bin/sh\nmpirun "$@"\n')
+    launcher.chmod(0o755)
+    slurm = {"SLURM_NTASKS": "2", "SLURM_JOB_ID": "7", "LAUNCHER": str(launcher)}
     process = submit(tmp_path, "requeue.slurm", arguments, **slurm)
     launch.wait_until((tmp_path / "a run/diagnostics.csv").exists, process)
     process.send_signal(10)
     assert "scontrol requeue 7" in finish(process).stdout
+    assert runs.files(tmp_path / "a run", "checkpoints") and not (tmp_path / "a run/STOP").exists()
     last = submit(
         tmp_path,
         "requeue.slurm",
@@ -126,6 +132,10 @@ def test_the_slurm_script_passes_the_warning_on_and_requeues_a_bounded_number_of
         **slurm,
     )
     assert "Not requeued" in finish(last, 75).stderr
+    (tmp_path / "a run/STOP").touch()
+    assert (
+        "scontrol" not in finish(submit(tmp_path, "requeue.slurm", arguments, **slurm), 75).stdout
+    )
 
 
 def test_the_pbs_script_submits_itself_unless_told_to_stop(tmp_path):

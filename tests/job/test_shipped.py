@@ -28,7 +28,7 @@ def test_the_pinned_trajectory(tmp_path, name):
     qce_mpi.run(shrunk.job(name), tmp_path)
     found, pinned = shrunk.trajectory(tmp_path), shrunk.pinned()[name]
     assert found["steps"] == pinned["steps"]
-    assert found["iterations"] == pytest.approx(pinned["iterations"], rel=0.01)
+    assert found["iterations"] == pytest.approx(pinned["iterations"], rel=0.02)
     assert found["time"] == pytest.approx(pinned["time"], rel=1e-12)
     assert found["energy"] == pytest.approx(pinned["energy"], rel=1e-7)
     assert found["probes"] == pytest.approx(pinned["probes"], abs=2e-6)

@@ -57,6 +57,25 @@ def test_droplets_wrap_around_periodic_axes_only():
         assert np.allclose(simulation.u, np.tanh(np.min(distances, axis=0) / 0.96))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_many_droplets_are_the_nearest_of_all(seed):
+    chance = np.random.default_rng(seed)
+    shape = [(300,), (90, 70), (20, 60, 16)][seed % 3]
+    periodic, width = chance.random(len(shape)) < 0.6, chance.choice([0.3, 1.5])
+    centers = chance.uniform(-1.2, 2.2, (25, len(shape))) * shape
+    radii = np.exp(chance.uniform(-1, 2.5, 25))
+    job = runs.job(
+        shape,
+        grid__boundary=["periodic" if kind else "no-flux" for kind in periodic],
+        initial={"kind": "droplets", "centers": centers, "radii": radii, "width": width},
+    )
+    with qce_mpi.Simulation(job) as simulation:
+        offsets = np.stack(np.broadcast_arrays(*simulation.coordinates), -1)[..., None, :] - centers
+        offsets -= periodic * np.round(offsets / shape) * shape
+        nearest = (np.linalg.norm(offsets, axis=-1) - radii).min(axis=-1)
+        assert np.allclose(simulation.u, np.tanh(nearest / width), rtol=0, atol=1e-12)
+
+
 def test_normal_noise_has_its_moments():
     job = runs.job((256, 256), initial={"distribution": "normal", "mean": 0.2, "amplitude": 0.05})
     with qce_mpi.Simulation(job) as simulation:

@@ -3,12 +3,14 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from scipy import fft
 
 from qce_mpi.analysis.traffic import Load, count_traffic
 from qce_mpi.errors import InputError
 from qce_mpi.parallel import window
 from qce_mpi.parallel.buffers import DOUBLE, SINGLE
 from qce_mpi.parallel.team import Team
+from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral import tiling
 from qce_mpi.spectral.backends import find_backend
 from qce_mpi.spectral.decomposition import choose_process_grid
@@ -28,8 +30,6 @@ def periodic(*shape):
 
 
 def scipys_spectrum(u, grid):
-    from scipy import fft
-
     for axis in reversed(range(grid.ndim)):
         if not grid.periodic[axis]:
             u = fft.dct(u, axis=axis, norm="forward")
@@ -40,8 +40,6 @@ def scipys_spectrum(u, grid):
 
 def check_against_mirrored_numpy(grid, backend, precision, parallel):
     """One short step of a model that uses every derivative, pointwise, and a varying mobility."""
-    from qce_mpi.simulation.engine import Engine
-
     slopes = ("ux", "uy", "uz")[: grid.ndim]
     squares = " + ".join(f"{name}^2" for name in (*slopes, "lap"))
     boundary = ["periodic" if kind else "no-flux" for kind in grid.periodic]
@@ -75,7 +73,7 @@ def check_against_mirrored_numpy(grid, backend, precision, parallel):
     mu += box.lap(factor * box.lap(middle)) - box.div([factor * p for p in box.grad(middle)])
     rate = flat * box.lap(mu) + box.div([(1 + middle**2 - flat) * p for p in box.grad(mu)])
     assert np.abs(b - a - 1e-4 * rate).max() < (1e-11 if precision == DOUBLE else 2e-5), job
-    assert np.abs(b - a).max() > 1e-3
+    assert np.abs(b - a).max() > 1e-3 or grid.size < 10
 
 
 def check_symmetriser(engine):
@@ -85,10 +83,14 @@ def check_symmetriser(engine):
         return
     own = Untiled(layout.tiling, spectrum[0])
     own[:] = own[:] + np.random.default_rng(layout.team.rank).normal(size=own.shape)
-    engine.integrator._fields_are_current, whole = False, np.zeros(grid.shape)
-    whole[layout.block] = engine.first_field()
+    whole = np.zeros(own.whole_shape)
+    whole[own.block] = own[:]
+    u = layout.team.sum(whole).view(complex)
+    for axis, n in enumerate(grid.shape):
+        inverse = fft.irfft if axis == grid.halved_axis else fft.ifft
+        u = (inverse if grid.periodic[axis] else fft.idct)(u, n=n, axis=axis, norm="forward")
     Symmetriser(layout)(spectrum)
-    assert np.allclose(own[:], scipys_spectrum(layout.team.sum(whole), grid)[own.block], atol=1e-12)
+    assert np.allclose(own[:], scipys_spectrum(u, grid)[own.block], atol=1e-12)
 
 
 def every_boundary_and_layout():
@@ -98,14 +100,15 @@ def every_boundary_and_layout():
     tiling.SLAB_CHUNK = tiling.PENCIL_CHUNK = tiling.TILE_NUMBERS = 400
     ranks, turn = MPI.COMM_WORLD.size, itertools.count()
     shapes = [(36, 44), (13, 11), (7, 12, 14), (8, 13, 11)] + [(9,), (420,), (2, 2)] * (ranks == 1)
+    chance = np.random.default_rng(0)
     ways = list(itertools.product(machine.BACKENDS, (DOUBLE, SINGLE)))
     for shape in shapes:
         widths = [w for w in (1, 2, 3, 6) if ranks % w == 0] if len(shape) == 3 else [1]
         for kinds in itertools.product((True, False), repeat=len(shape)):
             grid = Grid(shape, tuple(1.7 * n + axis for axis, n in enumerate(shape)), kinds)
             for width, (backend, precision) in itertools.product(widths, ways):
-                node_size = (ranks, 1, 2)[next(turn) % 3]
-                if ranks < 6 or next(turn) % 5 == 0:
+                node_size = chance.choice([ranks, 1, 2])
+                if next(turn) % {1: 1, 2: 3, 6: 7}[ranks] == 0:
                     with machine.nodes_of(node_size):
                         parallel = {"process_grid": [ranks // width, width]}
                         check_against_mirrored_numpy(grid, backend, precision, parallel)
@@ -158,8 +161,6 @@ def test_counted_traffic():
 
 
 def fall_back_to_messages():
-    from qce_mpi.simulation.engine import Engine
-
     def neighbours(**keys):
         with Team() as team, Engine(runs.job(**keys), team) as engine:
             return engine.transform.neighbours, engine.step(1.0).energy

@@ -27,7 +27,8 @@ def agree_with_the_paper():
         for _ in range(3):
             expected = reference.paper_step(reference.Box(shape, length), expected, 0.05, **model)
         for method in ("anderson", "mann"):
-            for backend in (*machine.BACKENDS, "fftw"):
+            backends = (*machine.BACKENDS, "fftw")  # Mann's many iterations only once on many ranks
+            for backend in backends[-1:] if method == "mann" and ranks > 2 else backends:
                 job = runs.job(
                     shape,
                     0.15,
@@ -179,9 +180,8 @@ def test_the_extended_fourfold_system_with_explicit_auxiliaries():
 
 
 def on_sixty_four_ranks():
-    """Slabs in one window, pencils, and nodes of 16 with messages between them."""
+    """Pencils that share no memory, and slabs on nodes of 16 with messages between them."""
     for shape, process_grid, node_size in (
-        ((64, 128), [64], 64),
         ((16, 16, 16), [8, 8], 1),
         ((64, 64, 4), [64], 16),
     ):

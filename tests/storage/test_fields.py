@@ -62,6 +62,16 @@ def test_text_as_people_save_it(tmp_path, content):
     assert np.array_equal(start(saved(tmp_path, content)), VALUES)
 
 
+@pytest.mark.parametrize("separator", [",", " ", ";"])
+def test_a_long_text_is_read_in_batches_and_checked_to_its_end(tmp_path, separator):
+    field = np.random.default_rng(0).uniform(-1, 1, (300, 500))
+    lines = [separator.join(map(repr, row)) for row in field.tolist()]
+    assert np.array_equal(start(saved(tmp_path, "\n".join(lines)), field.shape), field)
+    lines[280] += f"{separator}1"
+    with pytest.raises(qce_mpi.InputError, match="line 281: 501 values, but line 1 has 500"):
+        start(saved(tmp_path, "\n".join(lines)), field.shape)
+
+
 @pytest.mark.parametrize("separator", ["\n", ","])
 def test_a_column_or_a_row_is_a_1d_field(tmp_path, separator):
     assert start(saved(tmp_path, separator.join(["0.1", "0.2", "0.3"])), (3,)).tolist() == [

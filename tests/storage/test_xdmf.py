@@ -36,13 +36,14 @@ def test_axes_spacing_and_times_survive_a_move(tmp_path, shape):
     series = ElementTree.parse(folder / "fields.xdmf").find("Domain/Grid")
     assert series.get("Name") == name
     assert [float(time.get("Value")) for time in series.iter("Time")] == [0, 5e-10, 1e-9]
-    origin, spacing, data = series[0].iter("DataItem")
-    counts = [int(n) for n in series[0].find("Topology").get("Dimensions").split()]
-    starts, steps = (map(float, item.text.split()) for item in (origin, spacing))
-    z, y, x = np.meshgrid(
-        *(s + h * np.arange(n) for s, h, n in zip(starts, steps, counts, strict=True)),
-        indexing="ij",
+    domain, frame = ElementTree.parse(folder / "fields.xdmf").find("Domain"), series[0]
+    assert frame.find("Geometry").get("GeometryType") == "VXVYVZ"  # which VisIt reads alike
+    listed = (
+        domain.find(item.text.removeprefix("/Xdmf/Domain/")) for item in frame.find("Geometry")
     )
+    z, y, x = np.meshgrid(*[np.array(i.text.split(), float) for i in listed][::-1], indexing="ij")
+    assert frame.find("Topology").get("Dimensions") == " ".join(map(str, x.shape))
+    data = frame.find("Attribute/DataItem")
     path, dataset = data.text.split(":")
     with h5py.File(folder / path, "r") as file:
         assert np.allclose(file[dataset][...].ravel(), (x + 10 * y + 100 * z).ravel())

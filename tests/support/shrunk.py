@@ -42,8 +42,8 @@ SETTINGS = {
     ),
     "coarsening-rate": ("grid.shape=[32, 32]", "time.end=1"),
     "time-order": ("grid.shape=[32, 32]",),
-    # Later on it magnifies round-off a billion times, so that no two libraries agree.
-    "faceted-two-droplets": (*SMALL_BOX, "time.end=5e-4"),
+    # A loose solve magnifies round-off a billion times here, so that no two libraries agree.
+    "faceted-two-droplets": (*SMALL_BOX, "time.end=0.002", "solver.tolerance=1e-10"),
     "faceted-random": (*SMALL_BOX, "time.end=1e-5"),
     "faceted-3d": ("grid.shape=[12, 12, 12]", "model.epsilon=0.3", "time.end=0.02"),
 }

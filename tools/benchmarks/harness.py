@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from qce_mpi.parallel.environment import launch_command, launch_environment
+from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.table import read_table
 
 ROOT = Path(__file__).parents[2]
@@ -84,7 +85,7 @@ def run_job(*words: str, tree: Path = ROOT) -> dict[str, Any]:
         began, used = time.perf_counter(), processor_seconds()
         output(start(["-m", "qce_mpi", *words, "--out", folder], tree=tree))
         seconds, used = time.perf_counter() - began, processor_seconds() - used
-        table = read_table(Path(folder, "diagnostics.csv"))
+        table = read_table(Path(folder, "diagnostics.csv"), StepRecord._fields).columns
         status = json.loads(Path(folder, "status.json").read_text())
     return {"seconds": seconds, "cores": used / seconds, "table": table, "timing": status["timing"]}
 

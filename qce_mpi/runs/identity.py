@@ -1,0 +1,70 @@
+"""One folder holds one problem: the same grid, the same model and the same start."""
+
+from pathlib import Path
+
+from qce_mpi.errors import InputError
+from qce_mpi.job.physics import physics_differences
+from qce_mpi.job.schema import Job
+from qce_mpi.parallel.team import Team, shared
+from qce_mpi.simulation.engine import Engine
+from qce_mpi.simulation.initial import opened_start
+from qce_mpi.storage.checksum import MODULUS, block_checksum, share_of_rows
+from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.hdf5 import pieces
+from qce_mpi.storage.text import replace_text
+
+
+def refuse_other_physics(job: Job, before: Job, folder: RunFolder) -> None:
+    if changed := physics_differences(job, before):
+        raise InputError(
+            f"The run in {folder.path} has other physics: it differs in {', '.join(changed)}. "
+            "Give another --out; `restart` with --out branches from its checkpoint."
+        )
+
+
+def start_checksum(job: Job, team: Team, engine: Engine | None = None) -> str | None:
+    """Of the numbers in a starting file, whatever its format. An `engine` has just read them."""
+    if job.initial.path is None:
+        return None
+    own = 0
+    with team.together():
+        if engine is not None and not job.initial.resample:
+            own = block_checksum(engine.first_field(), engine.layout.block, engine.grid.shape)
+        else:
+            with opened_start(job) as file:
+                for _, piece in pieces(share_of_rows(file.shape, team)):
+                    own += block_checksum(file.read(piece), piece, file.shape)
+    return f"{sum(team.comm.allgather(own)) % MODULUS:016x}"
+
+
+def recorded_start(folder: RunFolder) -> str | None:
+    try:
+        return folder.start_checksum.read_text(errors="replace").strip()
+    except FileNotFoundError:
+        return None
+
+
+def record_start(folder: RunFolder, checksum: str | None) -> None:
+    if checksum is not None:
+        replace_text(folder.start_checksum, checksum + "\n", durable=True)
+
+
+def refuse_other_start(job: Job, before: Job, folder: RunFolder, team: Team) -> None:
+    """A project may move, so files of the same name are compared by their contents.
+
+    One that is not there cannot be compared, and the folder goes on naming the one that it had.
+    """
+    path = job.initial.path
+    if path is None:
+        return
+    if not team.on_root(Path(path).exists):
+        job.initial.path = before.initial.path
+        return
+    recorded = team.on_root(lambda: recorded_start(folder))
+    if recorded is not None and recorded != start_checksum(job, team):
+        raise shared(
+            InputError(
+                f"The run in {folder.path} began from another field than {path} holds. Give "
+                f"another --out for this one, or go on with: restart {folder.path}"
+            )
+        )

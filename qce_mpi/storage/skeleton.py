@@ -1,0 +1,70 @@
+"""An HDF5 file without its numbers, made in memory.
+
+HDF5 may crash when a write of its own fails, so it never gets to see the disk.
+"""
+
+import ctypes
+import errno
+import io
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+_SPARE_ROOM = 2**20  # bytes: a disk with less would fail the tables next, in the middle of a row
+
+
+class Skeleton(io.RawIOBase):
+    """A file that stores only what is written, however far apart."""
+
+    def __init__(self) -> None:
+        self._writes: list[tuple[int, bytes]] = []
+        self._position = self._size = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        starts = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}
+        self._position = starts[whence] + offset
+        return self._position
+
+    def truncate(self, size: int | None = None) -> int:
+        self._size = self._position if size is None else size
+        return self._size
+
+    def write(self, data: Any) -> int:
+        data = bytes(data)
+        self._writes.append((self._position, data))
+        self._position += len(data)
+        self._size = max(self._size, self._position)
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self._position
+        view[:] = bytes(len(view))
+        for offset, data in self._writes:
+            first, last = max(offset, start), min(offset + len(data), start + len(view))
+            if first < last:
+                view[first - start : last - start] = data[first - offset : last - offset]
+        self._position += len(view)
+        return len(view)
+
+    def save(self, path: Path) -> None:
+        """With room for the numbers, so that a full disk shows here, on one rank, and not in a
+        collective call, where it could hang."""
+        with path.open("xb") as file:
+            _reserve(file.fileno(), path, max(self._size, _SPARE_ROOM))
+            for offset, data in self._writes:
+                file.seek(offset)
+                file.write(data)
+            file.truncate(self._size)
+
+
+def _reserve(descriptor: int, path: Path, size: int) -> None:
+    """Not by posix_fallocate: where a file system cannot reserve, that writes every block."""
+    fallocate, code = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None), errno.ENOSYS
+    if fallocate is not None:
+        failed = fallocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size))
+        code = ctypes.get_errno() if failed else 0
+    if code in (errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno.EINTR):
+        code = errno.ENOSPC if shutil.disk_usage(path).free < size else 0
+    if code:
+        raise OSError(code, os.strerror(code))
