@@ -71,7 +71,7 @@ def _check_in_parallel() -> int:
     from qce_mpi.parallel.launcher import check_launcher, mpi_library
     from qce_mpi.parallel.team import Team
     from qce_mpi.simulation.description import versions
-    from qce_mpi.spectral.backends import mkl
+    from qce_mpi.spectral.backends import dfti
     from qce_mpi.storage.parallel import has_parallel_hdf5
 
     try:
@@ -106,7 +106,7 @@ def _check_in_parallel() -> int:
             "fails, set parallel.writer to the other; with Open MPI, also try OMPI_MCA_io=^ompio."
         )
         faults = []
-        if team.max(mkl.library() is None):
+        if team.max(dfti.library() is None):
             _tell(
                 "MKL", "not on every rank, so ducc0 serves; on x86-64, `pip install mkl` is faster"
             )

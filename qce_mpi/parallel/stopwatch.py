@@ -1,6 +1,8 @@
 """Splits wall time between the kinds of work."""
 
 from array import array
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 
 KINDS = ("transforms", "exchange", "kernels", "reductions", "output", "other")
@@ -26,6 +28,17 @@ class Stopwatch:
         now = perf_counter() - 1e-9 * sum(self._compiled)
         self._charged[kind] += now - self._last
         self._last = now
+
+    @contextmanager
+    def all_as(self, kind: str) -> Iterator[None]:
+        """Whatever is charged inside, as an output's own transforms and reductions are."""
+        self.charge("other")
+        compiled, charged, last = self._compiled[:], dict(self._charged), self._last
+        try:
+            yield
+        finally:
+            self._compiled[:], self._charged, self._last = compiled, charged, last
+            self.charge(kind)
 
     @property
     def seconds(self) -> dict[str, float]:

@@ -104,8 +104,9 @@ class Loop:
         first_step, setup = engine.progress.step, time.time() - options.began
         self._team.stopwatch.reset()
         reason = self._advance(tables, observers, checkpoints, watch, is_new)
-        checkpoints.observe()
-        snapshots.write_index()
+        with self._team.stopwatch.all_as("output"):
+            checkpoints.observe()
+            snapshots.write_index()
         return self._conclude(reason, engine.progress.step - first_step, setup)
 
     def _advance(
@@ -126,21 +127,18 @@ class Loop:
         while True:
             now, (reason, due_by_wall) = engine.progress, watch.poll()
             if is_new:
-                tables.append(self._folder.diagnostics, [engine.record])
-                for observer in observers:
-                    due = observer.timetable.is_due(now.step, before, now.time, limits.end)
-                    if observer is checkpoints and before is None:
-                        due = now.step > 0  # a job can make its start again, but a branch cannot
-                    if due or observer.name in due_by_wall:
-                        observer.observe()
-                        watch.wrote(observer.name)
-                watch.checkpoint_seconds = checkpoints.seconds or watch.checkpoint_seconds
-                with self._team.together():
-                    if self._team.is_root:
-                        self._journal.update(engine.record)
-                stopwatch.charge("output")
-                if engine.keeps_fields:  # for a callback, which not every rank may have
-                    engine.first_field()
+                with stopwatch.all_as("output"):
+                    tables.append(self._folder.diagnostics, [engine.record])
+                    for observer in observers:
+                        if observer.is_due(before) or observer.name in due_by_wall:
+                            observer.observe()
+                            watch.wrote(observer.name)
+                    watch.checkpoint_seconds = checkpoints.seconds or watch.checkpoint_seconds
+                    with self._team.together():
+                        if self._team.is_root:
+                            self._journal.update(engine.record)
+                    if engine.keeps_fields:  # for a callback, which not every rank may have
+                        engine.first_field()
                 if self._options.callback is not None:
                     with users_code():
                         self._options.callback(view)
@@ -164,7 +162,6 @@ class Loop:
 
     def _conclude(self, stop_reason: str | None, steps: int, setup: float) -> Result:
         engine, team, folder, record = self._engine, self._team, self._folder, self._engine.record
-        team.stopwatch.charge("output")
         spent = dict(team.stopwatch.seconds)
         spent = dict(zip(spent, (team.sum(list(spent.values())) / team.size).tolist(), strict=True))
         state = "finished" if stop_reason is None else "stopped"

@@ -60,6 +60,11 @@ class Observer(ABC):
         self.engine, self.folder = engine, folder
         self.timetable = Timetable(getattr(engine.job.output, self.name))
 
+    def is_due(self, before: float | None) -> bool:
+        """After a step from the time `before`, which is None for a run's first state."""
+        now = self.engine.progress
+        return self.timetable.is_due(now.step, before, now.time, self.engine.job.time.end)
+
     @abstractmethod
     def observe(self) -> None: ...
 
@@ -142,6 +147,11 @@ class Checkpoints(Observer):
         self._job_text = engine.job.to_toml()
         self.saved_step: int | None = None
         self.seconds = 0.0  # that the last one took
+
+    def is_due(self, before: float | None) -> bool:
+        if before is None:  # a job can make its start again, but a branch cannot
+            return self.engine.progress.step > 0
+        return super().is_due(before)
 
     def observe(self) -> None:
         engine, step, began = self.engine, self.engine.progress.step, time.monotonic()

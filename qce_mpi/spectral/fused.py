@@ -1,5 +1,6 @@
 """The tuned transform: serial stages with the caller's work between them, all in cache."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,14 +24,22 @@ def _plane_bytes(tiling: Tiling, demand: Demand) -> int:
     return pool_bytes(plane_buffers(tiling, demand.operands, demand.precision, tiling.chunk_planes))
 
 
-class FusedBackend(Backend, Library):
+class FusedBackend(Backend):
     """A back end that only supplies the serial stages."""
 
     def memory(self, tiling: Tiling, demand: Demand) -> int:
-        return exchange_bytes(tiling, demand) + _plane_bytes(tiling, demand)
+        own = exchange_bytes(tiling, demand) + _plane_bytes(tiling, demand)
+        return own + self.library_bytes(tiling, demand.precision)
+
+    def library_bytes(self, tiling: Tiling, precision: np.dtype) -> int:
+        return 0
+
+    @abstractmethod
+    def library(self, tiling: Tiling, precision: np.dtype) -> Library:
+        """For this precision and any lower one."""
 
     def transform(self, layout: Layout, demand: Demand) -> Transform:
-        return FusedTransform(layout, demand, self)
+        return FusedTransform(layout, demand, self.library(layout.tiling, demand.precision))
 
 
 class FusedTransform(Transform):
@@ -63,7 +72,7 @@ class _FusedRoute(Route):
         self._crossing = Crossing(transform.exchange, len(operands), precision)
         self.modes, self._tiles = self._crossing.tiles, range(tiling.tiles)
         self._x_stage = chained(
-            transform.library.along_x(tiling, tiles, operand.derivative.axis)
+            transform.library.along_x(tiles, operand.derivative.axis)
             for operand, tiles in zip(operands, self.modes, strict=True)
             if tiling.grid.ndim > 1
         )

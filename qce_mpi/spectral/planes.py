@@ -59,7 +59,7 @@ class Planes:
 
         def stage(axes: range, sources: list[NDArray], targets: list[NDArray]) -> Stage:
             return chained(
-                library.in_planes(tiling, axes, source, target, operand.derivative.axis)
+                library.in_planes(axes, source, target, operand.derivative.axis)
                 for operand, source, target in zip(operands, sources, targets, strict=True)
             )
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.kernels.steps import Step
-from qce_mpi.spectral.tiling import Tiling
 
 
 class Stage(NamedTuple):
@@ -28,10 +28,16 @@ def chained(stages: Iterable[Stage]) -> Stage:
 class Library(Protocol):
     """Its transforms are unscaled, and may spoil their input. `slope` is an operand's axis."""
 
-    def along_x(self, tiling: Tiling, tiles: NDArray, slope: int | None) -> Stage:
+    def along_x(self, tiles: NDArray, slope: int | None) -> Stage:
         """In place, on the tile of the step's number."""
 
-    def in_planes(
-        self, tiling: Tiling, axes: range, source: NDArray, target: NDArray, slope: int | None
-    ) -> Stage:
+    def in_planes(self, axes: range, source: NDArray, target: NDArray, slope: int | None) -> Stage:
         """Along these axes of the grid, in arrays whose first axis counts the planes."""
+
+
+def as_real(array: NDArray) -> NDArray:
+    return array.view(array.real.dtype)
+
+
+def as_complex(array: NDArray) -> NDArray:
+    return array.view(np.result_type(array, np.complex64))

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.spectral.layout import Layout
+from qce_mpi.spectral.stages import as_complex
 
 
 class Symmetriser:
@@ -41,7 +42,7 @@ class Symmetriser:
         """`spectra` is shaped (field, tile, row, column)."""
         if not self._is_needed:
             return
-        modes = spectra.view(np.result_type(spectra, np.complex64))
+        modes = as_complex(spectra)
         planes = modes[:, self._tile, :, self._column]  # shaped (y, ..., field, x)
         image = planes if self._x_mirror is None else planes[..., self._x_mirror]
         if self._mirrors_y:

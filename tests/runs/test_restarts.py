@@ -71,7 +71,7 @@ def test_a_restart_keeps_the_back_end_that_auto_chose_where_it_can(tmp_path, mon
     qce_mpi.run(job, tmp_path / "best")
     assert qce_mpi.read_status(tmp_path / "best")["backend"] == best
     with monkeypatch.context() as without_mkl:
-        without_mkl.setattr("qce_mpi.spectral.backends.mkl.library", lambda: None)
+        without_mkl.setattr("qce_mpi.spectral.backends.dfti.library", lambda: None)
         qce_mpi.run(job, tmp_path / "portable")
         assert restarted(tmp_path / "best") == ("ducc0", best == "mkl")
         with pytest.raises(qce_mpi.InputError, match="pip install mkl"):

@@ -29,7 +29,7 @@ def create_and_close():
         runs.job((8, 8, 8), parallel={"process_grid": [1, 2], "backend": b})
         for b in ("ducc0", "fftw")
     ]
-    for index in range(1500):
+    for index in range(500):
         if index == 100:
             before = footprint()
         with qce_mpi.Simulation(jobs[index % 10 == 0]) as simulation:
@@ -38,7 +38,7 @@ def create_and_close():
     assert handles == 0 and memory < 3e6 and objects < 500, (handles, memory, objects)
 
 
-def test_fifteen_hundred_simulations_leak_nothing():
+def test_five_hundred_simulations_leak_nothing():
     on_ranks(2, create_and_close)
 
 

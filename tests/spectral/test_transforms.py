@@ -99,7 +99,7 @@ def every_boundary_and_layout():
     # Several tiles and chunks, the last of each short.
     tiling.SLAB_CHUNK = tiling.PENCIL_CHUNK = tiling.TILE_NUMBERS = 400
     ranks, turn = MPI.COMM_WORLD.size, itertools.count()
-    shapes = [(36, 44), (13, 11), (7, 12, 14), (8, 13, 11)] + [(9,), (420,), (2, 2)] * (ranks == 1)
+    shapes = [(36, 44), (13, 11), (7, 12, 14), (7, 13, 38)] + [(9,), (420,), (2, 2)] * (ranks == 1)
     chance = np.random.default_rng(0)
     ways = list(itertools.product(machine.BACKENDS, (DOUBLE, SINGLE)))
     for shape in shapes:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qce_mpi.kernels.steps import Step
 from qce_mpi.spectral.fused import FusedBackend
 from qce_mpi.spectral.grid import Grid
-from qce_mpi.spectral.stages import Stage, chained
+from qce_mpi.spectral.stages import Library, Stage, as_complex, as_real, chained
 from qce_mpi.spectral.tiling import Tiling
 
 _UNSCALED = 0
@@ -25,14 +25,21 @@ class Ducc(FusedBackend):
     def obstacle(self, grid: Grid) -> str | None:
         return None
 
-    def along_x(self, tiling: Tiling, tiles: NDArray, slope: int | None) -> Stage:
+    def library(self, tiling: Tiling, precision: np.dtype) -> Library:
+        return DuccLibrary(tiling)
+
+
+class DuccLibrary:
+    def __init__(self, tiling: Tiling) -> None:
+        self.tiling = tiling
+
+    def along_x(self, tiles: NDArray, slope: int | None) -> Stage:
         def actions(tile: NDArray) -> Actions:
-            if not tiling.grid.periodic[0]:
+            if not self.tiling.grid.periodic[0]:
                 return _between_walls(tile, tile, 0, is_odd=slope == 0)
-            if tiling.is_half_complex:
+            if self.tiling.is_half_complex:
                 return _half_complex(tile, is_odd=slope == 0)
-            modes = tile.view(np.result_type(tile, np.complex64))
-            return _complex(modes, modes, 0)
+            return _complex(as_complex(tile), as_complex(tile), 0)
 
         forward, backward = zip(*map(actions, tiles), strict=True)
         return Stage(
@@ -40,23 +47,25 @@ class Ducc(FusedBackend):
             backward=[_by_number(each) for each in zip(*backward, strict=True)],
         )
 
-    def in_planes(
-        self, tiling: Tiling, axes: range, source: NDArray, target: NDArray, slope: int | None
-    ) -> Stage:
-        grid, stages = tiling.grid, []
+    def in_planes(self, axes: range, source: NDArray, target: NDArray, slope: int | None) -> Stage:
+        stages = []
         for axis in reversed(axes):
-            place = axis - tiling.first_column_axis + 1
             # Real data stays where it is until the stage that makes it complex.
-            result = target if source.dtype == target.dtype or axis == grid.halved_axis else source
-            if axis == grid.halved_axis:
-                forward, backward = _real(source, result, place)
-            elif grid.periodic[axis]:
-                forward, backward = _complex(source, result, place)
-            else:
-                forward, backward = _between_walls(source, result, place, is_odd=slope == axis)
-            stages.append(Stage(list(map(_always, forward)), list(map(_always, backward))))
+            moves = source.dtype == target.dtype or axis == self.tiling.grid.halved_axis
+            result = target if moves else source
+            stages.append(self.along(axis, source, result, is_odd=slope == axis))
             source = result
         return chained(stages)
+
+    def along(self, axis: int, source: NDArray, target: NDArray, is_odd: bool) -> Stage:
+        grid, place = self.tiling.grid, axis - self.tiling.first_column_axis + 1
+        if axis == grid.halved_axis:
+            forward, backward = _real(source, target, place)
+        elif grid.periodic[axis]:
+            forward, backward = _complex(source, target, place)
+        else:
+            forward, backward = _between_walls(source, target, place, is_odd)
+        return Stage(list(map(_always, forward)), list(map(_always, backward)))
 
 
 def _always(action: Action) -> Step:
@@ -98,7 +107,7 @@ def _times_i(real: NDArray, imaginary: NDArray) -> None:
 
 def _between_walls(source: NDArray, target: NDArray, axis: int, is_odd: bool) -> Actions:
     """A slope is a sine series, whose modes are stored where the same wavenumber's cosine is."""
-    source, target = _as_real(source), _as_real(target)
+    source, target = as_real(source), as_real(target)
     transform = fft.dst if is_odd else fft.dct
     forward: list[Action] = [partial(transform, source, 2, (axis,), _UNSCALED, target)]
     backward: list[Action] = [partial(transform, target, 3, (axis,), _UNSCALED, source)]
@@ -113,10 +122,6 @@ def _between_walls(source: NDArray, target: NDArray, axis: int, is_odd: bool) ->
 def _shift_up(modes: NDArray) -> None:
     modes[1:] = modes[:-1].copy(order="K")
     modes[0] = 0
-
-
-def _as_real(array: NDArray) -> NDArray:
-    return array.view(array.real.dtype) if array.dtype.kind == "c" else array
 
 
 BACKENDS = [Ducc()]

@@ -1,176 +1,139 @@
 """Serial transforms by Intel's MKL, whose calls need no Python between them.
 
-It is loaded at run time if the user has it, and is never shipped with this package. It has no
-batched cosine transform, so ducc0 serves the axes with walls.
+It has no batched cosine transform, so those are made from its Fourier transforms. ducc0 serves
+what is left: short or odd rows between walls, and real transforms across rows.
 """
 
-import contextlib
-import ctypes
-import functools
-import site
-import sys
-import weakref
-from collections.abc import Iterator, Sequence
-from enum import IntEnum
-from pathlib import Path
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.errors import QceError
-from qce_mpi.kernels.steps import NativeStep, Step
-from qce_mpi.spectral.backends.ducc import Ducc
+from qce_mpi.kernels.code import MOST_LANES
+from qce_mpi.parallel.buffers import Buffer, Buffers, Pool, pool_bytes
+from qce_mpi.spectral import cosines
+from qce_mpi.spectral.backends import dfti
+from qce_mpi.spectral.backends.ducc import DuccLibrary
+from qce_mpi.spectral.fused import FusedBackend
 from qce_mpi.spectral.grid import Grid
-from qce_mpi.spectral.stages import Stage, chained
+from qce_mpi.spectral.stages import Library, Stage, as_complex, as_real, chained
 from qce_mpi.spectral.tiling import Tiling
 
-_SEQUENTIAL_LAYER = 1
 
-
-class _Dfti(IntEnum):
-    """MKL's numbers for the names of its interface."""
-
-    NUMBER_OF_TRANSFORMS = 7
-    CONJUGATE_EVEN_STORAGE = 10
-    PLACEMENT = 11
-    INPUT_STRIDES = 12
-    OUTPUT_STRIDES = 13
-    INPUT_DISTANCE = 14
-    OUTPUT_DISTANCE = 15
-    THREAD_LIMIT = 27
-    COMPLEX = 32
-    REAL = 33
-    SINGLE = 35
-    DOUBLE = 36
-    COMPLEX_COMPLEX = 39
-    INPLACE = 43
-    NOT_INPLACE = 44
-
-
-def _candidates() -> Iterator[str]:
-    """Where pip and conda put it, and then wherever the loader looks, as after `module load`."""
-    for prefix in (sys.prefix, site.getuserbase(), sys.base_prefix):
-        yield from sorted(map(str, Path(prefix, "lib").glob("libmkl_rt.so*")), reverse=True)
-    yield from ("libmkl_rt.so.3", "libmkl_rt.so.2", "libmkl_rt.so")
-
-
-@functools.cache
-def library() -> ctypes.CDLL | None:
-    for name in _candidates():
-        with contextlib.suppress(OSError, AttributeError):
-            found = ctypes.CDLL(name)
-            found.MKL_Set_Threading_Layer(_SEQUENTIAL_LAYER)
-            found.DftiErrorMessage.restype = ctypes.c_char_p
-            return found
-    return None
-
-
-class _Plan:
-    """A batch of transforms along `axes`. The one other axis of both arrays counts them."""
-
-    def __init__(self, source: NDArray, target: NDArray, axes: Sequence[int]) -> None:
-        mkl = library()
-        assert mkl is not None
-        self._mkl, self._handle = mkl, ctypes.c_void_p()
-        self._source, self._target = source, target
-        real = next((array for array in (source, target) if array.dtype.kind == "f"), None)
-        sizes = [(source if real is None else real).shape[axis] for axis in axes]
-        (batch,) = set(range(source.ndim)) - set(axes)
-        self._call(
-            "DftiCreateDescriptor",
-            ctypes.byref(self._handle),
-            _Dfti.SINGLE if source.real.dtype == np.float32 else _Dfti.DOUBLE,
-            _Dfti.COMPLEX if real is None else _Dfti.REAL,
-            ctypes.c_long(len(sizes)),
-            _longs(sizes) if len(sizes) > 1 else ctypes.c_long(sizes[0]),
-        )
-        weakref.finalize(self, mkl.DftiFreeDescriptor, ctypes.byref(self._handle))
-        in_place = source.ctypes.data == target.ctypes.data
-        self._set(_Dfti.PLACEMENT, _Dfti.INPLACE if in_place else _Dfti.NOT_INPLACE)
-        self._set(_Dfti.THREAD_LIMIT, 1)
-        self._set(_Dfti.NUMBER_OF_TRANSFORMS, ctypes.c_long(source.shape[batch]))
-        if real is not None:
-            self._set(_Dfti.CONJUGATE_EVEN_STORAGE, _Dfti.COMPLEX_COMPLEX)
-        for array, strides, distance in (
-            (source, _Dfti.INPUT_STRIDES, _Dfti.INPUT_DISTANCE),
-            (target, _Dfti.OUTPUT_STRIDES, _Dfti.OUTPUT_DISTANCE),
-        ):
-            steps = [int(np.prod(array.shape[axis + 1 :])) for axis in range(array.ndim)]
-            self._set(strides, _longs([0, *(steps[axis] for axis in axes)]))
-            self._set(distance, ctypes.c_long(steps[batch]))
-        self._call("DftiCommitDescriptor", self._handle)
-
-    def _set(self, key: _Dfti, value: object) -> None:
-        self._call("DftiSetValue", self._handle, key, value)
-
-    def _call(self, function: str, *arguments: object) -> None:
-        if status := getattr(self._mkl, function)(*arguments):
-            cause = self._mkl.DftiErrorMessage(ctypes.c_long(status)).decode()
-            raise QceError(f'{cause}. Set parallel.backend = "ducc0".')
-
-    def step(self, direction: str, offset: int = 0, stride: int = 0) -> Step:
-        """On the arrays that begin `offset` bytes, and `stride` for each number, after its own."""
-        function = ctypes.cast(getattr(self._mkl, f"DftiCompute{direction}"), ctypes.c_void_p)
-        source, target = (array.ctypes.data + offset for array in (self._source, self._target))
-        assert function.value and self._handle.value
-        return NativeStep(
-            "transforms",
-            function.value,
-            arguments=(self._handle.value, source, target),
-            strides=(0, stride, stride),
-            owners=self,
-        )
-
-
-def _longs(values: Sequence[int]) -> ctypes.Array[ctypes.c_long]:
-    return (ctypes.c_long * len(values))(*values)
-
-
-class Mkl(Ducc):
+class Mkl(FusedBackend):
     name = "mkl"
 
     def obstacle(self, grid: Grid) -> str | None:
-        if library() is None:
+        if dfti.library() is None:
             return (
                 "MKL is not installed here. On x86-64, `pip install mkl` brings it; or set "
                 'parallel.backend = "auto".'
             )
         return None
 
-    def along_x(self, tiling: Tiling, tiles: NDArray, slope: int | None) -> Stage:
-        if not (tiling.grid.periodic[0] and tiling.is_complex):
-            return super().along_x(tiling, tiles, slope)
-        first = tiles[0].view(np.result_type(tiles, np.complex64))
-        plan = _Plan(first, first, axes=[0])
+    def library_bytes(self, tiling: Tiling, precision: np.dtype) -> int:
+        return pool_bytes(_scratch(tiling, precision))
+
+    def library(self, tiling: Tiling, precision: np.dtype) -> Library:
+        return _MklLibrary(tiling, Pool(self.library_bytes(tiling, precision)))
+
+
+def _scratch(tiling: Tiling, precision: np.dtype) -> Buffers:
+    """For the cosine transforms: room for a tile, or for a chunk in any of its forms, twice."""
+    if all(tiling.grid.periodic):
+        return {}
+    last = tiling.grid.shape[-1]
+    rows = max(tiling.chunk_points // last, 1) * (last + 2)
+    whole_y = tiling.grid.spectral_shape[tiling.first_column_axis] * math.prod(
+        tiling.column_shape[1:]
+    )
+    size = max(tiling.rows * tiling.width, rows, tiling.chunk_planes * whole_y)
+    return {name: Buffer((size,), precision) for name in ("first", "second")}
+
+
+class _MklLibrary(DuccLibrary):
+    def __init__(self, tiling: Tiling, pool: Pool) -> None:
+        super().__init__(tiling)
+        self._pool = pool
+
+    def _scratch(self, name: str, shape: tuple[int, ...], precision: np.dtype) -> NDArray:
+        array = self._pool.arrays(_scratch(self.tiling, precision))[name]
+        return array[: math.prod(shape)].reshape(shape)
+
+    def along_x(self, tiles: NDArray, slope: int | None) -> Stage:
+        if not self.tiling.grid.periodic[0]:
+            return self._cosines_across_rows(tiles[:, None], tiles[:, None], is_odd=slope == 0)
+        if not self.tiling.is_complex:
+            return super().along_x(tiles, slope)
+        first = as_complex(tiles[0])
+        plan = dfti.Plan(first, first, axes=[0])
         return Stage(
             forward=[plan.step("Forward", stride=first.nbytes)],
             backward=[plan.step("Backward", stride=first.nbytes)],
         )
 
-    def in_planes(
-        self, tiling: Tiling, axes: range, source: NDArray, target: NDArray, slope: int | None
-    ) -> Stage:
-        periodic = tiling.grid.periodic
-        if periodic[-1] and axes[-1] == tiling.grid.ndim - 1:
-            count = len(axes) if all(periodic[axis] for axis in axes) else 1
-            ends = [array.reshape(-1, *array.shape[-count:]) for array in (source, target)]
-            inner = range(1, count + 1)
-            fourier = Stage(
-                forward=[_Plan(ends[0], ends[1], inner).step("Forward")],
-                backward=[_Plan(ends[1], ends[0], inner).step("Backward")],
+    def in_planes(self, axes: range, source: NDArray, target: NDArray, slope: int | None) -> Stage:
+        grid = self.tiling.grid
+        if axes[-1] == grid.ndim - 1 and all(grid.periodic[axis] for axis in axes):
+            return _real(source, target, len(axes))
+        return super().in_planes(axes, source, target, slope)
+
+    def along(self, axis: int, source: NDArray, target: NDArray, is_odd: bool) -> Stage:
+        grid, length = self.tiling.grid, as_real(source).shape[-1]
+        is_last = axis == grid.ndim - 1
+        if grid.periodic[axis] and is_last:
+            return _real(source, target, 1)
+        if grid.periodic[axis] and source is target:
+            return _across_rows(source)
+        if grid.periodic[axis] or length % 2 or length < 2 * MOST_LANES:
+            return super().along(axis, source, target, is_odd)
+        if is_last:
+            return self._cosines_in_rows(
+                source.reshape(-1, length), target.reshape(-1, length), is_odd
             )
-            walls = super().in_planes(tiling, axes[:-count], target, target, slope)
-            return chained([fourier, walls])
-        if periodic[axes[0]] and source is target:  # the y stage of pencils, plane by plane
-            plan, offsets = (
-                _Plan(source[0], source[0], [0]),
-                range(0, source.nbytes, source[0].nbytes),
-            )
-            return Stage(
-                forward=[plan.step("Forward", offset) for offset in offsets],
-                backward=[plan.step("Backward", offset) for offset in offsets],
-            )
-        return super().in_planes(tiling, axes, source, target, slope)
+        return self._cosines_across_rows(as_real(source)[None], as_real(target)[None], is_odd)
+
+    def _cosines_in_rows(self, source: NDArray, target: NDArray, is_odd: bool) -> Stage:
+        rows, length = source.shape
+        folded = self._scratch("first", source.shape, source.dtype)
+        modes = self._scratch("second", (rows, length + 2), source.dtype)
+        return chained(
+            [
+                cosines.fold_in_rows(source, folded, is_odd),
+                _real(folded, as_complex(modes), 1),
+                cosines.turn_in_rows(modes, target, is_odd),
+            ]
+        )
+
+    def _cosines_across_rows(self, source: NDArray, target: NDArray, is_odd: bool) -> Stage:
+        """Both are shaped (step's number, plane, row, column), or have one entry for any number."""
+        folded = self._scratch("first", source.shape[1:], source.dtype)
+        return chained(
+            [
+                cosines.fold_rows(source, folded[None], is_odd),
+                _across_rows(as_complex(folded)),
+                cosines.turn_rows(folded[None], target, is_odd),
+            ]
+        )
+
+
+def _real(source: NDArray, target: NDArray, count: int) -> Stage:
+    """Along the last `count` axes at once, which is quicker than one by one."""
+    points, modes = (array.reshape(-1, *array.shape[-count:]) for array in (source, target))
+    axes = range(1, count + 1)
+    return Stage(
+        forward=[dfti.Plan(points, modes, axes).step("Forward")],
+        backward=[dfti.Plan(modes, points, axes).step("Backward")],
+    )
+
+
+def _across_rows(planes: NDArray) -> Stage:
+    """In place, plane by plane."""
+    plan, offsets = dfti.Plan(planes[0], planes[0], [0]), range(0, planes.nbytes, planes[0].nbytes)
+    return Stage(
+        forward=[plan.step("Forward", offset) for offset in offsets],
+        backward=[plan.step("Backward", offset) for offset in offsets],
+    )
 
 
 BACKENDS = [Mkl()]

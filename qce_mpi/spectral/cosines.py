@@ -1,0 +1,174 @@
+"""The kernels that make a Fourier transform of length n a cosine or a sine transform (Makhoul).
+
+Folding puts the even points first and the odd ones after them, backwards. Turning mixes modes k
+and n - k of the folded series by the angle pi k / 2n. The sines of a series are the cosines, in
+reverse order, of that series with every other sign changed.
+
+None works in place, so a row's last vector may simply overlap the one before it.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qce_mpi.kernels.code import Code, Pointer
+from qce_mpi.kernels.compiler import compile_step
+from qce_mpi.kernels.values import Value, minimum, total
+from qce_mpi.spectral.stages import Stage
+
+
+def _stage(forward: Code, backward: Code) -> Stage:
+    # Only some ranks have a short chunk, so each compiles for itself.
+    return Stage(
+        forward=[compile_step(forward, work="transforms")],
+        backward=[compile_step(backward, work="transforms")],
+    )
+
+
+@contextmanager
+def _vectors(code: Code, count: int) -> Iterator[Value]:
+    stop = code.integer(count)
+    with code.loop(stop, code.lanes) as place:
+        yield minimum(place, stop - code.lanes)
+
+
+def _angles(k: NDArray, n: int) -> NDArray:
+    return np.exp(0.5j * np.pi * k / n)
+
+
+# Across rows, neighbouring columns pair up as complex numbers. All that follows is linear.
+
+
+class _Term(NamedTuple):
+    """Row k of the result gets factors[k] times row rows[k]."""
+
+    rows: NDArray
+    factors: NDArray
+
+
+def fold_rows(source: NDArray, folded: NDArray, is_odd: bool) -> Stage:
+    n = source.shape[-2]
+    points = np.concatenate([np.arange(0, n, 2), np.arange(1, n, 2)[::-1]])
+    signs = (-1.0 if is_odd else 1.0) ** np.arange(n)
+    return _stage(
+        forward=_combine_rows(source, folded, [_Term(points, signs[points])]),
+        backward=_combine_rows(folded, source, [_Term(np.argsort(points), signs)]),
+    )
+
+
+def turn_rows(folded: NDArray, target: NDArray, is_odd: bool) -> Stage:
+    n = target.shape[-2]
+    k = np.arange(n)
+    mirror, turn = -k % n, _angles(k, n)
+    stored = mirror if is_odd else k  # the row of cosine k, and the cosine of row k
+    exists = 1.0 * (k > 0) if is_odd else np.ones(n)
+    forward = [
+        _Term(stored, exists * turn[stored].conj()),
+        _Term(mirror[stored], exists * turn[stored]),
+    ]
+    backward = [_Term(stored, exists * turn), _Term(stored[mirror], -1j * (k > 0) * turn)]
+    return _stage(_combine_rows(folded, target, forward), _combine_rows(target, folded, backward))
+
+
+def _combine_rows(source: NDArray, target: NDArray, terms: list[_Term]) -> Code:
+    """Both are shaped (step's number, plane, row, column), or have one entry for any number."""
+    code, (_, planes, rows, columns) = Code(source.dtype), source.shape
+    height, width = code.integer(rows), code.integer(columns)
+    origin, goal = (
+        code.array(array) + code.index * code.integer(array[0].size * (len(array) > 1))
+        for array in (source, target)
+    )
+    times_i = code.array(np.resize(np.array([-1, 1], source.dtype), code.lanes)).load()
+
+    def of_row(table: NDArray, row: Value) -> Value:
+        dtype = source.dtype if table.dtype.kind == "f" else np.int64
+        return (code.array(np.array(table, dtype)) + row).item()
+
+    with code.loop(code.integer(planes)) as plane, code.loop(height) as row:
+        starts = [origin + (plane * height + of_row(term.rows, row)) * width for term in terms]
+        reals = [of_row(term.factors.real, row) for term in terms]
+        turned = [term for term in terms if np.iscomplexobj(term.factors)]
+        imaginaries = [of_row(term.factors.imag, row) for term in turned]
+        with _vectors(code, columns) as column:
+            values = [(start + column).load() for start in starts]
+            result = total([a * value for a, value in zip(reals, values, strict=True)])
+            if turned:
+                part = total([b * value for b, value in zip(imaginaries, values, strict=True)])
+                result += times_i * part.shuffled([lane ^ 1 for lane in range(code.lanes)])
+            (goal + ((plane * height + row) * width + column)).store(result)
+    return code
+
+
+# Within rows, of an even length, a real transform gives modes 0 to n/2.
+
+
+@contextmanager
+def _rows(code: Code, *arrays: NDArray) -> Iterator[list[Pointer]]:
+    with code.loop(code.integer(len(arrays[0]))) as row:
+        yield [code.array(array) + row * code.integer(array.shape[1]) for array in arrays]
+
+
+def _load_pairs(code: Code, place: Pointer) -> tuple[Value, Value]:
+    both, count = place.load(2 * code.lanes), 2 * code.lanes
+    return both.shuffled(list(range(0, count, 2))), both.shuffled(list(range(1, count, 2)))
+
+
+def _store_pairs(code: Code, place: Pointer, first: Value, second: Value) -> None:
+    order = [lane // 2 + lane % 2 * code.lanes for lane in range(2 * code.lanes)]
+    place.store(first.shuffled(order, following=second))
+
+
+def _reversed(value: Value) -> Value:
+    return value.shuffled(list(range(value.kind.lanes))[::-1])
+
+
+def fold_in_rows(source: NDArray, folded: NDArray, is_odd: bool) -> Stage:
+    n = source.shape[1]
+
+    def write(is_forward: bool) -> Code:
+        code = Code(source.dtype)
+        with _rows(code, source, folded) as (points, row), _vectors(code, n // 2) as pair:
+            sign = code.number(-1.0 if is_odd else 1.0)
+            evens, odds = row + pair, row + (code.integer(n - code.lanes) - pair)
+            if is_forward:
+                even, odd = _load_pairs(code, points + 2 * pair)
+                evens.store(even)
+                odds.store(sign * _reversed(odd))
+            else:
+                _store_pairs(code, points + 2 * pair, evens.load(), sign * _reversed(odds.load()))
+        return code
+
+    return _stage(forward=write(is_forward=True), backward=write(is_forward=False))
+
+
+def turn_in_rows(modes: NDArray, target: NDArray, is_odd: bool) -> Stage:
+    n = target.shape[1]
+    turn = _angles(np.arange(1, n // 2 + 1), n)
+
+    def write(is_forward: bool) -> Code:
+        code, gain = Code(target.dtype), 2 if is_forward else 1
+        tables = [code.array((gain * part).astype(target.dtype)) for part in (turn.real, turn.imag)]
+        with _rows(code, modes, target) as (waves, row):
+            mean = code.number(0.0 if is_odd else gain) * (waves if is_forward else row).item()
+            (row if is_forward else waves).store(mean)
+            if not is_forward:
+                (waves + 1).store(code.number(0.0))
+            with _vectors(code, n // 2) as before:  # the first mode is one after this
+                cos, sin = ((table + before).load() for table in tables)
+                low, high = row + (before + 1), row + (code.integer(n - code.lanes) - before)
+                if is_forward:
+                    real, imaginary = _load_pairs(code, waves + (2 * before + 2))
+                    own, image = cos * real + sin * imaginary, sin * real - cos * imaginary
+                    low.store(image if is_odd else own)
+                    high.store(_reversed(own if is_odd else image))
+                else:
+                    ends = low.load(), _reversed(high.load())
+                    own, image = reversed(ends) if is_odd else ends
+                    real, imaginary = cos * own + sin * image, sin * own - cos * image
+                    _store_pairs(code, waves + (2 * before + 2), real, imaginary)
+        return code
+
+    return _stage(forward=write(is_forward=True), backward=write(is_forward=False))
