@@ -24,6 +24,11 @@ def _exp_slope(old: Any, new: Any) -> Any:
     return np.exp(np.maximum(old, new)) * np.where(gap > 0, -np.expm1(-gap) / gap, 1.0)
 
 
+def _ramp_slope(old: Any, new: Any) -> Any:
+    size = np.abs(old) + np.abs(new)
+    return np.where(size == 0, 0.5, (np.maximum(old, 0) + np.maximum(new, 0)) / size)
+
+
 # Each slope is a divided difference, free of cancellation.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "product": np.multiply,
@@ -32,6 +37,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log_slope": _log_slope,
     "exp_slope": _exp_slope,
     "reciprocal_or_zero": lambda value: np.where(value != 0, 1 / value, 0.0),
+    "ramp": lambda value: np.maximum(value, 0),
+    "ramp_slope": _ramp_slope,
+    "step": lambda value: np.heaviside(value, 0.5),
     "abs": np.abs,
     "max": np.maximum,
     "min": np.minimum,

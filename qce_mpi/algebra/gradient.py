@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from qce_mpi.algebra.graph import (
     ONE,
+    ZERO,
     Node,
     call,
     chain_power,
@@ -71,5 +72,11 @@ def _slopes(node: Node, old: Mapping[Node, Node]) -> list[Node]:
         ends = {y: node, variable(old_name("y")): before}
         return [call("reciprocal_or_zero", substitute(slope, ends))]
     if before is node:
-        return [{"log": call("reciprocal", argument), "exp": node}[node.kind]]
+        true_slopes = {
+            "log": call("reciprocal", argument),
+            "exp": node,
+            "ramp": call("step", argument),
+            "step": ZERO,
+        }
+        return [true_slopes[node.kind]]
     return [call(f"{node.kind}_slope", old[argument], argument)]

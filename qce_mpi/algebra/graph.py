@@ -1,8 +1,8 @@
 """Expressions as graphs in which equal subexpressions are one node.
 
 Sums are linear combinations, kept flat. Every other node is one link of the lift: a product of two
-nodes, a reciprocal, a root, a logarithm or an exponential. Nodes for any other function can be
-evaluated and compiled, but not lifted.
+nodes, a reciprocal, a root, a logarithm, an exponential or a ramp. Nodes for any other function can
+be evaluated and compiled, but not lifted.
 """
 
 import weakref

@@ -53,7 +53,7 @@ def _link(node: Node, arguments: list[Node]) -> Node:
         return combine(
             [(math.exp(shift), call("exp", combine([(1.0, arguments[0]), (-shift, ONE)])))]
         )
-    if node.kind in ("abs", "min", "max"):
+    if node.kind in ("ramp", "abs", "min", "max"):
         size = _size(*arguments)
         return combine([(size, call(node.kind, *(combine([(1 / size, a)]) for a in arguments)))])
     return call(node.kind, *arguments, degree=node.data)

@@ -1,13 +1,15 @@
 """Turns a job's [model] into a model, and says what is doubtful about it."""
 
-from qce_mpi.algebra.graph import Node, combine, constant
+from qce_mpi.algebra.graph import ZERO, Node, combine, constant, substitute, variable
 from qce_mpi.algebra.parser import FUNCTION_NAMES, names_in, parse
 from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.schema import Job, ModelSection
 from qce_mpi.job.values import canonical
 from qce_mpi.model.fields import SYMBOLS, sole_field_symbols
+from qce_mpi.model.floor import continued
 from qce_mpi.model.model import Model
-from qce_mpi.model.named import ANISOTROPIES, POTENTIALS, squared_gradient
+from qce_mpi.model.named import ANISOTROPIES, FORMS, POTENTIALS, squared_gradient
+from qce_mpi.model.phases import common_tangent
 
 _PARAMETERS = ("epsilon", "beta", "alpha", "delta")
 _RESERVED = (*SYMBOLS, "x", "y", "z", "pi", *FUNCTION_NAMES)
@@ -39,16 +41,41 @@ def build_model(section: ModelSection, ndim: int) -> Model:
         mobility = constant(section.mobility)
     if mobility.is_constant and mobility.offset <= 0:
         raise InputError(f"model.mobility is {mobility.offset:g}. Make it positive.")
-    return Model.of_one_field(density, mobility, ndim)
+    model = Model.of_one_field(density, mobility, ndim)
+    return model if section.log_floor is None else model.with_log_floor(section.log_floor)
 
 
 def _named_density(section: ModelSection, ndim: int) -> Node:
     symbols, parameters = sole_field_symbols(ndim), _parameters(section)
-    derivatives = parse(f"({squared_gradient(ndim)})/2 + beta*lap^2/2", symbols, parameters)
-    psi = combine([(1.0, derivatives), (1 / section.epsilon**2, _potential(section))])
+    parts = {
+        "G": parse(squared_gradient(ndim), symbols),
+        "B": parse("beta*lap^2/2", symbols, parameters),
+        "W": combine([(1 / section.epsilon**2, _potential(section))]),
+    }
+
+    def filled(text: str) -> Node:
+        node = parse(text, [*symbols, *parts], parameters, label="model.delta")
+        return substitute(node, {variable(name): part for name, part in parts.items()})
+
     if section.anisotropy == "none":
-        return psi
-    anisotropy, alpha = ANISOTROPIES[section.anisotropy], parameters["alpha"]
+        return filled("G/2 + W + B")
+    _check_strength(section, ndim)
+    form, tangent = FORMS[section.anisotropy_form], ZERO
+    if form.levels_wells:
+        floor, wells = section.log_floor, parts["W"]
+        tangent = common_tangent(wells if floor is None else continued(wells, floor))
+        parts["W"] -= tangent
+    parts["Gamma"] = filled(ANISOTROPIES[section.anisotropy].formula(ndim, section.anisotropy_form))
+    return filled(form.density) + tangent
+
+
+def _check_strength(section: ModelSection, ndim: int) -> None:
+    anisotropy, alpha = ANISOTROPIES[section.anisotropy], section.alpha or 0.0
+    if ndim > len(anisotropy.lowest):
+        raise InputError(
+            f'model.anisotropy = "{section.anisotropy}" is for the plane. In 3D use "fourfold", or '
+            "type the whole density as model.energy."
+        )
     lowest = anisotropy.lowest[ndim - 1]
     if min(1 + alpha, 1 + alpha * lowest) <= 0:
         upper = f" and {-1 / lowest:.3g}" if lowest else " and infinity"
@@ -56,7 +83,6 @@ def _named_density(section: ModelSection, ndim: int) -> Node:
             f"model.alpha = {alpha:g} lets Gamma reach zero or below, and the energy then has no "
             f"lower bound. Keep alpha strictly between -1{upper}."
         )
-    return parse(anisotropy.formula(ndim), symbols, parameters, label="model.delta") * psi
 
 
 def _potential(section: ModelSection) -> Node:
@@ -78,15 +104,28 @@ def model_warnings(job: Job) -> list[str]:
     used = names_in(f"{formulas} {job.initial.expression}".replace("\\n", " "))
     if unused := [name for name in section.constants if name.lower() not in used]:
         warnings.append(f"No formula uses model.constants {', '.join(unused)}. Check the spelling.")
+    if section.log_floor is not None and build_model(section, len(job.grid.shape)).floor is None:
+        warnings.append("model.log_floor is ignored, since the energy has no logarithm.")
+    if job.time.filter and job.time.dt is not None:
+        warnings.append("time.filter is ignored, since fixed steps are never filtered.")
     if section.energy is not None:
         defaults = ModelSection()
-        keys = ("potential", "anisotropy", "beta", *(() if job.initial.radii else ("epsilon",)))
+        keys = (
+            "potential",
+            "anisotropy",
+            "anisotropy_form",
+            "beta",
+            *(() if job.initial.radii else ("epsilon",)),
+        )
         changed = [key for key in keys if getattr(section, key) != getattr(defaults, key)]
         if ignored := [key for key in changed if key not in used]:
             warnings.append(f"model.energy is the whole density: {', '.join(ignored)} is ignored.")
     elif section.anisotropy == "none":
+        remedy = f"Set model.anisotropy to one of: {', '.join(ANISOTROPIES)}."
         if section.alpha and "alpha" not in used:
-            warnings.append("model.alpha is ignored. Set model.anisotropy to twofold or fourfold.")
+            warnings.append(f"model.alpha is ignored. {remedy}")
+        if section.anisotropy_form != "paper":
+            warnings.append(f"model.anisotropy_form is ignored. {remedy}")
     elif section.beta == 0 and len(job.grid.shape) > 1:
         critical = ANISOTROPIES[section.anisotropy].critical_alpha
         if abs(section.alpha or 0) > critical:

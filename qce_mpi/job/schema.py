@@ -20,7 +20,7 @@ from qce_mpi.job.values import (
     canonical,
     one_of,
 )
-from qce_mpi.model.named import ANISOTROPIES, POTENTIALS
+from qce_mpi.model.named import ANISOTROPIES, FORMS, POTENTIALS
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.grid import Grid
 
@@ -90,9 +90,11 @@ class ModelSection(Section):
     mobility: Formula = 1.0
     potential: str = "double-well"
     anisotropy: Annotated[str, one_of("none", *ANISOTROPIES)] = "none"
+    anisotropy_form: Annotated[str, one_of(*FORMS)] = "paper"
     alpha: Number | None = None
     delta: Positive | None = None
     energy: str | None = None
+    log_floor: Annotated[Positive, Field(ge=1e-60, le=1e60)] | None = None
     constants: dict[str, Number] = {}
 
     @model_validator(mode="after")
@@ -150,6 +152,7 @@ class TimeSection(Section):
     dt: Positive | None = None
     max_dt: Positive | None = None
     max_steps: Count | None = None
+    filter: bool | None = None
 
     @model_validator(mode="after")
     def _reachable(self) -> Self:
@@ -252,6 +255,8 @@ class Job(Section):
         for key in ("potential", "anisotropy") if self.model.energy is not None else ():
             if data["model"][key] == ModelSection.model_fields[key].default:
                 del data["model"][key]  # it is not in use, and would mislead a reader
+        if self.model.anisotropy == "none" and self.model.anisotropy_form == "paper":
+            del data["model"]["anisotropy_form"]
         return data
 
     def to_toml(self) -> str:

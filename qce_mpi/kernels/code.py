@@ -5,6 +5,7 @@ numbers go into a block of arguments and not into the text, so that one compilat
 grid, every rank and every choice of constants. No user's text can reach it.
 """
 
+import math
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from qce_mpi.kernels.target import is_x86, vector_bytes
-from qce_mpi.kernels.values import INDEX, Kind, Listing, Value
+from qce_mpi.kernels.values import INDEX, Kind, Listing, Value, minimum
 
 ENTRY = "kernel"
 MOST_LANES = 16  # arrays that kernels loop over are padded to a multiple of this
@@ -84,7 +85,7 @@ class Code(Listing):
         self.arrays: list[NDArray] = []  # which must live as long as the kernel
         self._entry: list[str] = []
         self._pointers: dict[tuple[int, np.dtype], Pointer] = {}
-        self._sums: dict[Pointer, Pointer] = {}
+        self._partials: dict[tuple[Pointer, str], Pointer] = {}
 
     @contextmanager
     def _on_entry(self) -> Iterator[None]:
@@ -151,12 +152,21 @@ class Code(Listing):
 
         Within one call the sum is in the term's own precision.
         """
-        target = self.array(cell)
-        if target not in self._sums:
-            self._sums[target] = self.variable(Kind(term.kind.dtype, self.lanes))
+        partial = self._partial(cell, "fadd", start=0.0, like=term)
+        partial.store(partial.load() + term)
+
+    def lower(self, cell: NDArray, value: Value) -> None:
+        """As `add_to`, for the least value."""
+        partial = self._partial(cell, "fmin", start=math.inf, like=value)
+        partial.store(minimum(partial.load(), value))
+
+    def _partial(self, cell: NDArray, reduction: str, start: float, like: Value) -> Pointer:
+        key, kind = (self.array(cell), reduction), Kind(like.kind.dtype, self.lanes)
+        if key not in self._partials:
+            self._partials[key] = self.variable(kind)
             with self._on_entry():
-                self._sums[target].store(self.literal(0.0, Kind(term.kind.dtype, self.lanes)))
-        self._sums[target].store(self._sums[target].load() + term)
+                self._partials[key].store(self.literal(start, kind))
+        return self._partials[key]
 
     def _flush_subnormals(self) -> None:
         """Squares of round-off are subnormal in single precision, and cost x86 a hundred cycles."""
@@ -174,10 +184,14 @@ class Code(Listing):
 
     def finish(self, status: Value | None = None) -> str:
         """The module's text. A program reads a status of 0 as success."""
-        for target, partial in self._sums.items():
+        for (target, reduction), partial in self._partials.items():
             lanes = partial.load().to(np.float64)
-            function = f"llvm.vector.reduce.fadd.{lanes.kind.suffix}"
-            target.store(self.call(function, target.item(), lanes))
+            function = f"llvm.vector.reduce.{reduction}.{lanes.kind.suffix}"
+            if reduction == "fadd":
+                target.store(self.call(function, target.item(), lanes))
+            else:
+                least = self.call(function, lanes, result=Kind(lanes.kind.dtype))
+                target.store(minimum(target.item(), least))
         if self.precision == np.float32 and is_x86():
             self._flush_subnormals()
         head = f"define i64 @{ENTRY}(ptr %arguments, i64 %index) nounwind {{"

@@ -80,6 +80,11 @@ def exp_slope(old: Value, new: Value) -> Value:
     return select(abs(gap) < _EXP_REACH, near, (exp(new) - before) / gap)
 
 
+def ramp_slope(old: Value, new: Value) -> Value:
+    size = abs(old) + abs(new)
+    return select(size.equals(0), 0.5, (maximum(old, 0) + maximum(new, 0)) / size)
+
+
 def root(x: Value, degree: int) -> Value:
     """An odd root of a negative number is negative."""
     if degree == 2:

@@ -63,9 +63,9 @@ class Listing:
         self.lines.append(f"{name} = {instruction}")
         return Value(self, kind, name)
 
-    def call(self, function: str, *arguments: "Value") -> "Value":
-        """Of a function whose result is of its first argument's kind."""
-        kind, kinds = arguments[0].kind, ", ".join(str(item.kind) for item in arguments)
+    def call(self, function: str, *arguments: "Value", result: Kind | None = None) -> "Value":
+        """The result is of the first argument's kind, unless that is given."""
+        kind, kinds = result or arguments[0].kind, ", ".join(str(item.kind) for item in arguments)
         self.declarations[function] = f"declare {kind} @{function}({kinds})"
         return self.emit(kind, f"call {kind} @{function}({', '.join(map(str, arguments))})")
 

@@ -8,6 +8,7 @@ from typing import Self
 
 from qce_mpi.algebra.graph import ZERO, Node, constant, substitute, variable
 from qce_mpi.model.fields import SOLE_FIELD, Field, derivatives
+from qce_mpi.model.floor import Floor, continued, continued_mobility, floor_of
 from qce_mpi.spectral.operand import Derivative, Operand
 
 
@@ -16,10 +17,20 @@ class Model:
     fields: tuple[Field, ...]
     density: Node
     ndim: int
+    floor: Floor | None = None
 
     @classmethod
     def of_one_field(cls, density: Node, mobility: Node, ndim: int) -> Self:
         return cls((Field(SOLE_FIELD, mobility),), density, ndim)
+
+    def with_log_floor(self, height: float) -> "Model":
+        floor = floor_of(self.density, height)
+        if floor is None:
+            return self
+        # A mobility knows the fields' values only.
+        of_values = floor._replace(lowest_argument=self.flattened(floor.lowest_argument))
+        fields = (Field(f.name, continued_mobility(f.mobility, of_values)) for f in self.fields)
+        return Model(tuple(fields), continued(self.density, height), self.ndim, floor)
 
     @cached_property
     def operands(self) -> dict[str, Operand]:

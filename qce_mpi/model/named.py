@@ -22,24 +22,51 @@ POTENTIALS = {
 class Anisotropy(NamedTuple):
     """Gamma = 1 + alpha * shape, which in the plane is 1 + alpha cos(folds * angle)."""
 
-    shape: str  # in G, the squared gradient, and Q, the sum of its components' fourth powers
+    # In G, the squared gradient; Q, the sum of its components' fourth powers; and R, which is G^2
+    # and whatever makes the anisotropy fade.
+    shape: str
     folds: int
-    lowest: tuple[float, float, float]  # of shape, in 1, 2 and 3 dimensions; its highest is 1
+    lowest: tuple[
+        float, ...
+    ]  # of shape, in each number of dimensions that it has; its highest is 1
 
     @property
     def critical_alpha(self) -> float:
         """Where the stiffness Gamma + Gamma'' first reaches zero."""
         return 1 / (self.folds**2 - 1)
 
-    def formula(self, ndim: int) -> str:
-        fourth_powers = " + ".join(f"{name}^4" for name in GRADIENT[:ndim])
-        shape = self.shape.format(G=f"({squared_gradient(ndim)})", Q=f"({fourth_powers})")
+    def formula(self, ndim: int, form: str) -> str:
+        squares = f"({squared_gradient(ndim)})"
+        shape = self.shape.format(
+            G=squares,
+            Q=f"({' + '.join(f'{name}^4' for name in GRADIENT[:ndim])})",
+            R=f"({FORMS[form].fading.format(G=squares)})",
+        )
         return f"1 + alpha*{shape}"
 
 
 ANISOTROPIES = {
-    "twofold": Anisotropy("(2*ux^2 - {G})/sqrt({G}^2 + delta^4)", 2, (0.0, -1.0, -1.0)),
-    "fourfold": Anisotropy("(4*{Q} - 3*{G}^2)/({G}^2 + delta^4)", 4, (0.0, -1.0, -5 / 3)),
+    "twofold": Anisotropy("(2*ux^2 - {G})/sqrt{R}", 2, (0.0, -1.0, -1.0)),
+    "fourfold": Anisotropy("(4*{Q} - 3*{G}^2)/{R}", 4, (0.0, -1.0, -5 / 3)),
+    "sixfold": Anisotropy(
+        "(2*ux^2 - {G})*(4*(2*ux^2 - {G})^2 - 3*{G}^2)/{R}^(3/2)", 6, (0.0, -1.0)
+    ),
+}
+
+
+class Form(NamedTuple):
+    """How Gamma enters the density. W is the potential over epsilon^2, and B is beta lap^2 / 2."""
+
+    density: str
+    fading: str
+    levels_wells: bool = False  # whether W is measured from the common tangent of its wells
+
+
+FORMS = {
+    "paper": Form("Gamma*(G/2 + W + B)", "{G}^2 + delta^4"),
+    # G = 2W in an interface at rest. There this is the paper's form, and elsewhere Gamma fades.
+    "interface": Form("Gamma*(G/2 + W + B)", "{G}^2 + delta^4 + ({G} - 2*W)^2", levels_wells=True),
+    "gradient": Form("Gamma^2*G/2 + W + B", "{G}^2 + delta^4"),  # Kobayashi's
 }
 
 

@@ -1,5 +1,6 @@
 """The spinodal, the two phases and their interface, found in any units from the potential alone."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -7,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.algebra.gradient import second_derivative
-from qce_mpi.algebra.graph import Node, evaluate
+from qce_mpi.algebra.graph import ONE, ZERO, Node, combine, evaluate, variable
 from qce_mpi.model.flat import flat_state
 from qce_mpi.model.model import Model
 
 _OFFSETS = np.geomspace(1e-40, 1e40, 8001)
+_LIKELY_VALUES = (0.0, 0.5, 1.0, -0.5, 0.1, 0.01, 2.0, 10.0)  # to be inside a potential's domain
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,21 @@ def find_phases(model: Model, spinodal: tuple[float, float]) -> Phases | None:
     return Phases(wells[0], wells[1], (float(ends[0]), float(ends[1])), tension)
 
 
+@functools.lru_cache(maxsize=16)
+def common_tangent(potential: Node) -> Node:
+    """The line in u that touches both wells; zero if they lie on it, or there are none."""
+    inside = (u for u in _LIKELY_VALUES if np.isfinite(evaluate(potential, u=u)))
+    spinodal = nearest_spinodal(potential, next(inside, 0.0), 1.0)
+    phases = spinodal and find_phases(Model.of_one_field(potential, ONE, 1), spinodal)
+    if not phases:
+        return ZERO
+    barrier = float(evaluate(potential, u=phases.middle)) - phases.separated_energy(phases.middle)
+    if max(map(abs, phases.bulk_energy)) < 1e-9 * barrier:
+        return ZERO
+    offset = phases.separated_energy(0.0)
+    return combine([(phases.separated_energy(1.0) - offset, variable("u"))], offset)
+
+
 def _lowest_point(potential: Node, slope: float, u: NDArray, values: NDArray) -> float:
     best, step = u[np.argmin(values - slope * u)], u[1] - u[0] if u.size > 1 else 0.0
     near = best + step * np.linspace(-1, 1, 2001)
@@ -93,7 +110,22 @@ def _domain_samples(potential: Node, mean: float) -> NDArray:
     outside = np.flatnonzero(~np.isfinite(sampled(potential, u)))
     centre = np.searchsorted(u, mean)
     start = outside[outside <= centre].max(initial=-1) + 1
-    return u[start : outside[outside >= centre].min(initial=u.size)]
+    stop = outside[outside >= centre].min(initial=u.size)
+    samples = [u[start:stop]]
+    # A deep quench's spinodal ends much nearer to the domain's edge than those points come.
+    for inside, beyond in ((start, start - 1), (stop - 1, stop)):
+        if start < stop and 0 <= beyond < u.size:
+            edge = _edge_of_domain(potential, u[inside], u[beyond])
+            samples.append(edge + (u[inside] - edge) * np.geomspace(1e-12, 1, 200))
+    return np.unique(np.concatenate(samples))
+
+
+def _edge_of_domain(potential: Node, inside: float, beyond: float) -> float:
+    for _ in range(8):
+        u = np.linspace(inside, beyond, 100)
+        first = max(1, int(np.argmin(np.isfinite(sampled(potential, u)))))
+        inside, beyond = u[first - 1], u[first]
+    return inside
 
 
 def _edge(curvature: Node, convex: float, concave: float) -> float:

@@ -47,6 +47,7 @@ class Plan:
         time, solver = self.job.time, self.job.solver
         # A short history does for a plain model, whose diagonal is close to its Jacobian.
         is_plain = self.split.trips == [len(self.model.fields)]
+        wants_filter = solver.tolerance is None if time.filter is None else time.filter
         return Settings(
             dt=time.dt,
             tolerance=time.tolerance,
@@ -57,6 +58,7 @@ class Plan:
             solver_tolerance=solver.tolerance,
             max_iterations=solver.max_iterations,
             allows_single=solver.precision == "auto" and self.backend.has_single_precision,
+            filters=wants_filter and time.dt is None,
         )
 
     @property

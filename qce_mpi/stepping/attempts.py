@@ -64,11 +64,24 @@ class Attempts:
             progress.caution = choice.after_failure(progress.caution, progress.step)
         return self._solve_in(DOUBLE, dt, prediction, goal)
 
-    def accept(self, solution: Solution) -> None:
-        """The one that was found last."""
+    def accept(self, solution: Solution, energy_before: float, pull: float) -> Reading:
+        """Make the solution that was found last the state, filtered if that may be.
+
+        The midpoint rule flips what it does not resolve at every step, and never damps it. A pull
+        towards the first guess does. It stands only if half of the dissipation survives it.
+        """
         assert self._at_points is not None
-        self._at_points.equation.accept()
-        self._curvatures, self._is_symmetric = solution.reading.curvatures, False
+        (equation, solver), found, reading = self._at_points, solution.evaluation, solution.reading
+        if pull:
+            # The state goes to the points again in any case, so the last residual is put to use.
+            filtered = equation.review_filtered(
+                solver.improve(found.residual**2, found.products), pull
+            )
+            if filtered.energy <= energy_before - found.dissipation / 2:
+                reading = filtered
+        equation.accept(is_filtered=reading is not solution.reading)
+        self._curvatures, self._is_symmetric = reading.curvatures, False
+        return reading
 
     def _solve_in(
         self, precision: np.dtype, dt: float, prediction: Prediction, goal: Goal

@@ -23,6 +23,7 @@ class Reading(NamedTuple):
     spreads: list[float]  # standard deviations
     distances: list[float]  # RMS, from the first guess
     curvatures: list[Spread]
+    lowest_argument: float  # of a logarithm with a floor
 
 
 class Gauge:
@@ -35,7 +36,7 @@ class Gauge:
         for field in self._fields:
             names += [("distance", field), ("mean", field), ("variance", field)]
             names += [(kind, n, field) for kind in ("sum", "squares") for n in Shifts._fields]
-        self.sums = Sums(names)
+        self.sums, self.lowest_argument = Sums(names), np.array([math.inf])
 
     def read(self) -> Reading:
         sums, grid = self.sums.collect(self._team), self._problem.grid
@@ -56,4 +57,13 @@ class Gauge:
             spreads=spreads,
             distances=[math.sqrt(sums["distance", field]) for field in self._fields],
             curvatures=[spread(field) for field in self._fields],
+            lowest_argument=self._lowest_argument(),
         )
+
+    def _lowest_argument(self) -> float:
+        floor = self._problem.model.floor
+        if floor is None:
+            return math.inf
+        (lowest,) = -self._team.max(-self.lowest_argument)
+        self.lowest_argument[0] = math.inf
+        return floor.height * float(lowest)

@@ -24,6 +24,8 @@ from qce_mpi.stepping.tolerances import error_scales, step_goal
 from qce_mpi.stepping.workspace import Needs, Workspace
 
 _MOST_REJECTIONS = 40
+# In shares of the error: 1 would cancel the leading error in time, and 13/8 a pure flip.
+_FILTER_STRENGTH = 1.6
 
 
 class Integrator:
@@ -80,6 +82,7 @@ class Integrator:
             residual=0.0,
             rejections=0,
             transforms=0,
+            filtered=0.0,
         )
 
     def step(self, target: float) -> StepRecord:
@@ -104,15 +107,22 @@ class Integrator:
                 continue
             if proposal.time <= now.time:
                 break
-            self._accept(now, proposal, found, is_at_target=proposal.time == target)
-            iterations = self.iterations.total() - iterations_before
+            pull = _FILTER_STRENGTH * (prediction.error_share or 0.0) * self._settings.filters
+            filtered = self._accept(
+                now, proposal, found, pull, is_at_target=proposal.time == target
+            )
+            iterations, trips = (
+                self.iterations.total() - iterations_before,
+                self.problem.split.trips,
+            )
             return self.record()._replace(
                 dt=proposal.dt,
                 dissipation=found.evaluation.dissipation,
                 iterations=iterations,
                 residual=found.evaluation.residual,
                 rejections=rejections,
-                transforms=2 * iterations * sum(self.problem.split.trips),
+                transforms=2 * iterations * sum(trips) + (trips[0] if pull else 0),
+                filtered=filtered,
             )
         self._give_up(found, proposal)
 
@@ -124,9 +134,10 @@ class Integrator:
         return prediction.error_share * math.hypot(*(distance / scale for distance, scale in pairs))
 
     def _accept(
-        self, now: Progress, proposal: Proposal, found: Solution, is_at_target: bool
-    ) -> None:
-        evaluation, reading, is_single = found
+        self, now: Progress, proposal: Proposal, found: Solution, pull: float, is_at_target: bool
+    ) -> float:
+        """Returns the energy that the filter removed."""
+        evaluation, is_single = found.evaluation, found.is_single
         if evaluation.mobility_deficit < -1e-14:
             raise shared(
                 SolverError(
@@ -135,7 +146,7 @@ class Integrator:
                     "with --out and --set goes on with another mobility."
                 )
             )
-        self._attempts.accept(found)
+        reading = self._attempts.accept(found, now.energy, pull)
         self._fields_are_current = False
         now.step, now.time, now.energy = now.step + 1, proposal.time, reading.energy
         now.last_dt, now.earlier_dt = proposal.dt, now.last_dt
@@ -146,7 +157,9 @@ class Integrator:
         # Results are read at a target, and the next step may be too short to hide any noise.
         if is_single and (is_at_target or not precision.energy_is_accurate(reading)):
             now.energy = self._exact.reading().energy
+        now.lowest_argument = min(now.lowest_argument, reading.lowest_argument)
         self.state.progress = now
+        return found.reading.energy - reading.energy
 
     def _give_up(self, found: Solution | Failure, proposal: Proposal) -> NoReturn:
         now, cause = self.state.progress, "its error could not be brought within time.tolerance"

@@ -48,7 +48,8 @@ class Midpoint:
 
         Only the reading's curvatures are measured.
         """
-        self._programs.taking_up(self._turn)()
+        self._programs.opening_state()
+        self._programs.keeping(self._turn)()
         return self._passes.gauge.read()
 
     def begin(self, dt: float, shifts: Sequence[Shifts], prediction: Prediction) -> Move:
@@ -56,7 +57,7 @@ class Midpoint:
         for field, own in enumerate(shifts):
             self._programs.settings[field] = (dt * self._rates[field], *own)
         self._programs.guess_weights[:] = prediction.last, prediction.earlier
-        return self._programs.guess()
+        return self._programs.candidate().guess
 
     def evaluate(self, move: Move, witnesses: Witnesses) -> Evaluation:
         """Move X, and find its residual, with one reduction."""
@@ -75,13 +76,23 @@ class Midpoint:
 
     def review(self) -> Reading:
         """Of the candidate that was evaluated last."""
-        self._programs.measuring(self._programs.guess())()
+        self._programs.measuring(self._programs.candidate())()
         self._programs.surveying(1 - self._turn)()
         return self._passes.gauge.read()
 
-    def accept(self) -> None:
-        """Make that candidate the state."""
+    def review_filtered(self, move: Move, pull: float) -> Reading:
+        """Of that candidate, moved once more and pulled towards the first guess, by one transform.
+
+        It overwrites the old operands and the earlier change, so one of the two must be accepted.
+        """
+        self._programs.pull[0] = pull
+        self._programs.opening_filtered((move, self._programs.candidate(is_filtered=True)))()
+        self._programs.keeping(self._turn)()
+        return self._passes.gauge.read()
+
+    def accept(self, is_filtered: bool) -> None:
+        """Make the candidate the state."""
         state = self._state
-        self._programs.accepting(self._programs.guess())()
+        self._programs.accepting(self._programs.candidate(is_filtered))()
         state.last_change, state.earlier_change = state.earlier_change, state.last_change
-        self._turn = 1 - self._turn
+        self._turn = self._turn if is_filtered else 1 - self._turn

@@ -37,6 +37,24 @@ class Extrapolation:
         return of_last * mode.read(self.last[field]) + of_earlier * mode.read(self.earlier[field])
 
 
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A change that may become the step's."""
+
+    change: NDArray
+    guess: Extrapolation
+
+
+def filtering(move: Move, guess: Extrapolation, pull: NDArray) -> Move:
+    """That move, and then the share `pull` of the way to the first guess."""
+
+    def filtered(mode: Mode, field: int, iterate: Iterate) -> Value:
+        x = move(mode, field, iterate)
+        return x - mode.code.setting(pull) * (x - guess(mode, field))
+
+    return filtered
+
+
 def open_state(modes: Modes, route: Route, spectrum: NDArray) -> Code:
     """Fill the route with the state's operands."""
     code = Code(modes.precision)
@@ -46,10 +64,10 @@ def open_state(modes: Modes, route: Route, spectrum: NDArray) -> Code:
     return code
 
 
-def open_candidate(
-    modes: Modes, route: Route, *, spectrum: NDArray, change: NDArray, move: Move
+def open_iterate(
+    modes: Modes, route: Route, *, spectrum: NDArray, change: NDArray, move: Move, result: NDArray
 ) -> Code:
-    """Move X, and fill the route with the operands of the state that it would lead to.
+    """Move X into `result`, and fill the route with the operands of the state that it leads to.
 
     They have the very bits that `open_state` would give once X is accepted. So the points of one
     step serve the next, and a restart, which has only the spectrum, finds the same.
@@ -57,8 +75,8 @@ def open_candidate(
     code, candidates = Code(modes.precision), []
     iterate = Iterate(change, residual=route.modes)
     with modes.over_tile(code) as mode:
-        for field, tiles in enumerate(change):
-            moved = move(mode, field, iterate)
+        for field, tiles in enumerate(result):
+            moved = mode.rounded(move(mode, field, iterate), result.dtype)
             mode.write(tiles, moved)
             candidates.append(mode.scaled(field, mode.moved(field, spectrum, moved)))
         _write_operands(mode, route, candidates)
@@ -159,20 +177,19 @@ def measure(
     modes: Modes,
     spectrum: NDArray,
     sums: Sums,
-    change: NDArray | None = None,
-    guess: Extrapolation | None = None,
+    candidate: Candidate | None = None,
 ) -> Code:
     """Sum the quadratic energy, and each field's mean, variance and squared miss of the guess.
 
-    Of the state, or of the candidate that a change leads to. `modes` are in double precision.
+    Of the state, or of the one that a candidate leads to. `modes` are in double precision.
     """
     code = Code(DOUBLE)
     with modes.over_tile(code) as mode:
         for field, tiles in enumerate(spectrum):
             coefficient = mode.read(tiles)
-            if change is not None and guess is not None:
-                x = mode.read(change[field])
-                coefficient, miss = mode.moved(field, spectrum, x), x - guess(mode, field)
+            if candidate is not None:
+                x = mode.read(candidate.change[field])
+                coefficient, miss = mode.moved(field, spectrum, x), x - candidate.guess(mode, field)
                 code.add_to(sums["distance", field], mode.weight * miss * miss)
             code.add_to(sums["mean", field], mode.origin * coefficient)
             v = mode.scaled(field, coefficient)
@@ -182,12 +199,13 @@ def measure(
     return code
 
 
-def accept(modes: Modes, spectrum: NDArray, change: NDArray, record: NDArray) -> Code:
-    """Add the change to the state, and copy it into `record`."""
+def accept(modes: Modes, spectrum: NDArray, candidate: Candidate) -> Code:
+    """Add the change to the state, and put it in the place of the earlier one."""
     code = Code(modes.precision)
     with modes.over_tile(code) as mode:
-        for field, tiles in enumerate(change):
-            x = mode.read(tiles)
-            mode.write(spectrum[field], mode.moved(field, spectrum, x))
-            mode.write(record[field], x)
+        for field, tiles in enumerate(spectrum):
+            x = mode.read(candidate.change[field])
+            mode.write(tiles, mode.moved(field, spectrum, x))
+            if candidate.change is not candidate.guess.earlier:
+                mode.write(candidate.guess.earlier[field], x)
     return code

@@ -3,6 +3,7 @@
 A route's `points` hold the present chunk. Kept operands are shaped (operand, chunk, point).
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -17,6 +18,7 @@ from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.spectral.operand import Derivative
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.spectral.transform import Route
+from qce_mpi.stepping.gauge import Gauge
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.sums import Sums
 
@@ -35,10 +37,12 @@ class _Point:
         return (self._code.array(chunks) + self._in_block).streamed()
 
     def add_to(self, cell: NDArray, term: Value) -> None:
-        """Without the padding, which holds anything."""
-        code = self._code
-        left = minimum(self._left, code.lanes).to("i4")
-        code.add_to(cell, select(code.lane_numbers() < left, term, 0))
+        self._code.add_to(cell, self.unpadded(term, 0))
+
+    def unpadded(self, value: Value, filler: float) -> Value:
+        """The padding holds anything."""
+        left = minimum(self._left, self._code.lanes).to("i4")
+        return select(self._code.lane_numbers() < left, value, filler)
 
 
 @contextmanager
@@ -107,10 +111,10 @@ def energy(problem: Problem, tiling: Tiling, route: Route, sums: Sums) -> Code:
     return code
 
 
-def survey(problem: Problem, tiling: Tiling, kept: NDArray, sums: Sums) -> Code:
+def survey(problem: Problem, tiling: Tiling, kept: NDArray, gauge: Gauge) -> Code:
     """Sum the density in double precision, how much it feels a rounding of the operands, and what
     the preconditioner's shifts stand in for, with its squares."""
-    code, density = Code(kept.dtype), problem.density
+    code, density, sums = Code(kept.dtype), problem.density, gauge.sums
     slopes = [derivative(density, symbol) for symbol in _symbols(problem)]
     nodes = {
         (name, field): node
@@ -123,6 +127,9 @@ def survey(problem: Problem, tiling: Tiling, kept: NDArray, sums: Sums) -> Code:
         roots = [combine((1.0, slope * slope) for slope in slopes), *nodes.values()]
         sensitivity, *values = _values(code, problem, roots, operands, code.precision)
         point.add_to(sums["sensitivity"], sensitivity)
+        if problem.lowest_argument is not None:
+            (lowest,) = _values(code, problem, [problem.lowest_argument], operands, DOUBLE)
+            code.lower(gauge.lowest_argument, point.unpadded(lowest, math.inf))
         for (key, node), value in zip(nodes.items(), values, strict=True):
             if node is not ZERO:
                 point.add_to(sums["sum", *key], value)

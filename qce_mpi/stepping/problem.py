@@ -77,6 +77,12 @@ class Problem:
             for field, scaled in zip(self.model.fields, self.fields, strict=True)
         ]
 
+    @cached_property
+    def lowest_argument(self) -> Node | None:
+        """Of the logarithms, in heights of their floor, if they have one."""
+        floor = self.model.floor
+        return floor and in_units(floor.lowest_argument, self._substitutions, floor.height)
+
     @property
     def values(self) -> tuple[Operand, ...]:
         return self.split.operands[: len(self.fields)]

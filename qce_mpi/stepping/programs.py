@@ -11,10 +11,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.program import Program, in_turn
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.stepping import mode_kernels, point_kernels
-from qce_mpi.stepping.mode_kernels import STEP_SETTINGS, Extrapolation
+from qce_mpi.stepping.mode_kernels import STEP_SETTINGS, Candidate, Extrapolation
 from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.solvers import Move, Witnesses
 from qce_mpi.stepping.sums import Sums
@@ -41,7 +42,7 @@ def _kept(
 
 
 class StepPrograms:
-    """They read `settings` and `guess_weights` when they run, and add to `sums` or the gauge's."""
+    """They read `settings`, `guess_weights` and `pull`, and add to `sums` or to the gauge's."""
 
     def __init__(self, passes: Passes, arrays: StepArrays, most_witnesses: int) -> None:
         self._passes, self._arrays = passes, arrays
@@ -55,32 +56,52 @@ class StepPrograms:
         self.guess_weights = np.zeros(2)
         self.sums = Sums(["square", "dissipation", "imbalance", "deficit", *range(most_witnesses)])
         self.made: dict[tuple[Any, Any], Program] = {}
-        changes = passes.state.last_change, passes.state.earlier_change
-        self._guesses = [
-            Extrapolation(last, earlier, self.guess_weights)
-            for last, earlier in (changes, changes[::-1])
-        ]
+        self.pull = np.zeros(1)
+        changes, self._candidates = (passes.state.last_change, passes.state.earlier_change), {}
+        for last, earlier in (changes, changes[::-1]):
+            guess = Extrapolation(last, earlier, self.guess_weights)
+            self._candidates[id(last), False] = Candidate(arrays.change, guess)
+            self._candidates[id(last), True] = Candidate(earlier, guess)
 
-    def guess(self) -> Extrapolation:
-        """For the state's changes as they stand."""
-        return self._guesses[self._guesses[1].last is self._passes.state.last_change]
+    def candidate(self, is_filtered: bool = False) -> Candidate:
+        """For the state's changes as they stand. The filtered one replaces the earlier change."""
+        return self._candidates[id(self._passes.state.last_change), is_filtered]
+
+    @functools.cached_property
+    def opening_state(self) -> Program:
+        return self._route.leaving_modes([self._passes.opening_of_state(self._route)])
 
     @_kept
-    def taking_up(self, turn: int) -> Program:
-        passes, route = self._passes, self._route
-        keep = point_kernels.keep(self._tiling, route, self._arrays.points[turn])
-        return in_turn(
-            [
-                route.leaving_modes([passes.opening_of_state(route)]),
-                route.visiting_points([passes.compile(keep)], leave=False),
-                self.surveying(turn),
-            ]
+    def opening_filtered(self, key: tuple[Move, Candidate]) -> Program:
+        move, filtered = key
+        code = mode_kernels.open_iterate(
+            self._modes,
+            self._route,
+            spectrum=self._spectrum,
+            change=self._arrays.change,
+            move=mode_kernels.filtering(move, filtered.guess, self.pull),
+            result=filtered.change,
         )
+        steps = [self._passes.compile(each) for each in (code, self._measure(filtered))]
+        return self._route.leaving_modes(steps)
+
+    @_kept
+    def keeping(self, turn: int) -> Program:
+        """Takes what has been opened to the points, and keeps and surveys it there."""
+        keep = point_kernels.keep(self._tiling, self._route, self._arrays.points[turn])
+        steps = [self._passes.compile(code) for code in (keep, self._survey(turn))]
+        return self._route.visiting_points(steps, leave=False)
 
     @_kept
     def opening(self, move: Move) -> Program:
-        code = mode_kernels.open_candidate(
-            self._modes, self._route, spectrum=self._spectrum, change=self._arrays.change, move=move
+        change = self._arrays.change
+        code = mode_kernels.open_iterate(
+            self._modes,
+            self._route,
+            spectrum=self._spectrum,
+            change=change,
+            move=move,
+            result=change,
         )
         return self._route.leaving_modes([self._passes.compile(code)])
 
@@ -130,22 +151,21 @@ class StepPrograms:
         return self._last_route.reaching_modes([self._passes.compile(code)])
 
     @_kept
-    def measuring(self, guess: Extrapolation) -> Program:
-        passes = self._passes
-        code = mode_kernels.measure(
-            passes.modes(DOUBLE), self._spectrum, passes.gauge.sums, self._arrays.change, guess
-        )
-        return passes.over_tiles(code, backwards=True)
+    def measuring(self, candidate: Candidate) -> Program:
+        return self._passes.over_tiles(self._measure(candidate), backwards=True)
 
     @_kept
     def surveying(self, turn: int) -> Program:
-        kept, sums = self._arrays.points[turn], self._passes.gauge.sums
-        return self._passes.over_chunks(
-            point_kernels.survey(self._problem, self._tiling, kept, sums)
-        )
+        return self._passes.over_chunks(self._survey(turn))
 
     @_kept
-    def accepting(self, guess: Extrapolation) -> Program:
-        """The change takes the place of the earlier one."""
-        code = mode_kernels.accept(self._modes, self._spectrum, self._arrays.change, guess.earlier)
-        return self._passes.over_tiles(code)
+    def accepting(self, candidate: Candidate) -> Program:
+        return self._passes.over_tiles(mode_kernels.accept(self._modes, self._spectrum, candidate))
+
+    def _measure(self, candidate: Candidate) -> Code:
+        modes, sums = self._passes.modes(DOUBLE), self._passes.gauge.sums
+        return mode_kernels.measure(modes, self._spectrum, sums, candidate)
+
+    def _survey(self, turn: int) -> Code:
+        kept = self._arrays.points[turn]
+        return point_kernels.survey(self._problem, self._tiling, kept, self._passes.gauge)

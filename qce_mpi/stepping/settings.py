@@ -16,3 +16,4 @@ class Settings:
     solver_tolerance: float | None
     max_iterations: int | None
     allows_single: bool
+    filters: bool

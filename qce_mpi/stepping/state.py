@@ -1,5 +1,6 @@
 """Everything that decides the next step. A checkpoint holds exactly this."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -47,6 +48,7 @@ class Progress:
     energy: float = 0.0
     last_dt: float = 0.0  # zero where there was no such step
     earlier_dt: float = 0.0
+    lowest_argument: float = math.inf  # of a logarithm with a floor, in any step so far
     pace: Pace = field(default_factory=Pace)
     caution: Caution = field(default_factory=Caution)
 
@@ -83,3 +85,4 @@ class StepRecord(NamedTuple):
     residual: float
     rejections: int
     transforms: int
+    filtered: float

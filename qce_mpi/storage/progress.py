@@ -1,6 +1,7 @@
 """The `progress` attribute of a checkpoint. Each item is named here, so that no renaming in the
 code can change the format."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +26,9 @@ def stored_progress(progress: Progress) -> dict[str, Any]:
         "energy_noise": progress.caution.energy_noise,
         "double_until": progress.caution.double_until,
         "double_wait": progress.caution.wait,
+        "lowest_argument": None
+        if progress.lowest_argument == math.inf
+        else progress.lowest_argument,
     }
 
 
@@ -43,6 +47,7 @@ def read_progress(items: Mapping[str, Any], version: int) -> Progress:
         spread=items["spread"],
         mass=items["mass"],
     )
+    lowest = items.get("lowest_argument")
     return Progress(
         fields=[moments],
         step=items["step"],
@@ -51,5 +56,6 @@ def read_progress(items: Mapping[str, Any], version: int) -> Progress:
         last_dt=items["last_dt"],
         earlier_dt=items["earlier_dt"],
         pace=Pace(next_dt=items["next_dt"], ceiling=items["dt_ceiling"]),
+        lowest_argument=math.inf if lowest is None else lowest,
         caution=caution,
     )

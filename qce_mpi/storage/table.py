@@ -26,6 +26,7 @@ _OWN_ROW = re.compile(rb"\d+,[-+.,\deinfa]+\n")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.ASCII)
 _AS_PYTHON = str.maketrans({",": ".", "\u2212": "-", "\u00a0": None, "\x1a": None})
 _MOST_TITLE_LINES = 20
+_BEFORE_A_COLUMN = {"filtered": "0.0"}  # what was true of the releases that lacked it
 
 
 class Contents(NamedTuple):
@@ -93,7 +94,9 @@ def _rewrite(path: Path, columns: Sequence[str], last_step: int) -> str:
     found, damaged = _read_leniently(path, columns, last_line_is_whole=True)
     steps = [float(cell) for cell in found.get("step", [])]
     order = [row for row in np.argsort(steps, kind="stable") if 0 <= steps[row] <= last_step]
-    others = [found.get(name, ["nan"] * len(steps)) for name in columns[1:]]
+    others = [
+        found.get(name, [_BEFORE_A_COLUMN.get(name, "nan")] * len(steps)) for name in columns[1:]
+    ]
     lines = (",".join([str(int(steps[row])), *(cells[row] for cells in others)]) for row in order)
     copy = RunFolder(path.parent).place_aside(path)
     shutil.copyfile(path, copy)
@@ -101,7 +104,7 @@ def _rewrite(path: Path, columns: Sequence[str], last_step: int) -> str:
     replace_text(path, "\n".join([",".join(columns), *lines]) + "\n", durable=True)
     note = f"warning: {path} was not in this release's form. It was set aside as {copy}, and "
     note += f"{len(order)} of its rows carry over"
-    if order and (missing := [name for name in columns if name not in found]):
+    if order and (missing := [n for n in columns if n not in found | _BEFORE_A_COLUMN]):
         note += f", with nan for {', '.join(missing)}"
     return note + "." + (f" {describe_damage(damaged)}" if damaged else "")
 

@@ -25,7 +25,7 @@ def test_no_job_is_left_out():
 
 @pytest.mark.parametrize("name", shrunk.SETTINGS)
 def test_the_pinned_trajectory(tmp_path, name):
-    qce_mpi.run(shrunk.job(name), tmp_path)
+    qce_mpi.run(shrunk.job(name, *shrunk.PURE), tmp_path)
     found, pinned = shrunk.trajectory(tmp_path), shrunk.pinned()[name]
     assert found["steps"] == pinned["steps"]
     assert found["iterations"] == pytest.approx(pinned["iterations"], rel=0.02)
@@ -36,7 +36,7 @@ def test_the_pinned_trajectory(tmp_path, name):
 
 @pytest.mark.parametrize("name", [name for name in shrunk.SETTINGS if name not in REFERENCES])
 def test_a_shrunk_job(tmp_path, name):
-    job = shrunk.job(name, "auto")
+    job = shrunk.job(name)
     result = qce_mpi.run(job, tmp_path)
     table, u = runs.table(tmp_path), runs.final_field(tmp_path)
     walls = [axis for axis, kind in enumerate(job.grid.boundary) if kind == "no-flux"]

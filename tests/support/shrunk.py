@@ -1,4 +1,4 @@
-"""Every shipped job at a small size, and its pinned trajectory in double precision.
+"""Every shipped job at a small size, and its pinned trajectory in double precision, unfiltered.
 
 `python -m tests.support.shrunk NAME...` pins those jobs anew, for a new job or a deliberate change
 of the method.
@@ -16,6 +16,7 @@ from qce_mpi.job.overrides import parse_assignments
 from tests.support import runs
 
 PINS = Path(__file__).parents[1] / "data" / "trajectories.json"
+PURE = ("solver.precision=double", "time.filter=false")
 SMALL_BOX = ["grid.shape=[40, 40]", "model.epsilon=0.25"]
 SETTINGS = {
     **dict.fromkeys(
@@ -49,8 +50,8 @@ SETTINGS = {
 }
 
 
-def job(name, precision="double"):
-    settings = [*SETTINGS[name], "output.analysis={at=[]}", f"solver.precision={precision}"]
+def job(name, *more):
+    settings = [*SETTINGS[name], "output.analysis={at=[]}", *more]
     return qce_mpi.load_job(name, parse_assignments(settings))
 
 
@@ -74,7 +75,7 @@ if __name__ == "__main__":
     pins = pinned()
     for name in sys.argv[1:]:
         with tempfile.TemporaryDirectory() as folder:
-            qce_mpi.run(job(name), folder)
+            qce_mpi.run(job(name, *PURE), folder)
             pins[name] = trajectory(folder)
     lines = (f"{json.dumps(name)}: {json.dumps(pins[name])}" for name in sorted(pins))
     PINS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
