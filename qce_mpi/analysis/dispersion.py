@@ -26,6 +26,7 @@ class Dispersion:
     cross: float = 0.0  # the coefficient of ux*uy
     alpha: float = 0.0
     folds: int = 0
+    form: str = "paper"
 
     def _stiffness(self, angle: Any) -> Any:
         along_x, along_y = (*self.flat.gradient, *self.flat.gradient)[:2]
@@ -36,8 +37,9 @@ class Dispersion:
         """A ripple with a slope well below delta does not feel Gamma; a `steep` wave does."""
         flat, s = self.flat, np.square(k)
         gamma = 1 + steep * self.alpha * np.cos(self.folds * np.asarray(angle))
-        restoring = flat.curvature + self._stiffness(angle) * s + flat.quartic * s**2
-        rate: Array = -flat.mobility * gamma * s * restoring
+        on_gradient, on_all = (gamma**2, 1.0) if self.form == "gradient" else (1.0, gamma)
+        restoring = flat.curvature + on_gradient * self._stiffness(angle) * s + flat.quartic * s**2
+        rate: Array = -flat.mobility * on_all * s * restoring
         return rate
 
     def unstable_band(self, angle: float = 0.0) -> tuple[float, float] | None:

@@ -104,7 +104,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
 
     add = study("wulff", "an anisotropy's equilibrium shape, and a droplet beside it", job=False)
     add("snapshot", nargs="?", metavar="SNAPSHOT|DIR", help="a 2D field to measure")
-    add("--anisotropy", help="twofold or fourfold (default: the snapshot's, else fourfold)")
+    add("--anisotropy", help="twofold, fourfold or sixfold (default: the snapshot's, or fourfold)")
     add("--alpha", type=float, help="its strength (default: the snapshot's, else 0.1)")
 
     add = study("converge", "a job's order in time and convergence in space")

@@ -27,6 +27,7 @@ def status(arguments: Namespace) -> None:
     ]
     if found["state"] in ("running", "stopped") and found["seconds_left"] is not None:
         lines.append(f"about {clock(found['seconds_left'])} left")
+    lines += [f"warning: {text}" for text in found.get("warnings", {}).values()]
     if found["state"] in ("stopped", "dead"):
         folder = RunFolder(Path(arguments.folder))
         words = ["run", str(folder.job), "--out", arguments.folder, "--resume"]

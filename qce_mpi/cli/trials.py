@@ -54,7 +54,7 @@ def try_transform(team: Team, backend: str) -> str:
 def try_step(team: Team) -> str:
     with Engine(_small_job(team, {}), team) as engine:
         before, after = engine.record, engine.step(engine.job.time.end)
-    defect = abs(after.energy - before.energy + after.dissipation) / before.energy
+    defect = abs(after.energy - before.energy + after.dissipation + after.filtered) / before.energy
     return _confirm(team, defect, "the energy identity")
 
 

@@ -13,7 +13,7 @@ class Floor(NamedTuple):
 
 def floor_of(density: Node, height: float) -> Floor | None:
     """None for a density without a logarithm."""
-    arguments = [continued(node.arguments[0], height) for node in _logarithms(density)]
+    arguments = [continued(node.arguments[0], height) for node in logarithms(density)]
     if not arguments:
         return None
     return Floor(height, functools.reduce(lambda a, b: call("min", a, b), arguments))
@@ -26,7 +26,7 @@ def continued(root: Node, height: float) -> Node:
     bounded below. It is written in ramps, whose divided differences are exact.
     """
     images: dict[Node, Node] = {}
-    for node in _logarithms(root):
+    for node in logarithms(root):
         above = substitute(node.arguments[0], images) - constant(height)
         depth = call("ramp", combine([(-1 / height, above)]))
         logarithm = call("log", call("ramp", above) + constant(height))
@@ -46,5 +46,5 @@ def continued_mobility(mobility: Node, floor: Floor) -> Node:
     return call("max", mobility, combine([(-1.0, call("abs", mobility) * clearance)]))
 
 
-def _logarithms(root: Node) -> list[Node]:
+def logarithms(root: Node) -> list[Node]:
     return [node for node in in_order([root]) if node.kind == "log"]

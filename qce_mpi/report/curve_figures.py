@@ -65,11 +65,12 @@ def solver(runs: list[Results]) -> bytes | None:
     size.set(title="Step size", yscale="log")
     work.set(title="Iterations a step")
     drift.set(title="Drift of the mean of u")
-    defect.set(title="|\u0394E + dissipation| over the largest |E|", yscale="log")
+    defect.set(title="|\u0394E + dissipation + filtered| over the largest |E|", yscale="log")
     for run in runs:
         table = run.diagnostics
         step, energy, mass = table["step"][1:], table["energy"], table["mass"]
-        imbalance = np.abs(np.diff(energy) + table["dissipation"][1:]) / (np.abs(energy).max() or 1)
+        lost = table["dissipation"] + np.nan_to_num(table["filtered"])
+        imbalance = np.abs(np.diff(energy) + lost[1:]) / (np.abs(energy).max() or 1)
         size.plot(step, table["dt"][1:], label=f" {plain(run.label)}")
         work.plot(step, table["iterations"][1:], lw=0.7)
         drift.plot(step, (mass[1:] - mass[0]) / run.grid.volume, lw=0.7)

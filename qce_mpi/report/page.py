@@ -33,7 +33,8 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
         out: Where to write: by default the run's own folder, or ./comparison for several.
 
     Returns:
-        The `page`'s path, the fitted `laws` and `structure`, and `warnings` of what was left out.
+        The `page`'s path, the fitted `laws` and `structure`, and `warnings`: the runs' own, and of
+        what was left out.
 
     Example:
         write_report("seed-1", "seed-2")["laws"]

@@ -50,7 +50,7 @@ class Results:
         self.job = load_job(self.folder.job)
         self.grid = self.job.grid.build()
         self.status = read_status(path)
-        self.warnings: list[str] = []
+        self.warnings: list[str] = list(self.status.get("warnings", {}).values())
         self.diagnostics = self._table(self.folder.diagnostics, StepRecord._fields)
         self.analysis = self._table(self.folder.analysis, Measurement._fields)
         self._structure = self._table(self.folder.structure, STRUCTURE_COLUMNS)

@@ -5,11 +5,13 @@ import os
 import socket
 import time
 from collections import deque
+from collections.abc import Mapping
 from typing import Any
 
+from qce_mpi.errors import InputError
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
-from qce_mpi.storage.status import write_status
+from qce_mpi.storage.status import read_status, write_status
 from qce_mpi.storage.text import clock, printable, writing
 
 _STATUS_SECONDS = 1.0
@@ -31,7 +33,7 @@ class Display:
 class Journal:
     def __init__(self, folder: RunFolder, display: Display, facts: dict[str, Any]) -> None:
         self._folder, self._display = folder, display
-        self._status = {"state": "running", "reason": None, **facts}
+        self._status: dict[str, Any] = {"state": "running", "reason": None, **facts, "warnings": {}}
         self._status |= {"host": socket.gethostname(), "pid": os.getpid()}
         self._began = self._logged = time.monotonic()
         self._updated = -_STATUS_SECONDS
@@ -40,6 +42,18 @@ class Journal:
     def say(self, text: str) -> None:
         self._display.message(printable(text))
         self._log(text)
+
+    def warn(self, warnings: Mapping[str, str]) -> None:
+        """Each topic is said once, and the status keeps its latest text."""
+        for topic, text in warnings.items():
+            if topic not in self._status["warnings"]:
+                self.say(f"warning: {text}")
+            self._status["warnings"][topic] = text
+
+    def recall_warnings(self) -> None:
+        """Those of the launches before this one."""
+        with contextlib.suppress(InputError):
+            self._status["warnings"] = dict(read_status(self._folder.path).get("warnings", {}))
 
     def _log(self, text: str) -> None:
         stamp, path = time.strftime("%Y-%m-%d %H:%M:%S"), self._folder.log

@@ -17,7 +17,7 @@ from qce_mpi.runs.observers import Analysis, Checkpoints, Observer, Snapshots, T
 from qce_mpi.runs.signals import catching_signals
 from qce_mpi.runs.stopping import STOP_FILE, Watch
 from qce_mpi.simulation.description import describe_run, describe_time, describe_walltime, versions
-from qce_mpi.simulation.engine import Engine
+from qce_mpi.simulation.engine import FLOOR, Engine
 from qce_mpi.simulation.simulation import Simulation
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
@@ -65,7 +65,7 @@ class Loop:
                 self._team.never_hanging(self._record_failure),
                 closing(Tables(self._team, last_step, self._say)) as tables,
             ):
-                self._introduce(notes)
+                self._introduce(notes, is_new)
                 return self._run(tables, is_new)
         except BaseException as error:
             if self._team.is_root:
@@ -78,8 +78,10 @@ class Loop:
     def _say(self, text: str) -> None:
         self._team.on_root(lambda: self._journal.say(text) if text else None)
 
-    def _introduce(self, notes: list[str]) -> None:
+    def _introduce(self, notes: list[str], is_new: bool) -> None:
         engine = self._engine
+        if not is_new:
+            self._team.on_root(self._journal.recall_warnings)
         self._team.on_root(lambda: self._journal.update(engine.record))
         plan = describe_run(engine.plan, engine.scales)
         lines = [versions(), plan, *describe_walltime(self._options.max_walltime)]
@@ -136,6 +138,7 @@ class Loop:
                     watch.checkpoint_seconds = checkpoints.seconds or watch.checkpoint_seconds
                     with self._team.together():
                         if self._team.is_root:
+                            self._journal.warn(engine.warnings)
                             self._journal.update(engine.record)
                     if engine.keeps_fields:  # for a callback, which not every rank may have
                         engine.first_field()
@@ -180,6 +183,8 @@ class Loop:
             if stop_reason == STOP_FILE or stop_reason is None:
                 with writing(folder.stop):
                     folder.stop.unlink(missing_ok=True)
+            if FLOOR in engine.warnings:  # by now it has gone further than was first said
+                self._journal.say(f"in all: {engine.warnings[FLOOR]}")
             self._journal.finish(
                 record,
                 state,

@@ -1,17 +1,22 @@
 """What can be refused, or warned of, before the first step."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from qce_mpi.algebra.graph import evaluate
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import model_warnings
 from qce_mpi.job.schedule import count_outputs
-from qce_mpi.job.schema import Job
+from qce_mpi.job.schema import Job, ModelSection
 from qce_mpi.model.fields import GRADIENT
 from qce_mpi.model.model import Model
+from qce_mpi.model.named import ANISOTROPIES
+from qce_mpi.model.phases import sampled
 from qce_mpi.model.scales import Scales
 from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import memory
+from qce_mpi.simulation.diagnosis import OTHER_FORM
 from qce_mpi.simulation.plan import Plan
 from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.spectral.grid import Array
@@ -24,6 +29,12 @@ _KEEPING_INSIDE = {
     "droplets": "Set initial.inside and outside to values inside it",
     "expression": "Change initial.expression",
     "file": "Rescale the field; for a picture, set initial.range",
+}
+_MAKING_MOBILE = {
+    "random": "Move initial.mean to where it is positive",
+    "droplets": "Move initial.inside and outside to where it is positive",
+    "expression": "Move initial.expression to where it is positive",
+    "file": "Rescale the field, for a picture as by initial.range = [0.001, 0.999]",
 }
 
 
@@ -75,27 +86,64 @@ def check_counts(plan: Plan) -> None:
         )
 
 
-def check_start(model: Model, field: Array, kind: str) -> None:
+class Census(NamedTuple):
+    """Counts of a start's points."""
+
+    points: float
+    mobile: float
+    nonconvex: float
+
+
+def check_start(job: Job, model: Model, field: Array, kind: str) -> Census:
     """Of one rank's block."""
-    potential = model.potential
+    potential, most_convex = model.potential, _highest_convex_potential(job.model)
+    mobile = nonconvex = 0
     for rows in row_chunks(field.shape):
         u = field[rows]
         if not np.isfinite(u).all():
             raise InputError("The starting field holds NaN or an infinity. Make it finite.")
-        outside = np.broadcast_to(~np.isfinite(evaluate(potential, u=u)), u.shape)
+        bulk, mobility = sampled(potential, u), sampled(model.fields[0].mobility, u)
         # A constant is all that is left of an energy that divides by the gradient.
-        if outside.any() and not potential.is_constant:
+        if not np.isfinite(bulk).all() and not potential.is_constant:
             raise InputError(
-                f"The starting field has the value {u[outside][0]:.10g}, which is outside the "
-                "domain of the energy: a logarithm, root or quotient in it has no finite value "
-                f"there. {_KEEPING_INSIDE[kind]}."
+                f"The starting field has the value {u[~np.isfinite(bulk)][0]:.10g}, which is "
+                "outside the domain of the energy: a logarithm, root or quotient in it has no "
+                f"finite value there. {_KEEPING_INSIDE[kind]}."
             )
-        negative = np.broadcast_to(~(evaluate(model.fields[0].mobility, u=u) >= 0), u.shape)
-        if negative.any():
+        if not (mobility >= 0).all():
             raise InputError(
-                f"model.mobility is negative or NaN at u = {u[negative][0]:.6g}, which the "
+                f"model.mobility is negative or NaN at u = {u[~(mobility >= 0)][0]:.6g}, which the "
                 "starting field has. Keep it from being so, as in max(0, 1 - u^2)."
             )
+        mobile += int(np.count_nonzero(mobility))
+        nonconvex += int(np.count_nonzero(np.abs(bulk) > most_convex))
+    return Census(field.size, mobile, nonconvex)
+
+
+def _highest_convex_potential(section: ModelSection) -> float:
+    """In the paper's form, Gamma W takes folds^2 alpha W / (2 delta^2) from the unit stiffness of
+    slopes near delta."""
+    is_papers = section.energy is None and section.anisotropy_form == "paper"
+    if not (is_papers and section.anisotropy != "none" and section.alpha and section.delta):
+        return math.inf
+    return 2 * section.delta**2 / (ANISOTROPIES[section.anisotropy].folds ** 2 * abs(section.alpha))
+
+
+def start_warnings(census: Census, kind: str) -> dict[str, str]:
+    """By topic."""
+    warnings = {}
+    if not census.mobile:
+        warnings["immobile"] = (
+            "The mobility is zero at every point of the start, so the field cannot move. "
+            f"{_MAKING_MOBILE[kind]}, or give the mobility a floor, as in max(1e-3, ...)."
+        )
+    if census.nonconvex > census.points / 2:  # a droplet has such points only in its interface
+        warnings["nonconvex"] = (
+            "The paper's anisotropy multiplies the potential too, which is so large at "
+            f"{census.nonconvex / census.points:.0%} of the start's points that the density is not "
+            f"convex in the gradient. Expect short steps and noise at the grid scale. {OTHER_FORM}"
+        )
+    return warnings
 
 
 def check_well_posed(scales: Scales) -> None:

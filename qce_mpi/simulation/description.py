@@ -60,10 +60,12 @@ def dry_run(job: Job, ranks: int) -> str:
         plan = Plan.of(job, ranks, choose_backend(job, alone))
     checks.check_counts(plan)
     sample = initial_sample(job, plan.grid)
-    checks.check_start(plan.model, sample, job.initial.kind)
+    census = checks.check_start(job, plan.model, sample, job.initial.kind)
     scales = find_scales(plan.model, float(sample.mean()), float(sample.std()))
     checks.check_well_posed(scales)
     text = describe_run(plan, scales)
+    for warning in checks.start_warnings(census, job.initial.kind).values():
+        text += f"\nwarning: {warning}"
     need, room = ranks * (plan.array_bytes() + memory.PROCESS_BYTES), memory.available_bytes()
     if need > room:
         text += (

@@ -9,15 +9,16 @@ from typing import Self
 import h5py
 import numpy as np
 
-from qce_mpi.errors import InputError
+from qce_mpi.errors import InputError, SolverError
 from qce_mpi.job.physics import physics_differences
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
 from qce_mpi.model.scales import Scales
-from qce_mpi.parallel.team import Team
-from qce_mpi.simulation import checks
+from qce_mpi.parallel.team import Team, is_shared, shared
+from qce_mpi.simulation import checks, diagnosis
 from qce_mpi.simulation.initial import Given, block_from_file, given_block, initial_block
 from qce_mpi.simulation.plan import Plan, choose_backend
+from qce_mpi.simulation.stall import Stall, StallWatch
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout, row_chunks
 from qce_mpi.stepping.integrator import Integrator
@@ -25,6 +26,12 @@ from qce_mpi.stepping.state import Moments, Progress, StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
 from qce_mpi.storage.fields import FieldFile
 from qce_mpi.storage.hdf5 import read_patiently
+
+STALL, FLOOR = "stall", "log_floor"  # topics of warnings
+_NO_CAUSE = (
+    "Longer steps cannot be solved. Check that the grid resolves the interface, and raise "
+    "solver.depth and solver.max_iterations."
+)
 
 
 class Engine:
@@ -37,6 +44,8 @@ class Engine:
         self, job: Job, team: Team, start: Header | Given | None = None, keeps_fields: bool = False
     ) -> None:
         self.job, self.team, self.keeps_fields = job, team, keeps_fields
+        self.warnings: dict[str, str] = {}  # by topic, and the same on every rank
+        self._watch = StallWatch(job.time.end)
         checkpoint = start if isinstance(start, Header) else None
         backend = choose_backend(job, team, checkpoint.backend if checkpoint else None)
         with team.together():
@@ -83,8 +92,27 @@ class Engine:
         return block
 
     def step(self, target: float) -> StepRecord:
-        self.record = self.integrator.step(target)
+        try:
+            self.record = self.integrator.step(target)
+        except SolverError as error:
+            if not is_shared(error):
+                raise
+            causes = diagnosis.find_causes(self.job, self.integrator, self.team)
+            raise shared(SolverError(" ".join([str(error), *causes]))) from None
+        now, floor = self.progress, self.model.floor
+        if floor is not None and now.lowest_argument < floor.height:
+            self.warnings[FLOOR] = diagnosis.describe_floor(floor, now.lowest_argument)
+        if STALL not in self.warnings and (
+            stall := self._watch.after(self.record, now.pace, target)
+        ):
+            self._explain(stall)
         return self.record
+
+    def _explain(self, stall: Stall) -> None:
+        causes = diagnosis.find_causes(self.job, self.integrator, self.team)
+        if causes or stall.solves_fail:
+            causes = causes or [_NO_CAUSE]
+            self.warnings[STALL] = " ".join([stall.describe(self.progress.time), *causes])
 
     def _make_integrator(self, progress: Progress) -> None:
         self.integrator = Integrator(
@@ -109,9 +137,9 @@ class Engine:
                 field = initial_block(self.job, self.grid, layout.block)
             else:
                 field = given_block(start, layout)
-            checks.check_start(
-                self.model, field, "file" if start is not None else self.job.initial.kind
-            )
+            kind = "file" if start is not None else self.job.initial.kind
+            census = checks.check_start(self.job, self.model, field, kind)
+        self.warnings |= checks.start_warnings(checks.Census(*team.sum(census).tolist()), kind)
         mean = float(team.sum(field.sum())) / self.grid.size
         squares = sum(np.square(field[rows] - mean).sum() for rows in row_chunks(field.shape))
         spread = math.sqrt(team.sum(squares) / self.grid.size)

@@ -12,6 +12,7 @@ from qce_mpi.model.model import Model
 from qce_mpi.model.split import Split, split_energy
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.parallel.team import Team
+from qce_mpi.simulation.tuning import choose_settings
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.spectral.grid import Grid
@@ -44,22 +45,7 @@ class Plan:
 
     @property
     def settings(self) -> Settings:
-        time, solver = self.job.time, self.job.solver
-        # A short history does for a plain model, whose diagonal is close to its Jacobian.
-        is_plain = self.split.trips == [len(self.model.fields)]
-        wants_filter = solver.tolerance is None if time.filter is None else time.filter
-        return Settings(
-            dt=time.dt,
-            tolerance=time.tolerance,
-            max_dt=time.max_dt,
-            method=solver.method,
-            omega=solver.omega,
-            depth=solver.depth or (3 if is_plain else 6),
-            solver_tolerance=solver.tolerance,
-            max_iterations=solver.max_iterations,
-            allows_single=solver.precision == "auto" and self.backend.has_single_precision,
-            filters=wants_filter and time.dt is None,
-        )
+        return choose_settings(self.job, self.model, self.split, self.backend)
 
     @property
     def demand(self) -> Demand:

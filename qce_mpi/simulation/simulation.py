@@ -1,5 +1,6 @@
 """A running problem, in memory."""
 
+import logging
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -47,12 +48,14 @@ class Simulation:
             self._resources = stack.pop_all()
         self._open: Engine | None = engine
         self._field = engine.first_field()
+        self._logged: set[str] = set()
+        self._log_warnings()
 
     @classmethod
     def _viewing(cls, engine: Engine) -> Self:
         """What a callback of `run` is shown. The loop keeps the field up to date."""
         view = cls.__new__(cls)
-        view._open, view._resources = engine, ExitStack()
+        view._open, view._resources, view._logged = engine, ExitStack(), set()
         view._field = engine.first_field()
         return view
 
@@ -108,11 +111,26 @@ class Simulation:
     def energy(self) -> float:
         return self.record.energy
 
+    @property
+    def warnings(self) -> list[str]:
+        """What `status` would warn of, such as a stall. Rank 0 also logs each as it arises."""
+        return list(self._engine.warnings.values())
+
+    def _step(self, target: float) -> None:
+        self._engine.step(target)
+        self._log_warnings()
+
+    def _log_warnings(self) -> None:
+        for topic, text in self._engine.warnings.items() if self._engine.team.is_root else ():
+            if topic not in self._logged:
+                self._logged.add(topic)
+                logging.getLogger("qce_mpi").warning(text)
+
     def step(self, until: float | None = None) -> StepRecord:
         """One accepted step, which does not pass `until`, by default the job's end."""
         target = self._target(until)
         with self._engine.team.never_hanging():
-            self._engine.step(target)
+            self._step(target)
             self._engine.first_field()  # now, since a script may look at `u` on one rank alone
         return self.record
 
@@ -125,7 +143,7 @@ class Simulation:
             is_watched = engine.team.max(callback is not None)
             try:
                 while self.time < target:
-                    engine.step(self._target(until))
+                    self._step(self._target(until))
                     if is_watched:
                         engine.first_field()
                     if callback is not None:

@@ -74,9 +74,7 @@ class Attempts:
         (equation, solver), found, reading = self._at_points, solution.evaluation, solution.reading
         if pull:
             # The state goes to the points again in any case, so the last residual is put to use.
-            filtered = equation.review_filtered(
-                solver.improve(found.residual**2, found.products), pull
-            )
+            filtered = equation.review_filtered(solver.improve(found.square, found.products), pull)
             if filtered.energy <= energy_before - found.dissipation / 2:
                 reading = filtered
         equation.accept(is_filtered=reading is not solution.reading)
@@ -115,4 +113,4 @@ class Attempts:
         arrays = self._workspace.solve(precision)
         own = StepArrays(self._workspace.points(precision), arrays["change"], arrays.get("mu"))
         equation = Midpoint(self._passes, own, most_witnesses=self._settings.depth)
-        return _Tools(equation, self._method.solver(self._settings, arrays, precision))
+        return _Tools(equation, self._method.solver(arrays, self._settings, precision))

@@ -1,5 +1,6 @@
 """The state in double precision: to and from fields at the grid points, and its energy."""
 
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,8 @@ from qce_mpi.spectral.grid import Array
 from qce_mpi.stepping import mode_kernels, point_kernels
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.passes import Passes
+
+Visitor = Callable[[Mapping[str, Array]], None]  # is given operands by symbol, in the job's units
 
 
 class Exact:
@@ -58,6 +61,19 @@ class Exact:
         """Without distances and curvatures."""
         self._measuring()
         return self._passes.gauge.read()
+
+    def visit_points(self, visitor: Visitor) -> None:
+        problem, tiling = self._problem, self._passes.tiling
+        route = self._passes.transform.route(problem.split.operands, DOUBLE)
+
+        def visit(number: int) -> None:
+            points = route.points[:, : tiling.chunk_points]
+            points = points[:, : tiling.points - number * tiling.chunk_points]
+            pairs = zip(route.operands, points, strict=True)
+            visitor({problem.model.symbol(o): problem.in_job_units(o, row) for o, row in pairs})
+
+        route.leaving_modes([self._passes.opening_of_state(route)])()
+        route.visiting_points([Step("output", visit)], leave=False)()
 
     @cached_property
     def _filling_fields(self) -> Program:

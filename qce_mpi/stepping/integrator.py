@@ -14,7 +14,7 @@ from qce_mpi.spectral.transform import Transform
 from qce_mpi.stepping import precision
 from qce_mpi.stepping.attempts import Attempts, Failure, Solution
 from qce_mpi.stepping.control import Proposal, make_controller
-from qce_mpi.stepping.exact import Exact
+from qce_mpi.stepping.exact import Exact, Visitor
 from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.predictor import Prediction, predict
 from qce_mpi.stepping.problem import pose
@@ -59,6 +59,10 @@ class Integrator:
             self._exact.fill_fields()
             self._fields_are_current = True
         return self._exact.fields
+
+    def visit_points(self, visitor: Visitor) -> None:
+        """Show it the state's operands, a chunk of this rank's points at a time. Collective."""
+        self._exact.visit_points(visitor)
 
     def begin(self) -> None:
         progress = self.state.progress

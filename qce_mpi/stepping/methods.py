@@ -15,19 +15,19 @@ from qce_mpi.stepping.solvers import Anderson, Mann, Solver
 
 class Method(NamedTuple):
     buffers: Callable[[Settings, Buffer], Buffers]  # for an X like this
-    solver: Callable[[Settings, dict[str, NDArray], np.dtype], Solver]
+    solver: Callable[[dict[str, NDArray], Settings, np.dtype], Solver]
     shifts: Callable[[Problem, int, Spread], Shifts]
 
 
 METHODS = {
     "anderson": Method(
         buffers=lambda settings, like: Anderson.buffers(like, settings.depth),
-        solver=lambda settings, arrays, precision: Anderson(arrays, settings.depth, precision),
+        solver=Anderson,
         shifts=fitted_shifts,
     ),
     "mann": Method(
         buffers=lambda settings, like: {},
-        solver=lambda settings, arrays, precision: Mann(settings.omega),
+        solver=lambda arrays, settings, precision: Mann(settings.omega),
         shifts=linear_shifts,
     ),
 }

@@ -19,11 +19,12 @@ class Evaluation(NamedTuple):
     dissipation: float
     imbalance: float  # E_new - E_old + dissipation, which vanishes with the residual
     mobility_deficit: float  # the mean of min(M, 0), relative to the flat state's
-    products: list[float]  # of the residual with each witness
+    square: float  # the residual's product with itself, as the solver weighs it
+    products: list[float]  # and with each witness
 
     @property
     def is_finite(self) -> bool:
-        return math.isfinite(self.residual + self.dissipation + self.imbalance + sum(self.products))
+        return math.isfinite(self.square + self.dissipation + self.imbalance + sum(self.products))
 
 
 class Midpoint:
@@ -71,6 +72,7 @@ class Midpoint:
             dissipation=self._energy_unit * sums["dissipation"],
             imbalance=self._energy_unit * sums["imbalance"],
             mobility_deficit=sums["deficit"] / self._points,
+            square=sums["weighted square" if witnesses.weighs_by_diagonal else "square"],
             products=[sums[place] for place in range(len(witnesses.arrays))],
         )
 

@@ -135,9 +135,9 @@ def residual(
 ) -> Code:
     """Put T(X) - X into `result`, which may overlie the route. It is the flux's, given `mu`.
 
-    Sums its square, its products with the witnesses, and the terms of the energy identity.
+    Sums its square, the products that the solver asks for, and the terms of the energy identity.
     """
-    code, residuals = Code(modes.precision), []
+    code, residuals, diagonals = Code(modes.precision), [], []
     with modes.over_tile(code) as mode:
         for field, scaled in enumerate(modes.problem.fields):
 
@@ -155,15 +155,20 @@ def residual(
             defect = x + outflow
             code.add_to(sums["dissipation"], mode.weight * potential * outflow)
             code.add_to(sums["imbalance"], mode.weight * potential * defect)
-            residuals.append(-defect / _diagonal(mode, field, setting))
+            diagonals.append(_diagonal(mode, field, setting))
+            residuals.append(-defect / diagonals[field])
         for tiles in route.modes:  # the x stage, with its strides, would fetch it slowly
             mode.prefetch_next_tile(tiles)
         for field, found in enumerate(residuals):
             mode.write(result[field], found)
             stored = mode.rounded(found, witnesses.dtype)
-            code.add_to(sums["square"], mode.weight * stored * stored)
+            weighted = mode.weight * stored
+            code.add_to(sums["square"], weighted * stored)
+            if witnesses.weighs_by_diagonal:
+                weighted *= diagonals[field]
+                code.add_to(sums["weighted square"], weighted * stored)
             for place, witness in enumerate(witnesses.arrays):
-                code.add_to(sums[place], mode.weight * stored * mode.read(witness[field]))
+                code.add_to(sums[place], weighted * mode.read(witness[field]))
     return code
 
 

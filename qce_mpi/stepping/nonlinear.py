@@ -38,7 +38,7 @@ def solve(equation: Midpoint, solver: Solver, goal: Goal, move: Move) -> Outcome
             return Outcome(found, iteration, "the iteration diverged")
         elif iteration - best_iteration > goal.patience:
             break
-        move = solver.improve(found.residual**2, found.products)
+        move = solver.improve(found.square, found.products)
     return Outcome(
         found,
         iteration,

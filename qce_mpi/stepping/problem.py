@@ -14,7 +14,7 @@ from qce_mpi.algebra.scaling import in_units
 from qce_mpi.model.model import Model
 from qce_mpi.model.scales import Scales, find_scales
 from qce_mpi.model.split import Quadratic, Split, split_energy
-from qce_mpi.spectral.grid import Grid
+from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.spectral.operand import Derivative, Operand
 from qce_mpi.stepping.state import Moments
 
@@ -89,14 +89,21 @@ class Problem:
 
     @cached_property
     def _substitutions(self) -> dict[Node, Node]:
-        images = {}
-        for symbol, (index, derivative) in self.model.operands.items():
-            field, node = self.fields[index], variable(symbol)
-            offset = field.mean if derivative is Derivative.NONE else 0.0
-            images[node] = combine(
-                [(field.unit / self.length_unit**derivative.order, node)], offset
+        return {
+            variable(symbol): combine(
+                [(self._unit(operand), variable(symbol))], self._mean(operand)
             )
-        return images
+            for symbol, operand in self.model.operands.items()
+        }
+
+    def in_job_units(self, operand: Operand, scaled: Array) -> Array:
+        return self._mean(operand) + self._unit(operand) * scaled
+
+    def _unit(self, operand: Operand) -> float:
+        return self.fields[operand.field].unit / self.length_unit**operand.derivative.order
+
+    def _mean(self, operand: Operand) -> float:
+        return self.fields[operand.field].mean if operand.derivative is Derivative.NONE else 0.0
 
 
 def pose(model: Model, grid: Grid, moments: list[Moments]) -> Problem:

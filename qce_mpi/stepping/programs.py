@@ -54,7 +54,8 @@ class StepPrograms:
         self._last_route = route(split.flux_operands or split.operands, precision)
         self.settings = np.zeros(len(self._spectrum), STEP_SETTINGS)
         self.guess_weights = np.zeros(2)
-        self.sums = Sums(["square", "dissipation", "imbalance", "deficit", *range(most_witnesses)])
+        names = ("square", "weighted square", "dissipation", "imbalance", "deficit")
+        self.sums = Sums([*names, *range(most_witnesses)])
         self.made: dict[tuple[Any, Any], Program] = {}
         self.pull = np.zeros(1)
         changes, self._candidates = (passes.state.last_change, passes.state.earlier_change), {}

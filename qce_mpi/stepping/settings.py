@@ -16,4 +16,6 @@ class Settings:
     solver_tolerance: float | None
     max_iterations: int | None
     allows_single: bool
-    filters: bool
+    filters: bool = False
+    weighs_by_diagonal: bool = False  # in Anderson's least squares
+    residual_per_error: float = 0.3  # the goal of an adaptive step's solve

@@ -17,6 +17,9 @@ from numpy.typing import NDArray
 from qce_mpi.kernels.values import Value, total
 from qce_mpi.parallel.buffers import HALF, SINGLE, Buffer, Buffers
 from qce_mpi.stepping.modes import Mode
+from qce_mpi.stepping.settings import Settings
+
+_MOST_BY_HAND = 7  # unknowns, for which NumPy's way in costs more than the solve
 
 
 class Iterate(NamedTuple):
@@ -37,6 +40,7 @@ class Witnesses:
 
     arrays: Sequence[NDArray]
     dtype: np.dtype  # that the residual is rounded to first, as if it were one of them
+    weighs_by_diagonal: bool = False  # so that the stiff modes count, as in the energy identity
 
 
 _NO_WITNESSES = Witnesses((), SINGLE)
@@ -98,8 +102,8 @@ class Anderson:
         dtype = HALF if like.dtype == SINGLE else SINGLE
         return {f"{kind} {slot}": Buffer(like.shape, dtype) for kind, slot in slots}
 
-    def __init__(self, arrays: dict[str, NDArray], depth: int, precision: np.dtype) -> None:
-        self._depth = depth
+    def __init__(self, arrays: dict[str, NDArray], settings: Settings, precision: np.dtype) -> None:
+        depth = self._depth = settings.depth
         self._residuals = [arrays[f"residual {slot}"] for slot in range(depth)]
         self._advances = [arrays[f"advance {slot}"] for slot in range(depth)]
         self._ridge = 1e-6 if precision == SINGLE else 1e-7  # the error of the products
@@ -109,7 +113,11 @@ class Anderson:
         self._mixes = [functools.partial(self._mix, count) for count in counts]
         self._retreats = [functools.partial(self._take_back, count) for count in counts]
         self._witnesses = [
-            Witnesses([self._residuals[slot] for slot in self._slots(count)], dtype)
+            Witnesses(
+                [self._residuals[slot] for slot in self._slots(count)],
+                dtype,
+                settings.weighs_by_diagonal,
+            )
             for count in counts
         ]
         self.restart()
@@ -169,20 +177,29 @@ class Anderson:
 
 
 def _weights(gram: list[list[float]], ridge: float) -> list[float]:
-    """Of the advances, from the shares of the residuals that minimise their combination.
-
-    In plain Python: for so few numbers, NumPy's way in costs more than the solve.
-    """
-    rows = [[*row, 1.0] for row in gram]
+    """Of the advances, from the shares of the residuals that minimise their combination."""
+    rows = [[*row] for row in gram]
     for place, row in enumerate(rows):
         row[place] = row[place] * (1 + ridge) + 1e-300
-    for place, pivot in enumerate(rows):  # positive definite, so it needs no pivoting
-        if not pivot[place] > 0:  # but for round-off: take the plain step
-            return [0.0] * (len(rows) - 1)
+    try:
+        *shares, whole = itertools.accumulate(_solve_for_ones(rows))
+    except np.linalg.LinAlgError:  # round-off has spoiled the products: take the plain step
+        return [0.0] * (len(rows) - 1)
+    # Rounded, so that the last bits of the global sums do not steer.
+    return [(share / whole * 65536 + 0.5) // 1 / 65536 for share in shares]
+
+
+def _solve_for_ones(matrix: list[list[float]]) -> list[float]:
+    """The matrix must be positive definite, and so needs no pivoting."""
+    if len(matrix) > _MOST_BY_HAND:
+        inverse = np.linalg.inv(np.linalg.cholesky(matrix))
+        return list((inverse.sum(axis=1) @ inverse).tolist())
+    rows = [[*row, 1.0] for row in matrix]
+    for place, pivot in enumerate(rows):
+        if not pivot[place] > 0:
+            raise np.linalg.LinAlgError
         for row in rows:
             if row is not pivot:
                 factor = row[place] / pivot[place]
                 row[:] = [own - factor * other for own, other in zip(row, pivot, strict=True)]
-    *shares, whole = itertools.accumulate(row[-1] / row[place] for place, row in enumerate(rows))
-    # Rounded, so that the last bits of the global sums do not steer.
-    return [(share / whole * 65536 + 0.5) // 1 / 65536 for share in shares]
+    return [row[-1] / row[place] for place, row in enumerate(rows)]

@@ -12,7 +12,6 @@ from qce_mpi.stepping.state import Progress
 
 _EPSILON = sys.float_info.epsilon
 _FIXED_STEP_RESIDUAL = 1e-12
-_RESIDUAL_PER_TOLERANCE = 0.3
 
 
 class Goal(NamedTuple):
@@ -53,7 +52,7 @@ def step_goal(
         # then pass for time error and hold the steps back.
         times = [field.scales.time for field in problem.fields if field.scales.time]
         conditioning = math.sqrt(1 + dt / (5 * min(times))) if times else 10.0
-        residual = _RESIDUAL_PER_TOLERANCE * error / conditioning
+        residual = settings.residual_per_error * error / conditioning
     bulk = problem.grid.volume * max(field.scales.energy_density for field in problem.fields)
     iterations = settings.max_iterations or (100 if tolerance else 2000)
     return Goal(

@@ -59,12 +59,15 @@ def dispersion(
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"dt is {dt:g}. Make it positive.")
     scales = find_scales(model, mean, 1.0)
+    # The form "interface" has no anisotropy for a ripple, however steep: only for an interface.
     is_named = section.energy is None and section.anisotropy != "none"
+    is_named &= section.anisotropy_form != "interface"
     relation = Dispersion(
         scales.flat,
         split_energy(model, (True,) * grid.ndim).quadratics[0].cross.get((0, 1), 0.0),
         alpha=(section.alpha or 0.0) * is_named,
         folds=ANISOTROPIES[section.anisotropy].folds if is_named else 0,
+        form=section.anisotropy_form,
     )
     band, fastest = relation.unstable_band(), relation.fastest_mode()
     natural = 1 / (scales.length or max(grid.spacing))

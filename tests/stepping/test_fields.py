@@ -57,7 +57,6 @@ def test_two_coupled_fields_of_unlike_size_against_scipy():
                 solver_tolerance=None,
                 max_iterations=40,
                 allows_single=True,
-                filters=False,
             )
             progress = Progress([Moments(u.mean(), u.std(), u.std()) for u in start])
             made = find_backend("ducc0").transform(layout, Demand(6, DOUBLE, may_share=True))

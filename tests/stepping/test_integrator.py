@@ -65,7 +65,10 @@ def test_a_single_mode_grows_by_the_midpoint_factor(modes, mean):
 def test_a_tensor_gradient_energy_is_handled_in_fourier_space():
     box = reference.Box((12, 10, 9), [12, 10, 9])
     job = runs.job(
-        box.shape, 0.1, model__energy="ux^2 + uy^2 + uz^2 + 0.8*ux*uy - 0.5*uy*uz + 0.3*ux*uz + u^4"
+        box.shape,
+        0.1,
+        time__filter=False,
+        model__energy="ux^2 + uy^2 + uz^2 + 0.8*ux*uy - 0.5*uy*uz + 0.3*ux*uz + u^4",
     )
     table, u = run(job)
     p, q, r = box.grad(u)

@@ -58,17 +58,29 @@ POTENTIALS = {
 
 
 def energy(
-    box, u, epsilon=1.0, beta=0.0, potential="double-well", anisotropy="none", alpha=0, delta=1
+    box,
+    u,
+    epsilon=1.0,
+    beta=0.0,
+    potential="double-well",
+    anisotropy="none",
+    anisotropy_form="paper",
+    alpha=0,
+    delta=1,
 ):
     slopes = box.grad(u)
-    g = sum(slope**2 for slope in slopes)
+    g, w = sum(slope**2 for slope in slopes), POTENTIALS[potential](u) / epsilon**2
+    fading = g**2 + delta**4 + (anisotropy_form == "interface") * (g - 2 * w) ** 2
+    angle = np.arctan2(slopes[-1], slopes[0])
     gamma = {
         "none": 1,
-        "twofold": 1 + alpha * (2 * slopes[0] ** 2 - g) / np.sqrt(g**2 + delta**4),
-        "fourfold": 1 + alpha * (4 * sum(s**4 for s in slopes) - 3 * g**2) / (g**2 + delta**4),
+        "twofold": 1 + alpha * (2 * slopes[0] ** 2 - g) / np.sqrt(fading),
+        "fourfold": 1 + alpha * (4 * sum(s**4 for s in slopes) - 3 * g**2) / fading,
+        "sixfold": 1 + alpha * np.cos(6 * angle) * g**3 / fading**1.5,
     }[anisotropy]
-    psi = g / 2 + POTENTIALS[potential](u) / epsilon**2 + beta * box.lap(u) ** 2 / 2
-    return box.cell * np.sum(gamma * psi + u * box.apply(box.missed, u) / 2)
+    rest = w + beta * box.lap(u) ** 2 / 2
+    density = gamma**2 * g / 2 + rest if anisotropy_form == "gradient" else gamma * (g / 2 + rest)
+    return box.cell * np.sum(density + u * box.apply(box.missed, u) / 2)
 
 
 def mirrored(u, walled_axes):

@@ -41,6 +41,8 @@ SETTINGS = {
     **dict.fromkeys(
         ("pfhub-1a", "pfhub-1b"), ("grid.shape=[48, 40]", "grid.length=[60, 50]", "time.end=100")
     ),
+    "faceted-coarsening-2d": ("grid.shape=[32, 32]", "time.end=100"),
+    "faceted-coarsening-3d": ("grid.shape=[12, 12, 12]", "time.end=100"),
     "coarsening-rate": ("grid.shape=[32, 32]", "time.end=1"),
     "time-order": ("grid.shape=[32, 32]",),
     # A loose solve magnifies round-off a billion times here, so that no two libraries agree.

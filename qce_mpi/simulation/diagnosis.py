@@ -1,0 +1,130 @@
+"""Measures what can make a state hard to step, and says what to change."""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from qce_mpi.algebra.gradient import derivative
+from qce_mpi.algebra.graph import Node, evaluate_all, in_order
+from qce_mpi.job.schema import Job
+from qce_mpi.model.floor import Floor
+from qce_mpi.model.model import Model
+from qce_mpi.model.named import ANISOTROPIES
+from qce_mpi.parallel.team import Team
+from qce_mpi.spectral.grid import Array
+from qce_mpi.stepping.integrator import Integrator
+
+_NEAR_THE_EDGE = 1e-3  # an argument's least size over its largest
+_WIDE_MOBILITY = 1e3
+_FEW_POINTS = 0.002  # as a share of all
+
+OTHER_FORM = (
+    'Set model.anisotropy_form = "interface", which has the same interfaces and no anisotropy '
+    'elsewhere, or "gradient".'
+)
+
+
+def find_causes(job: Job, integrator: Integrator, team: Team) -> list[str]:
+    """Collective."""
+    survey = _Survey(integrator.problem.model)
+    integrator.visit_points(survey.add)
+    highest, lowest = team.max(survey.highest), -team.max(-survey.lowest)
+    share = float(team.sum(survey.nonconvex_points)) / integrator.problem.grid.size
+    causes = [
+        _edge(survey.edges, lowest[1:], highest[1:], job.model.log_floor),
+        _mobility(lowest[0], highest[0]),
+        _convexity(job, share),
+    ]
+    return [cause for cause in causes if cause is not None]
+
+
+class _Survey:
+    """The range of the mobility's size and then of each edge's argument, on this rank."""
+
+    def __init__(self, model: Model) -> None:
+        values = {field.name for field in model.fields}
+        self.edges = [
+            node
+            for node in in_order([model.density])
+            if node.kind in ("log", "reciprocal", "root") and node.variables <= values
+        ]
+        self._sized = [model.fields[0].mobility, *(_base(n.arguments[0]) for n in self.edges)]
+        self._model, self.nonconvex_points = model, 0
+        self.lowest, self.highest = np.full(len(self._sized), np.inf), np.zeros(len(self._sized))
+
+    def add(self, operands: Mapping[str, Array]) -> None:
+        for place, value in enumerate(evaluate_all(self._sized, operands)):
+            self.lowest[place] = np.fmin(self.lowest[place], np.abs(value).min())
+            self.highest[place] = np.fmax(self.highest[place], np.abs(value).max())
+        model = self._model
+        slopes = [name for name in operands if model.operands[name].derivative.order == 1]
+        if slopes:  # without any, the terms in the gradient are quadratic, and checked at the start
+            pairs = itertools.product(slopes, repeat=2)
+            nodes = [derivative(derivative(model.density, a), b) for a, b in pairs]
+            everything = dict.fromkeys(model.operands, 0.0) | dict(operands)
+            _, *entries = np.broadcast_arrays(operands[slopes[0]], *evaluate_all(nodes, everything))
+            hessians = np.nan_to_num(np.transpose(entries)).reshape(-1, len(slopes), len(slopes))
+            self.nonconvex_points += int(np.sum(np.linalg.eigvalsh(hessians)[:, 0] < 0))
+
+
+def _base(node: Node) -> Node:
+    """Of a power, which would seem nearer to zero than it is."""
+    if len(node.terms) == 1 and node.kind == "sum" and not node.offset:
+        return _base(node.arguments[0]) if node.arguments[0].kind == "product" else node
+    bases = set(map(_base, node.arguments)) if node.kind == "product" else set()
+    return bases.pop() if len(bases) == 1 else node
+
+
+def _edge(edges: list[Node], lowest: Array, highest: Array, floor: float | None) -> str | None:
+    near = np.flatnonzero(lowest < _NEAR_THE_EDGE * highest)
+    if not near.size:
+        return None
+    place = min(near, key=lambda place: lowest[place] / highest[place])
+    kind = edges[place].kind
+    name = {"log": "logarithm", "reciprocal": "quotient", "root": "root"}[kind]
+    if kind != "log":
+        remedy = "Refine the grid there, or add a small constant to that argument."
+    elif floor is None:
+        remedy = f"Set model.log_floor = {10 ** math.ceil(math.log10(highest[place] * 5e-4)):g}."
+    else:
+        remedy = f"Raise model.log_floor from {floor:g}."
+    return (
+        f"The field is at the edge of the energy's domain: the argument of a {name} is down to "
+        f"{lowest[place]:.2g}, and {highest[place]:.2g} elsewhere. {remedy}"
+    )
+
+
+def _mobility(lowest: float, highest: float) -> str | None:
+    if not highest > _WIDE_MOBILITY * lowest:
+        return None
+    span = f"spans {math.log10(highest / lowest):.0f} decades" if lowest else "reaches zero"
+    return (
+        f"The mobility {span}, from {lowest:.2g} to {highest:.2g}. If the slow regions may be "
+        f"faster, give it a floor, as in max({highest / 100:.1g}, ...); or else raise solver.depth "
+        "and solver.max_iterations."
+    )
+
+
+def _convexity(job: Job, share: float) -> str | None:
+    if share < _FEW_POINTS:
+        return None
+    section = job.model
+    if section.energy is not None or section.anisotropy == "none":
+        remedy = "Add a term in lap^2, or let the anisotropy fade over larger slopes."
+    elif section.anisotropy_form == "paper":
+        remedy = OTHER_FORM
+    else:
+        critical = ANISOTROPIES[section.anisotropy].critical_alpha
+        remedy = f"Raise model.beta or model.delta, or keep model.alpha under {critical:.3g}."
+    return f"The density is not convex in the gradient at {share:.1%} of the points. {remedy}"
+
+
+def describe_floor(floor: Floor, lowest: float) -> str:
+    """`lowest` is the least that the argument of a logarithm has been."""
+    place = f"{-lowest:.3g} past the edge" if lowest < 0 else f"to within {lowest:.3g} of the edge"
+    return (
+        f"The field went below model.log_floor = {floor.height:g}, and {place} of the logarithm's "
+        "domain. The continued energy holds there; a lower floor is nearer to the typed one."
+    )

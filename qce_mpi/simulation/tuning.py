@@ -1,0 +1,50 @@
+"""The solver's defaults, as measured best for each kind of model."""
+
+from typing import NamedTuple
+
+from qce_mpi.job.schema import Job
+from qce_mpi.model.floor import logarithms
+from qce_mpi.model.model import Model
+from qce_mpi.model.split import Split
+from qce_mpi.spectral.transform import Backend
+from qce_mpi.stepping.settings import Settings
+
+
+class _Tuning(NamedTuple):
+    depth: int
+    residual_per_error: float
+    weighs_by_diagonal: bool = False
+
+
+def choose_settings(job: Job, model: Model, split: Split, backend: Backend) -> Settings:
+    time, solver = job.time, job.solver
+    wants_filter = solver.tolerance is None if time.filter is None else time.filter
+    filters = wants_filter and time.dt is None
+    tuning = _tuning(model, split, filters)
+    return Settings(
+        dt=time.dt,
+        tolerance=time.tolerance,
+        max_dt=time.max_dt,
+        method=solver.method,
+        omega=solver.omega,
+        depth=solver.depth or tuning.depth,
+        solver_tolerance=solver.tolerance,
+        max_iterations=solver.max_iterations,
+        allows_single=solver.precision == "auto" and backend.has_single_precision,
+        filters=filters,
+        weighs_by_diagonal=tuning.weighs_by_diagonal,
+        residual_per_error=tuning.residual_per_error,
+    )
+
+
+def _tuning(model: Model, split: Split, filters: bool) -> _Tuning:
+    # A short history does for a plain model, whose diagonal is close to its Jacobian.
+    depth = 3 if split.trips == [len(model.fields)] else 6
+    if not filters:  # what the solve leaves undone rings for ever
+        return _Tuning(depth, residual_per_error=0.3)
+    # Where the mobility or the curvature spans decades, the energy identity is what ends a solve.
+    if split.flux_operands:
+        return _Tuning(depth=12, residual_per_error=0.3, weighs_by_diagonal=True)
+    if logarithms(model.density):
+        return _Tuning(depth=6, residual_per_error=0.3, weighs_by_diagonal=True)
+    return _Tuning(depth, residual_per_error=1.5)
