@@ -1,6 +1,7 @@
 """Failures that a user can act on. Each message gives a cause and a remedy."""
 
 import difflib
+import re
 import traceback
 from collections.abc import Iterable
 
@@ -36,7 +37,34 @@ def describe(error: BaseException) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence naming the known word nearest to a mistyped one, or else all of them."""
+    """A sentence naming the known word that a mistyped one stands for, or else all of them."""
     known = list(known)
-    nearest = difflib.get_close_matches(word, known, n=1)
-    return f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(known)}."
+    meant = intended(word, known)
+    return f"Did you mean {meant}?" if meant else f"Choose from: {', '.join(known)}."
+
+
+def intended(word: str, known: Iterable[str]) -> str | None:
+    """Only for a slip of the fingers. Short words, and those that differ in a digit, are others."""
+    word = word.lower()
+    slips = 0 if len(word) < 3 else 1 if len(word) < 8 else 2
+
+    def distance(other: str) -> int:
+        other = other.lower()
+        if re.sub(r"\D", "", word) != re.sub(r"\D", "", other) or len(word) > 60:
+            return slips + 1
+        if len(word) >= 3 and other.startswith(word) and other != word:
+            return slips  # an abbreviation, or a letter short
+        if max(len(word), len(other)) < 4 and word != other:
+            return slips + 1
+        return _edits(word, other)
+
+    nearest = min(known, key=distance, default=None)
+    return nearest if nearest is not None and distance(nearest) <= slips else None
+
+
+def _edits(first: str, second: str) -> int:
+    """Letters that are added, dropped, changed, or swapped with a neighbour."""
+    if sorted(first) == sorted(second) and sum(map(str.__ne__, first, second)) == 2:
+        return 1
+    blocks = difflib.SequenceMatcher(None, first, second).get_opcodes()
+    return sum(max(b - a, d - c) for tag, a, b, c, d in blocks if tag != "equal")

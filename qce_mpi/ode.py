@@ -43,7 +43,7 @@ def integrate_ode(
         dt: The step.
         steps: How many.
         order: 2 is the midpoint rule. 4 and 6 are Gauss methods on the lifted system, and need
-            an H without log and exp.
+            an H of + - * / and roots alone.
         constants: Further names for the expression.
 
     Returns:
@@ -99,7 +99,7 @@ def _gauss(density: Node, names: list[str], matrix: Structure, dt: float, stages
     constraints = [a.constraint for a in lifted.auxiliaries if a.constraint is not None]
     if not lifted.is_algebraic:
         raise InputError(
-            "Orders 4 and 6 need an algebraic energy, without log or exp. Use order 2."
+            "Orders 4 and 6 need an algebraic energy, of + - * / and roots alone. Use order 2."
         )
     all_names = names + [auxiliary.name for auxiliary in lifted.auxiliaries]
     hessians, slopes = _quadratic_forms([lifted.energy, *constraints], all_names)

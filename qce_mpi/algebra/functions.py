@@ -4,6 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+from qce_mpi.algebra.spline import spline_slope, spline_value
+
+
+def resolution(precision: DTypeLike) -> float:
+    """A divided difference over a shorter run, of a function of order one, is mostly round-off."""
+    return float(np.finfo(precision).eps) ** (2 / 3)
 
 
 def _root(value: Any, degree: int) -> Any:
@@ -40,6 +48,11 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ramp": lambda value: np.maximum(value, 0),
     "ramp_slope": _ramp_slope,
     "step": lambda value: np.heaviside(value, 0.5),
+    "where": lambda d, a, b: np.where(np.isnan(d), np.nan, np.where(d > 0, a, b)),
+    "quotient_or": lambda a, b, limit: np.where(b == 0, limit, a / b),
+    "resolved_reciprocal": lambda x: np.where(np.abs(x) < resolution(np.float64), 0.0, 1 / x),
+    "spline": spline_value,
+    "spline_slope": spline_slope,
     "abs": np.abs,
     "max": np.maximum,
     "min": np.minimum,

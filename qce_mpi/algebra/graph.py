@@ -1,10 +1,11 @@
 """Expressions as graphs in which equal subexpressions are one node.
 
 Sums are linear combinations, kept flat. Every other node is one link of the lift: a product of two
-nodes, a reciprocal, a root, a logarithm, an exponential or a ramp. Nodes for any other function can
-be evaluated and compiled, but not lifted.
+nodes, a reciprocal, a root, or another function of `algebra.functions`. Of these, where(d, a, b) is
+a if d is positive, and else b.
 """
 
+import math
 import weakref
 import zlib
 from collections.abc import Iterable, Mapping
@@ -21,7 +22,7 @@ _interned: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakVa
 class Node:
     """Made only by this module's functions, so that `is` tests equality.
 
-    `data` is a variable's name, a sum's constant and coefficients, or a root's degree.
+    `data` is a variable's name, a sum's constant and coefficients, a root's degree or a spline.
     """
 
     def __init__(self, kind: str, arguments: tuple["Node", ...], data: Any) -> None:
@@ -102,13 +103,17 @@ def _factor(node: Node) -> tuple[float, Node]:
     return terms[0] if len(terms) == 1 and node.offset == 0 else (1.0, node)
 
 
-def call(function: str, *arguments: Node, degree: int | None = None) -> Node:
+def call(function: str, *arguments: Node, data: Any = None) -> Node:
+    if function == "where":
+        decider, positive, otherwise = arguments
+        if positive is otherwise or (decider.is_constant and not math.isnan(decider.offset)):
+            return positive if decider.offset > 0 else otherwise
     if all(node.is_constant for node in arguments):
-        extra = () if degree is None else (degree,)
+        extra = () if data is None else (data,)
         with np.errstate(all="ignore"):
             values = (np.float64(node.offset) for node in arguments)
             return constant(FUNCTIONS[function](*values, *extra))
-    return _node(function, arguments, degree)
+    return _node(function, arguments, data)
 
 
 def power(base: Node, exponent: Fraction | int) -> Node:
@@ -117,7 +122,7 @@ def power(base: Node, exponent: Fraction | int) -> Node:
     if exponent < 0:
         return call("reciprocal", power(base, -exponent))
     if exponent.denominator > 1:
-        return chain_power(call("root", base, degree=exponent.denominator), exponent.numerator)
+        return chain_power(call("root", base, data=exponent.denominator), exponent.numerator)
     if base.kind == "root" and exponent % base.data == 0:
         return power(base.arguments[0], exponent / base.data)
     return chain_power(base, exponent.numerator)
@@ -130,6 +135,14 @@ def chain_power(base: Node, exponent: int) -> Node:
             result = result * base
         base, exponent = base * base, exponent >> 1
     return result
+
+
+def base_of_power(node: Node) -> Node:
+    """u for 3 u^5, and any other node itself."""
+    if node.kind == "sum" and len(node.terms) == 1 and not node.offset:
+        return base_of_power(node.arguments[0]) if node.arguments[0].kind == "product" else node
+    bases = set(map(base_of_power, set(node.arguments))) if node.kind == "product" else set()
+    return bases.pop() if len(bases) == 1 else node
 
 
 def in_order(roots: Iterable[Node]) -> list[Node]:
@@ -161,11 +174,11 @@ def rebuilt(root: Node, replacements: Mapping[Node, Node]) -> dict[Node, Node]:
         elif node.kind == "product":
             images[node] = arguments[0] * arguments[1]
         else:
-            images[node] = call(node.kind, *arguments, degree=node.data)
+            images[node] = call(node.kind, *arguments, data=node.data)
     return images
 
 
-def evaluate(root: Node, **values: Any) -> Any:
+def evaluate(root: Node, /, **values: Any) -> Any:
     """With NumPy, for numbers or arrays. Outside its domain an expression is NaN or infinite."""
     return evaluate_all([root], values)[0]
 

@@ -11,7 +11,7 @@ class Auxiliary:
     name: str
     value: Node  # in the original variables
     definition: Node  # in earlier variables and auxiliaries
-    constraint: Node | None  # of degree two, and zero on the solution; None for log and exp
+    constraint: Node | None  # of degree two, and zero on the solution; None if not algebraic
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def lift(root: Node) -> Lift:
 
     def add_root(node: Node, argument: Node) -> None:
         y, place = next_name(), len(auxiliaries)
-        definition = call("root", argument, degree=node.data)
+        definition = call("root", argument, data=node.data)
         auxiliaries.append(Auxiliary(y.data, node, definition, None))
         lifted[node] = y
         whole = chain_power(node, node.data)
@@ -72,7 +72,8 @@ def lift(root: Node) -> Lift:
         else:
             y = lifted[node] = next_name()
             constraint = y * arguments[0] - ONE if node.kind == "reciprocal" else None
-            auxiliaries.append(Auxiliary(y.data, node, call(node.kind, *arguments), constraint))
+            definition = call(node.kind, *arguments, data=node.data)
+            auxiliaries.append(Auxiliary(y.data, node, definition, constraint))
     return Lift(auxiliaries, lifted[root])
 
 
@@ -110,4 +111,7 @@ def formula(node: Node) -> str:
         return f"1/{operands[0]}"
     if node.kind == "root":
         return f"{operands[0]}^(1/{node.data})"
-    return f"{node.kind}({formula(node.arguments[0])})"
+    arguments = list(map(formula, node.arguments))
+    if node.kind == "where":
+        return f"if({arguments[0]} > 0, {arguments[1]}, {arguments[2]})"
+    return f"{node.data.name if node.kind == 'spline' else node.kind}({', '.join(arguments)})"

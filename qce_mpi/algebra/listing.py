@@ -22,8 +22,8 @@ def gradient_listing(density: Node, names: Sequence[str]) -> str:
         elif node.kind == "product":
             text = "*".join(arguments)
         else:
-            degree = [] if node.data is None else [str(node.data)]
-            text = f"{node.kind}({', '.join(arguments + degree)})"
+            data = [] if node.data is None else [str(getattr(node.data, "name", node.data))]
+            text = f"{node.kind}({', '.join(arguments + data)})"
         labels[node] = f"t{len(lines)}"
         lines.append(f"    {labels[node]} = {text}")
     return "\n".join([*lines, f"    return {', '.join(labels[root] for root in roots)}"])

@@ -1,36 +1,27 @@
 """Reads a typed formula into a graph. The text is never given to Python."""
 
 import math
-import re
 from collections.abc import Collection, Mapping
 from fractions import Fraction
 from typing import NamedTuple, NoReturn
 
+from qce_mpi.algebra.builtins import COMPARISONS, Function, both, either
+from qce_mpi.algebra.continuity import check_continuous
 from qce_mpi.algebra.graph import Node, call, combine, constant, in_order, power, variable
-from qce_mpi.errors import InputError, suggestion
+from qce_mpi.algebra.scope import PI, Scope
+from qce_mpi.algebra.tokens import Token, plain, tokens
+from qce_mpi.errors import InputError
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 40
 MAX_EXPONENT = 64  # for a power's numerator and its denominator
 MAX_LINKS = 300
 
-LIFTABLE = ("sqrt", "cbrt", "log", "ln", "exp")
-_ONE_ARGUMENT = (*LIFTABLE, "abs", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
-_TWO_ARGUMENTS = ("min", "max", "atan2")
-FUNCTION_NAMES = (*_ONE_ARGUMENT, *_TWO_ARGUMENTS)
 
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<symbol>\*\*|[-+*/^(),])|(?P<other>\S)"
-)
-# What word processors and PDF files make of the operators.
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7\n\r\t", "--**   ")
-
-
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    position: int
+class Parsed(NamedTuple):
+    node: Node
+    spelled: set[str]  # the names that it uses as they are declared
+    by_case: dict[str, str]  # what each other word was read as
 
 
 def parse(
@@ -41,55 +32,65 @@ def parse(
     label: str = "expression",
     liftable: bool = False,
 ) -> Node:
-    """The graph of `text`. If `liftable`, a variable may be under liftable functions only."""
-    if len(text) > MAX_LENGTH:
-        raise InputError(
-            f"{label} has {len(text)} characters, and the limit is {MAX_LENGTH}. Shorten it."
-        )
-    names = {name: variable(name) for name in variables}
-    numbers = {"pi": math.pi, **(constants or {})}
-    names |= {name: constant(value) for name, value in numbers.items() if name not in names}
-    node = _Parser(text.translate(_TYPOGRAPHY), names, label, liftable).whole()
-    links = sum(item.kind not in ("sum", "variable") for item in in_order([node]))
-    if links > MAX_LINKS:
-        raise InputError(
-            f"{label} needs {links} auxiliary variables, and the limit is {MAX_LINKS}. Simplify it."
-        )
-    return node
+    """The graph of `text`. If `liftable`, it must be continuous."""
+    names = PI | {name: constant(value) for name, value in (constants or {}).items()}
+    names |= {name: variable(name) for name in variables}
+    parsed = parse_in(Scope(names), text, label)
+    for typed, meant in parsed.by_case.items():
+        if meant in parsed.spelled:
+            raise InputError(
+                f"{label} has both {typed} and {meant}. Declare {typed}, or respell it."
+            )
+    if liftable:
+        check_continuous(parsed.node, label)
+    return parsed.node
 
 
-def names_in(text: str) -> set[str]:
-    """The names that a formula mentions, in lower case."""
-    return {match[0].lower() for match in _TOKEN.finditer(text) if match.lastgroup == "name"}
+def parse_in(scope: Scope, text: str, label: str) -> Parsed:
+    if len(text) > (limit := MAX_LENGTH * scope.size):
+        raise InputError(
+            f"{label} has {len(text)} characters, and the limit is {limit}. Shorten it."
+        )
+    return _Parser(text, scope, label).whole()
 
 
 class _Parser:
-    def __init__(self, text: str, names: dict[str, Node], label: str, liftable: bool) -> None:
-        self._text, self._names, self._label, self._liftable = text, names, label, liftable
-        self._tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(text)]
-        self._tokens.append(_Token("end", "", len(text)))
+    def __init__(self, text: str, scope: Scope, label: str) -> None:
+        self._text, self._scope, self._label = plain(text), scope, label
+        self._tokens = tokens(text)
         self._index = self._depth = 0
+        self._spelled: set[str] = set()
+        self._by_case: dict[str, str] = {}
 
     @property
-    def _next(self) -> _Token:
+    def _next(self) -> Token:
         return self._tokens[self._index]
 
-    def _take(self, *symbols: str) -> _Token | None:
+    def _take(self, *symbols: str) -> Token | None:
         token = self._next
-        if token.kind != "symbol" or token.text not in symbols:
+        if token.symbol not in symbols:
             return None
         self._index += 1
         return token
 
-    def _fail(self, token: _Token, message: str) -> NoReturn:
+    def _fail(self, token: Token, message: str) -> NoReturn:
         start = max(0, token.position - 50)
         shown = "".join(c if c.isprintable() else "?" for c in self._text[start : start + 90])
         pointer = " " * (token.position - start) + "^" * max(1, min(len(token.text), 40))
         raise InputError(f"{self._label}: {message}\n    {shown}\n    {pointer}")
 
-    def _finite(self, node: Node, token: _Token) -> Node:
+    def _finite(self, node: Node, token: Token) -> Node:
         if not all(math.isfinite(c) for c in (node.offset, *(c for c, _ in node.terms))):
             self._fail(token, "this has no finite value. Check for a division by zero or overflow.")
+        return node
+
+    def _modest(self, node: Node) -> Node:
+        links = sum(item.kind not in ("sum", "variable") for item in in_order([node]))
+        if links > (limit := MAX_LINKS * self._scope.size):
+            raise InputError(
+                f"{self._label} needs {links} auxiliary variables, and the limit is {limit}. "
+                "Simplify it."
+            )
         return node
 
     def _unexpected(self, wanted: str) -> NoReturn:
@@ -97,15 +98,49 @@ class _Parser:
         if token.text == ",":
             self._fail(token, "a comma cannot stand here. Write decimals with a point, as in 0.5.")
         if token.kind in ("number", "name") or token.text == "(":
-            self._fail(token, "an operator is missing. Write products with *, as in 2*u.")
+            product = f"{self._tokens[self._index - 1].text}*{token.text}"
+            self._fail(token, f"an operator is missing. Write a product with *, as in {product}")
         found = "the end" if token.kind == "end" else repr(token.text)
         self._fail(token, f"expected {wanted}, but found {found}.")
 
-    def whole(self) -> Node:
-        node = self._sum()
+    def _refuse_assignments(self) -> None:
+        for name, token in zip(self._tokens, self._tokens[1:], strict=False):
+            if token.text in (":=", "=") and name.kind == "name":
+                body = self._text[token.position + len(token.text) :].partition(";")[0].strip()
+                body = body if len(body) < 60 and body.isprintable() else "..."
+                self._fail(
+                    token,
+                    "a formula cannot assign. Name the part under [model], as definitions = "
+                    f'{{ {name.text} = "{body}" }}. To compare, write ==.',
+                )
+
+    def whole(self) -> Parsed:
+        self._refuse_assignments()
+        node = self._condition()
         if self._next.kind != "end":
             self._unexpected("one of + - * / ^")
+        return Parsed(self._modest(node), self._spelled, self._by_case)
+
+    def _condition(self) -> Node:
+        node = self._conjunction()
+        while self._take("|"):
+            node = self._modest(either(node, self._conjunction()))
         return node
+
+    def _conjunction(self) -> Node:
+        node = self._comparison()
+        while self._take("&"):
+            node = self._modest(both(node, self._comparison()))
+        return node
+
+    def _comparison(self) -> Node:
+        """a < b < c holds if both comparisons do."""
+        left, holds = self._sum(), None
+        while token := self._take(*COMPARISONS):
+            right = self._sum()
+            this = COMPARISONS[token.symbol or ""](left, right)
+            left, holds = right, this if holds is None else self._modest(both(holds, this))
+        return left if holds is None else holds
 
     def _sum(self) -> Node:
         start, terms = self._next, [(1.0, self._product())]
@@ -134,12 +169,15 @@ class _Parser:
             node = combine([(1.0 if token.text == "+" else -1.0, self._signed())])
         else:
             node = self._atom()
-            if token := self._take("^", "**"):
+            if (token := self._next).kind == "superscript":
+                self._index += 1
+                node = self._finite(self._power(node, constant(token.value), token), token)
+            elif token := self._take("^"):
                 node = self._finite(self._power(node, self._signed(), token), token)
         self._depth -= 1
         return node
 
-    def _power(self, base: Node, exponent: Node, token: _Token) -> Node:
+    def _power(self, base: Node, exponent: Node, token: Token) -> Node:
         if not exponent.is_constant:
             return call("exp", exponent * self._finite(call("log", base), token))
         value = exponent.offset
@@ -156,52 +194,52 @@ class _Parser:
         return call("exp", exponent * call("log", base))
 
     def _atom(self) -> Node:
-        token = self._next
+        token, scope = self._next, self._scope
         if self._take("("):
-            node = self._sum()
+            node = self._condition()
             self._close()
             return node
         if token.kind not in ("number", "name"):
             self._unexpected("a number, a name or (")
         self._index += 1
         if token.kind == "number":
-            return self._finite(constant(float(token.text)), token)
-        if token.text in self._names:
-            return self._names[token.text]
-        if self._take("("):
-            return self._finite(self._function(token), token)
-        alike = [name for name in self._names if name.lower() == token.text.lower()]
-        if len(alike) == 1:
-            return self._names[alike[0]]
-        if token.text.lower() in FUNCTION_NAMES:
-            self._fail(token, f"{token.text} is a function. Put its argument in parentheses.")
-        self._fail(token, f"unknown name {token.text!r}. {suggestion(token.text, self._names)}")
+            return self._finite(constant(token.value), token)
+        is_name = token.text in scope.names
+        if self._next.symbol == "(" and (not is_name or self._function(token)):
+            return self._finite(self._call(token), token)
+        if is_name:
+            self._spelled.add(token.text)
+            return scope.names[token.text]
+        if (meant := scope.alike(token.text)) is None:
+            self._fail(token, scope.explain_name(token.text))
+        self._by_case[token.text] = meant
+        return scope.names[meant]
 
     def _close(self) -> None:
         if not self._take(")"):
             self._unexpected("a closing )")
 
-    def _function(self, token: _Token) -> Node:
-        name = token.text.lower()
-        if name not in FUNCTION_NAMES:
-            known = LIFTABLE if self._liftable else FUNCTION_NAMES
-            hint = suggestion(name, known)
-            if name.startswith(("grad", "nabla", "lap", "div")):
-                hint = "The derivatives are named ux, uy, uz and lap, as in (ux^2 + uy^2)/2."
-            self._fail(token, f"unknown function {token.text!r}. {hint}")
-        arguments = [self._sum()]
-        if name in _TWO_ARGUMENTS:
-            if not self._take(","):
-                self._fail(token, f"{name} takes two arguments, as in {name}(a, b).")
-            arguments.append(self._sum())
+    def _function(self, token: Token) -> Function | None:
+        if token.text.lower() == "pow":
+            return Function(lambda a, b: self._power(a, b, token), ("a", "b"))
+        return self._scope.function(token.text)
+
+    def _call(self, token: Token) -> Node:
+        if (function := self._function(token)) is None:
+            self._fail(token, self._scope.explain_function(token.text))
+        self._take("(")
+        self._spelled.add(token.text)
+        arguments = [self._condition()]
+        while self._take(","):
+            arguments.append(self._condition())
+        if len(arguments) != len(function.arguments):
+            count = ("one argument", "two arguments", "three arguments")[
+                len(function.arguments) - 1
+            ]
+            shown = f"{token.text}({', '.join(function.arguments)})"
+            self._fail(token, f"{token.text} takes {count}, as in {shown}. Decimals have a point.")
         self._close()
-        if name in ("sqrt", "cbrt"):
-            return call("root", arguments[0], degree=2 if name == "sqrt" else 3)
-        node = call("log" if name == "ln" else name, *arguments)
-        if self._liftable and name not in LIFTABLE and not node.is_constant:
-            self._fail(
-                token,
-                f"{name} has no exact difference rule, so it cannot be lifted. "
-                f"Write it with + - * / ^ and {', '.join(LIFTABLE)}.",
-            )
-        return node
+        try:
+            return self._modest(function.apply(*map(self._modest, arguments)))
+        except ValueError as error:
+            self._fail(token, str(error))

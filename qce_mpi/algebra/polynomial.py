@@ -7,11 +7,10 @@ from qce_mpi.algebra.graph import ONE, Node, chain_power, combine, in_order, var
 Monomial = tuple[str, ...]  # its variables, sorted, each as often as its power
 Polynomial = dict[Monomial, float]
 
-_MOST_TERMS = 200
 _HIGHEST_DEGREE = 16
 
 
-def expand(root: Node) -> Polynomial | None:
+def expand(root: Node, most_terms: int = 200) -> Polynomial | None:
     expanded: dict[Node, Polynomial] = {}
     for node in in_order([root]):
         parts: dict[Monomial, list[float]] = defaultdict(list)
@@ -29,7 +28,7 @@ def expand(root: Node) -> Polynomial | None:
                     parts[tuple(sorted(first + second))].append(a * b)
         else:
             return None
-        if len(parts) > _MOST_TERMS or max(map(len, parts), default=0) > _HIGHEST_DEGREE:
+        if len(parts) > most_terms or max(map(len, parts), default=0) > _HIGHEST_DEGREE:
             return None
         # What cancels to round-off was meant to cancel.
         expanded[node] = {

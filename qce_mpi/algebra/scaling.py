@@ -45,7 +45,7 @@ def _link(node: Node, arguments: list[Node]) -> Node:
     if node.kind == "reciprocal":
         return combine([(1 / size, call("reciprocal", core))])
     if node.kind == "root":
-        return combine([(size ** (1 / node.data), call("root", core, degree=node.data))])
+        return combine([(size ** (1 / node.data), call("root", core, data=node.data))])
     if node.kind == "log":
         return combine([(1.0, call("log", core))], math.log(size))
     if node.kind == "exp" and abs(arguments[0].offset) > _HARMLESS_EXPONENT:
@@ -56,7 +56,13 @@ def _link(node: Node, arguments: list[Node]) -> Node:
     if node.kind in ("ramp", "abs", "min", "max"):
         size = _size(*arguments)
         return combine([(size, call(node.kind, *(combine([(1 / size, a)]) for a in arguments)))])
-    return call(node.kind, *arguments, degree=node.data)
+    if node.kind == "atan2":
+        return call("atan2", *(combine([(1 / _size(*arguments), a)]) for a in arguments))
+    if node.kind == "where":
+        size = _size(*arguments[1:])
+        branches = (combine([(1 / size, branch)]) for branch in arguments[1:])
+        return combine([(size, call("where", core, *branches))])
+    return call(node.kind, *arguments, data=node.data)
 
 
 def _sized(node: Node) -> _Sized:

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.analysis.structure import Shells, structure_factor
-from qce_mpi.model.model import Model
 from qce_mpi.model.phases import find_phases
-from qce_mpi.model.scales import Scales
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout, row_chunks
+from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.state import Progress
 
 # A tanh profile reaches this at a spacing of about 1.4 epsilon.
@@ -32,20 +31,32 @@ class Measurement(NamedTuple):
     tail: float
 
 
+OF_A_FIELD = ("length_moment", "phase_fraction", "u_min", "u_max", "tail")  # of a Measurement
+
+
 class Measurer:
-    def __init__(self, layout: Layout, model: Model, scales: Scales, mean: float) -> None:
-        self._layout, self._scales, self._mean = layout, scales, mean
-        self._phases = find_phases(model, scales.spinodal) if scales.spinodal else None
+    """Of one field. Among several, its phases are not known, and it is cut at half its range."""
+
+    def __init__(self, layout: Layout, problem: Problem, index: int) -> None:
+        self._layout, self._field, self._index = layout, problem.fields[index], index
+        self._is_alone, self._phases = len(problem.fields) == 1, None
+        if self._is_alone and (spinodal := self._field.scales.spinodal):
+            self._phases = find_phases(problem.model.along(index, [self._field.mean]), spinodal)
 
     def measure(self, now: Progress, u: Array, spectrum: NDArray) -> tuple[Measurement, Shells]:
         grid, team, phases = self._layout.grid, self._layout.team, self._phases
         shells, tail = structure_factor(self._layout, spectrum)
-        middle = self._mean if phases is None else phases.middle
-        above = team.sum(sum(np.count_nonzero(u[rows] > middle) for rows in row_chunks(u.shape)))
         highest, lowest = team.max([u.max(), -u.min()]).tolist()
+        mean = (
+            self._field.mean
+            if self._field.is_conserved
+            else now.fields[self._index].mass / grid.volume
+        )
+        middle = phases.middle if phases else mean if self._is_alone else (highest - lowest) / 2
+        above = team.sum(sum(np.count_nonzero(u[rows] > middle) for rows in row_chunks(u.shape)))
         excess = length = math.nan
         if phases is not None:
-            excess = now.energy - grid.volume * phases.separated_energy(self._mean)
+            excess = now.energy - grid.volume * phases.separated_energy(mean)
             length = phases.surface_tension * grid.volume / excess if excess > 0 else math.nan
         row = Measurement(
             step=now.step,
@@ -62,6 +73,6 @@ class Measurer:
 
     def is_under_resolved(self, now: Progress, row: Measurement) -> bool:
         """Only once there are interfaces: the noise of a start says nothing about them."""
-        scales = self._scales
+        scales = self._field.scales
         has_interfaces = row.u_max - row.u_min > scales.field and now.time > 10 * (scales.time or 0)
         return has_interfaces and now.step > 0 and row.tail > _WORST_TAIL

@@ -31,6 +31,12 @@ def _listed(convert: Callable[[str], T]) -> Callable[[str], list[T]]:
     return comma_separated_numbers
 
 
+def uniform_state(text: str) -> float | dict[str, float]:
+    if "=" not in text:
+        return float(text)
+    return {name.strip(): float(value) for name, value in (p.split("=") for p in text.split(","))}
+
+
 def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="qce-mpi",
@@ -89,6 +95,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     add = command("lift", "show an expression's auxiliary variables and quadratic form")
     add("expression", metavar="EXPRESSION", help="in u, ux, uy, uz, lap and any --constant")
     add("--constant", action="append", default=[], metavar="NAME=VALUE", help="name a number")
+    add("--field", action="append", default=[], metavar="NAME", help="name a field, in place of u")
     add("--kernel", action="store_true", help="also print what the kernel computes")
 
     def study(name: str, purpose: str, job: bool = True) -> Callable[..., object]:
@@ -99,7 +106,11 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
         return add
 
     add = study("dispersion", "growth rates and amplification maps of a job's model")
-    add("--mean", type=float, help="the uniform state (default: the mean of the job's start)")
+    add(
+        "--mean",
+        type=uniform_state,
+        help="the uniform state, or a=0.3,b=0.2 (default: the start's)",
+    )
     add("--dt", type=float, help="the step of the amplification maps")
 
     add = study("wulff", "an anisotropy's equilibrium shape, and a droplet beside it", job=False)

@@ -1,19 +1,19 @@
 """report, lift and the studies: each calls its function and prints the main numbers."""
 
 import json
+import math
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import qce_mpi
 from qce_mpi.algebra import lift as lifting
-from qce_mpi.algebra.graph import ONE
 from qce_mpi.algebra.listing import gradient_listing
-from qce_mpi.algebra.parser import parse
+from qce_mpi.algebra.tokens import names_in
+from qce_mpi.errors import InputError
 from qce_mpi.job.overrides import parse_assignments
+from qce_mpi.job.physics import build_model
 from qce_mpi.job.schema import Job
-from qce_mpi.model.fields import SYMBOLS
-from qce_mpi.model.model import Model
 from qce_mpi.model.split import split_energy
 from qce_mpi.storage.text import printable
 
@@ -32,8 +32,11 @@ def _show(arguments: Namespace, numbers: dict[str, Any], lines: list[str]) -> No
 
 
 def _ranges(pairs: list[list[float | None]]) -> str:
-    ends = (" to ".join("infinity" if x is None else f"{x:.6g}" for x in pair) for pair in pairs)
-    return ", ".join(ends) or "none"
+    ends = (
+        f"{-math.inf if low is None else low:.6g} to {math.inf if high is None else high:.6g}"
+        for low, high in pairs
+    )
+    return ", ".join(ends).replace("inf", "infinity") or "none"
 
 
 def report(arguments: Namespace) -> None:
@@ -51,15 +54,20 @@ def report(arguments: Namespace) -> None:
 
 
 def lift(arguments: Namespace) -> None:
-    constants = {
-        name: parse(str(value), label=f"--constant {name}").offset
-        for name, value in parse_assignments(arguments.constant).items()
+    text = arguments.expression
+    ndim = 3 if {name.lower() for name in names_in(text)} & {"uz", "dz"} else 2
+    keys = {
+        "grid": {"shape": [2] * ndim},
+        "time": {"end": 1},
+        "model": {"energy": text, "constants": parse_assignments(arguments.constant)},
+        "fields": {name: {} for name in arguments.field},
     }
-    label = "expression (numbers are named by --constant NAME=VALUE)"
-    density = parse(arguments.expression, SYMBOLS, constants, label=label, liftable=True)
-    ndim = 3 if "uz" in density.variables else 2
-    model = Model.of_one_field(density, ONE, ndim)
-    split = split_energy(model, (True,) * ndim)
+    try:
+        model = build_model(qce_mpi.load_job(keys))
+    except InputError as error:
+        hint = "expression (numbers are named by --constant NAME=VALUE, and fields by --field NAME)"
+        raise InputError(str(error).replace("model.energy", hint, 1)) from None
+    density, split = model.density, split_energy(model, (True,) * ndim)
     symbols = [model.symbol(operand) for operand in split.operands]
     print(lifting.describe(lifting.lift(density)))
     print(f"\nTransformed to the grid points in each iteration: {', '.join(symbols)}")
@@ -71,11 +79,14 @@ def dispersion(arguments: Namespace) -> None:
     found = qce_mpi.dispersion(
         _job(arguments), mean=arguments.mean, dt=arguments.dt, out=arguments.out
     )
-    lines = [
-        f"spinodal interval: {_ranges(found['spinodal'])}",
-        f"unstable band of k about u = {found['mean']:.6g}: "
-        + _ranges([found["unstable_band"]] if found["unstable_band"] else []),
-    ]
+    means = found["mean"] if isinstance(found["mean"], dict) else {"u": found["mean"]}
+    lines = [f"spinodal interval: {_ranges(found['spinodal'])}"] if "spinodal" in found else []
+    lines.append(
+        f"unstable band of k about {', '.join(f'{name} = {u:.6g}' for name, u in means.items())}: "
+        + _ranges([found["unstable_band"]] if found["unstable_band"] else [])
+    )
+    if found["fastest_wavenumber"] == 0:
+        lines.append(f"fastest mode: k = 0, rate {found['fastest_rate']:.6g}")
     if found["fastest_wavenumber"]:
         lines.append(
             f"fastest mode: k = {found['fastest_wavenumber']:.6g}, wavelength "

@@ -46,9 +46,9 @@ def try_transform(team: Team, backend: str) -> str:
     )
     with Engine(job, team) as engine:
         half_decay = job.time.end * (3**2 + 2**2) / 2
-        expected = engine.first_field() * (1 - half_decay) / (1 + half_decay)
+        expected = engine.fields()["u"] * (1 - half_decay) / (1 + half_decay)
         engine.step(job.time.end)
-        return _confirm(team, np.abs(engine.first_field() - expected).max(), "a mode's decay")
+        return _confirm(team, np.abs(engine.fields()["u"] - expected).max(), "a mode's decay")
 
 
 def try_step(team: Team) -> str:
@@ -61,7 +61,7 @@ def try_step(team: Team) -> str:
 def try_write(team: Team, path: Path, writer: str) -> str:
     with closing(_layout(team)) as layout:
         x, y = layout.coordinates()
-        write_snapshot(path, layout, x + 10 * y, writer=writer)
+        write_snapshot(path, layout, {"u": x + 10 * y}, writer=writer)
         with team.together(), opened(path) as file:
             error = np.abs(file["u"][layout.block] - (x + 10 * y)).max()
     return _confirm(team, error, "a field read back from this folder")

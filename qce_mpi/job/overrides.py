@@ -25,30 +25,41 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
-def normalised(table: Mapping[str, Any], place: str = "") -> dict[str, Any]:
-    """With keys in lower case. The names of constants are the user's, and stay as they are."""
+def normalised(table: Mapping[str, Any], place: tuple[str, ...] = ()) -> dict[str, Any]:
+    """With keys in lower case. The names that are the user's own stay as they are."""
     result: dict[str, Any] = {}
     for typed, value in table.items():
-        key = typed if place == "model.constants." else _key(str(typed))
+        key = _key(str(typed), place)
         if key in result:
-            raise InputError(f"{place}{key} is given twice, in two spellings. Remove one.")
-        result[key] = normalised(value, f"{place}{key}.") if isinstance(value, Mapping) else value
+            raise InputError(
+                f"{'.'.join((*place, key))} is given twice, in two spellings. Remove one."
+            )
+        result[key] = normalised(value, (*place, key)) if isinstance(value, Mapping) else value
     return result
 
 
-def _key(typed: str) -> str:
+def _key(typed: str, place: tuple[str, ...]) -> str:
+    match place:
+        case ("model", "constants" | "definitions" | "tables") | ("fields",):
+            return typed
+        case ("fields", _, "cross_mobility"):
+            return typed
     return canonical(typed).replace("-", "_")
+
+
+def key_path(dotted: str) -> tuple[str, ...]:
+    path: tuple[str, ...] = ()
+    for part in dotted.split("."):
+        path += (_key(part, path),)
+    return path
 
 
 def with_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     result = copy.deepcopy(dict(data))
     changes = {}
     for dotted, value in overrides.items():
-        path = [_key(part) for part in dotted.split(".")]
-        if path[:2] == ["model", "constants"]:
-            path[2:] = dotted.split(".")[2:]
-        is_table = isinstance(value, Mapping)
-        changes[tuple(path)] = normalised(value, ".".join(path) + ".") if is_table else value
+        path = key_path(dotted)
+        changes[path] = normalised(value, path) if isinstance(value, Mapping) else value
     for keys, value in changes.items():
         _drop_what_it_replaces(result, keys, value)
     for (*parents, leaf), value in changes.items():
@@ -69,7 +80,9 @@ def _drop_what_it_replaces(data: dict[str, Any], keys: tuple[str, ...], value: A
     section = data.get(keys[0])
     if not isinstance(section, dict) or value is None:
         return
-    if keys == ("initial", "kind"):
+    if keys[0] == "fields" and isinstance(section.get(keys[1] if keys[2:] else ""), dict):
+        _drop_what_it_replaces(section[keys[1]], keys[2:], value)
+    elif keys == ("initial", "kind"):
         if canonical(str(value)) != canonical(str(section.get("kind", "random"))):
             section.clear()
     elif keys == ("time", "tolerance"):

@@ -6,15 +6,17 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from pydantic import ValidationError
 
 from qce_mpi.errors import InputError
 from qce_mpi.job.catalogue import DEFAULT_JOB, find_job
-from qce_mpi.job.overrides import normalised, with_overrides
-from qce_mpi.job.physics import build_model
-from qce_mpi.job.schema import Job
+from qce_mpi.job.overrides import key_path, normalised, with_overrides
+from qce_mpi.job.physics import clashes
+from qce_mpi.job.references import find_derived, resolved_constants
+from qce_mpi.job.schema import Job, starts_of
+from qce_mpi.job.tables import read_rows
 from qce_mpi.storage.folder import JOB_HEADER
 from qce_mpi.storage.text import UNDECODED, open_text, printable
 
@@ -44,32 +46,51 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
     Example:
         load_job("coarsening", {"time.end": 500}).grid.shape
     """
-    folder = Path()
+    folder, has_run, known = Path(), False, []
     if isinstance(source, Job):
-        data = source.to_dict()
+        data, known = source.to_dict(), clashes(source)
     elif isinstance(source, Mapping):
         data = normalised(source)
     else:
         path = find_job(DEFAULT_JOB if source is None else source)
-        data = {"name": printable(path.stem)} | normalised(_read_toml(path))
-        folder = path.parent
-    changed = with_overrides(data, overrides or {})
-    job = _validated(changed)
-    if job.initial.path is not None:
-        # A path typed on the command line is the shell's, if there is such a file.
-        typed = changed["initial"] != data.get("initial") and any(
-            key.lower() == "initial.path" for key in overrides or ()
-        )
-        field = os.path.expanduser(job.initial.path)
-        base = Path() if typed and os.path.exists(field) else folder
-        job.initial.path = os.path.abspath(base / field)
-    build_model(job.model, len(job.grid.shape))  # so that a bad formula is refused at once
+        keys, has_run = _read_toml(path)
+        data, folder = {"name": printable(path.stem)} | normalised(keys), path.parent
+    job = _with_files(with_overrides(data, overrides or {}), folder, overrides or {})
+    # What an earlier release ran must still open, so there a clash is only warned of.
+    for clash in clashes(job):  # which also refuses any bad formula
+        if not has_run and clash not in known:
+            raise InputError(clash)
     return job
 
 
 def stored_job(toml: str) -> Job:
     """The job that a checkpoint holds."""
-    return load_job(_parse(toml))
+    return _validated(normalised(_parse(toml)))
+
+
+def _with_files(data: dict[str, Any], folder: Path, overrides: Mapping[str, Any]) -> Job:
+    """With its tables read, and its starts' paths absolute."""
+    typed = {".".join(key_path(key)) for key in overrides}
+
+    def located(key: str, path: str) -> str:
+        """A path typed on the command line is the shell's, if there is such a file."""
+        path = os.path.expanduser(path)
+        is_typed = key in typed and os.path.exists(path)
+        return os.path.abspath(path if is_typed else folder / path)
+
+    model = data.get("model")
+    tables = model.get("tables") if isinstance(model, dict) else None
+    tables = tables if isinstance(tables, dict) else {}
+    for name, table in tables.items():
+        path = table.get("path") if isinstance(table, dict) and "x" not in table else table
+        if isinstance(path, str | Path):
+            key = f"model.tables.{name}"
+            tables[name] = read_rows(Path(located(key, str(path))), key)
+    job = _validated(data)
+    for start in starts_of(job):
+        if start.keys.path is not None:
+            start.keys.path = located(f"{start.label}.path", start.keys.path)
+    return job
 
 
 def _read_text(path: Path) -> str:
@@ -91,7 +112,8 @@ def _read_text(path: Path) -> str:
     return text
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def _read_toml(path: Path) -> tuple[dict[str, Any], bool]:
+    """Its keys, and whether a run wrote it."""
     try:
         text = _read_text(path)
     except OSError as error:
@@ -115,7 +137,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
             (n for n, line in enumerate(lines, 1) if UNDECODED in line.partition("#")[0]), "?"
         )
         raise InputError(f"{path}, line {number}: {_REMEDIES[0][1]}")
-    return data
+    return data, text.startswith(JOB_HEADER)
 
 
 @functools.lru_cache(maxsize=2)  # a restart reads its job several times, and it may be megabytes
@@ -128,15 +150,22 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _validated(data: dict[str, Any]) -> Job:
+    constants = resolved_constants(data.get("model"))
     try:
-        return Job.model_validate(data)
+        job = Job.model_validate(data, context=constants)
     except ValidationError as failure:
-        error = failure.errors()[0]
+        _explain(failure.errors()[0])
+    job._derived = list(find_derived(data, job.model_dump(), set(constants)))
+    return job
+
+
+def _explain(error: Mapping[str, Any]) -> NoReturn:
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in error["loc"]).lstrip(".")
     key = key.removesuffix("[0]")  # the user may have typed a single value for the list
     if error["type"] == "missing":
         key = {"grid": "grid.shape", "time": "time.end"}.get(key, key)
-        raise InputError(f"{key} is missing. Every job needs grid.shape and time.end.")
+        needs = "Name a file." if "tables" in key else "Every job needs grid.shape and time.end."
+        raise InputError(f"{key} is missing. {needs}")
     if error["type"] == "value_error":
         message = str(error["ctx"]["error"])
     else:

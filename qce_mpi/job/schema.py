@@ -1,12 +1,14 @@
 """Every key of a job, with its default. docs/job.md says what each one means."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import tomli_w
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
 from qce_mpi.errors import suggestion
+from qce_mpi.job.references import Derived, restore_derived
+from qce_mpi.job.tables import check_rows
 from qce_mpi.job.values import (
     Count,
     Duration,
@@ -20,18 +22,25 @@ from qce_mpi.job.values import (
     canonical,
     one_of,
 )
+from qce_mpi.model.fields import SOLE_FIELD
 from qce_mpi.model.named import ANISOTROPIES, FORMS, POTENTIALS
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.grid import Grid
 
 DELTA_EPSILON = 0.1  # the default of their product
+MOST_FIELDS = 32
 
 # The keys of each kind of start, with their defaults. Those with ... have to be given.
 INITIAL_KEYS: dict[str, dict[str, Any]] = {
-    "random": {"mean": 0.0, "amplitude": 0.1, "seed": 0, "distribution": "uniform"},
+    "random": {"mean": 0.0, "amplitude": 0.1, "distribution": "uniform"},
     "droplets": {"centers": ..., "radii": ..., "width": None, "inside": -1.0, "outside": 1.0},
     "expression": {"expression": ...},
-    "file": {"path": ..., "dataset": None, "range": None, "transpose": False, "resample": False},
+    "file": {
+        "path": ...,
+        "transpose": False,
+        "resample": False,
+        **dict.fromkeys(("dataset", "range", "levels", "dtype", "shape")),
+    },
 }
 
 
@@ -48,10 +57,10 @@ class Section(BaseModel):
             if key not in cls.model_fields:
                 homes = [f"{name}.{key}" for name, keys in _sections().items() if key in keys]
                 hint = suggestion(key, cls.model_fields)
-                if homes and not hint.startswith("Did"):
+                if homes:
                     hint = f"Did you mean {' or '.join(homes)}?"
                 if "constants" in cls.model_fields:
-                    hint += " Names of your own go in model.constants."
+                    hint += " Names of your own go in model.constants, for model.energy to use."
                 raise ValueError(f"unknown key {key!r:.60}. {hint}")
         return data
 
@@ -60,12 +69,13 @@ class GridSection(Section):
     shape: Annotated[list[Count], Listed, Field(min_length=1, max_length=3)]
     length: Annotated[list[Positive], Listed] = []
     boundary: Annotated[list[Annotated[str, one_of("periodic", "no-flux")]], Listed] = ["periodic"]
+    origin: Annotated[list[Number], Listed] | None = None
 
     @model_validator(mode="after")
     def _one_per_axis(self) -> Self:
         ndim = len(self.shape)
         self.length = self.length or [float(n) for n in self.shape]
-        for key in ("length", "boundary"):
+        for key in ("length", "boundary", *["origin"] * (self.origin is not None)):
             values = getattr(self, key)
             if len(values) not in (1, ndim):
                 raise ValueError(
@@ -81,7 +91,18 @@ class GridSection(Section):
 
     def build(self) -> Grid:
         periodic = tuple(kind == "periodic" for kind in self.boundary)
-        return Grid(tuple(self.shape), tuple(self.length), periodic)
+        return Grid(tuple(self.shape), tuple(self.length), periodic, tuple(self.origin or ()))
+
+
+class Table(Section):
+    path: str | None = None  # that the rows came from
+    x: list[float]
+    y: list[float]
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        check_rows(self.x, self.y)
+        return self
 
 
 class ModelSection(Section):
@@ -96,6 +117,8 @@ class ModelSection(Section):
     energy: str | None = None
     log_floor: Annotated[Positive, Field(ge=1e-60, le=1e60)] | None = None
     constants: dict[str, Number] = {}
+    definitions: dict[str, Formula] = {}
+    tables: dict[str, Table] = {}
 
     @model_validator(mode="after")
     def _defaults(self) -> Self:
@@ -110,7 +133,12 @@ class ModelSection(Section):
         return self
 
 
+Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
+
+
 class InitialSection(Section):
+    default_seed: ClassVar[int | None] = 0
+
     kind: Annotated[str, one_of(*INITIAL_KEYS)] = "random"
     mean: Number | None = None
     amplitude: NonNegative | None = None
@@ -124,9 +152,14 @@ class InitialSection(Section):
     expression: Formula | None = None
     path: str | None = None
     dataset: str | None = None
-    range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    range: Pair | None = None
+    levels: Pair | None = None
+    dtype: str | None = None
+    shape: Annotated[list[Count], Listed, Field(min_length=1, max_length=3)] | None = None
     transpose: bool | None = None
     resample: bool | None = None
+    smooth: NonNegative | None = None
+    noise: NonNegative | None = None
 
     @model_validator(mode="after")
     def _keys_of_kind(self) -> Self:
@@ -143,7 +176,33 @@ class InitialSection(Section):
                 if default is ...:
                     raise ValueError(f'kind = "{self.kind}" needs {key}. Add it.')
                 setattr(self, key, default)
+        if self.seed is None and (self.kind == "random" or self.noise):
+            self.seed = self.default_seed
+        if self.levels and self.levels[0] == self.levels[1]:
+            raise ValueError("levels are the same. Give the stored values of the two phases.")
+        if self.shape and self.dtype is None:
+            raise ValueError("shape is for a raw file. Add its dtype, or remove shape.")
         return self
+
+
+class FieldsInitial(InitialSection):
+    default_seed: ClassVar[int | None] = None  # it then draws from that of [initial]
+
+
+class FieldSection(Section):
+    conserved: bool = True
+    mobility: Formula | None = None
+    cross_mobility: dict[str, Formula] | None = None
+    initial: FieldsInitial | None = None
+
+
+class Start(NamedTuple):
+    """How one field begins."""
+
+    field: str
+    label: str  # of its keys
+    keys: InitialSection
+    seed: int | tuple[int, int]
 
 
 class TimeSection(Section):
@@ -220,16 +279,18 @@ class Job(Section):
     name: str = "job"
     grid: GridSection
     model: ModelSection = Field(default_factory=ModelSection)
+    fields: dict[str, FieldSection] = {}
     initial: InitialSection = Field(default_factory=lambda: InitialSection(kind="random"))
     time: TimeSection
     solver: SolverSection = Field(default_factory=SolverSection)
     output: OutputSection = Field(default_factory=OutputSection)
     parallel: ParallelSection = Field(default_factory=ParallelSection)
     limits: LimitsSection = Field(default_factory=LimitsSection)
+    _derived: list[Derived] = PrivateAttr([])
 
     @model_validator(mode="after")
     def _across_sections(self) -> Self:
-        output, initial, ndim = self.output, self.initial, len(self.grid.shape)
+        output = self.output
         # Unless the user asks for times, no output may split a fixed step.
         output.snapshots = output.snapshots or Schedule(per_decade=4, exact=self.time.dt is None)
         output.analysis = output.analysis or Schedule(per_decade=10, exact=False)
@@ -240,18 +301,44 @@ class Job(Section):
             )
         for schedule in (output.snapshots, output.analysis, output.checkpoints):
             schedule.fill(self.time.end, exact=schedule is not output.checkpoints)
-        if initial.centers is not None and initial.radii is not None:
-            initial.width = initial.width or 1.2 * self.model.epsilon
-            if len(initial.centers) != len(initial.radii):
-                raise ValueError("initial.centers and radii differ in length. Give one of each.")
-            if any(len(center) != ndim for center in initial.centers):
-                raise ValueError(
-                    f"each of initial.centers needs {ndim} coordinates, as the grid has."
-                )
+        if len(self.fields) > MOST_FIELDS:
+            raise ValueError(f"it has {len(self.fields)} fields, and the limit is {MOST_FIELDS}.")
+        for start in starts_of(self):
+            self._complete_droplets(start)
+        is_seeded = self.initial.kind == "random" or self.initial.noise is not None or self.fields
+        if self.initial.seed is not None and not is_seeded:
+            raise ValueError(
+                'initial.seed belongs to kind = "random", or goes with noise. Remove it.'
+            )
         return self
 
+    def _complete_droplets(self, start: Start) -> None:
+        keys, ndim = start.keys, len(self.grid.shape)
+        if keys.centers is None or keys.radii is None:
+            return
+        keys.width = keys.width or 1.2 * self.model.epsilon
+        if len(keys.centers) != len(keys.radii):
+            raise ValueError(f"{start.label}.centers and radii differ in length. Give one of each.")
+        if any(len(center) != ndim for center in keys.centers):
+            raise ValueError(
+                f"each of {start.label}.centers needs {ndim} coordinates, as the grid has."
+            )
+
     def to_dict(self) -> dict[str, Any]:
+        """A number that was typed in terms of constants is given so again."""
+        data = self._in_numbers()
+        restore_derived(data, self._derived)
+        return data
+
+    def _in_numbers(self) -> dict[str, Any]:
         data = self.model_dump(exclude_none=True)
+        for table, key in (
+            (data, "fields"),
+            (data["model"], "definitions"),
+            (data["model"], "tables"),
+        ):
+            if not table[key]:
+                del table[key]
         for key in ("potential", "anisotropy") if self.model.energy is not None else ():
             if data["model"][key] == ModelSection.model_fields[key].default:
                 del data["model"][key]  # it is not in use, and would mislead a reader
@@ -261,6 +348,24 @@ class Job(Section):
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.to_dict())
+
+
+def field_names(job: Job) -> list[str]:
+    return list(job.fields) or [SOLE_FIELD]
+
+
+def starts_of(job: Job) -> list[Start]:
+    """Fields without a seed of their own get independent noise from that of [initial]."""
+    starts, common = [], job.initial.seed or 0
+    for index, name in enumerate(field_names(job)):
+        own = job.fields[name].initial if job.fields else None
+        seed = (common, index) if index else common
+        if own is None:
+            starts.append(Start(name, "initial", job.initial, seed))
+        else:
+            seed = seed if own.seed is None else own.seed
+            starts.append(Start(name, f"fields.{name}.initial", own, seed))
+    return starts
 
 
 def _sections() -> dict[str, list[str]]:

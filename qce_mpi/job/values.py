@@ -3,12 +3,14 @@
 import datetime
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, ValidationInfo
 
-from qce_mpi.algebra.parser import parse
+from qce_mpi.algebra.graph import constant
+from qce_mpi.algebra.parser import parse_in
+from qce_mpi.algebra.scope import PI, Scope
 from qce_mpi.errors import InputError, suggestion
 
 _SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
@@ -28,12 +30,18 @@ _DURATIONS = [
 ]
 
 
-def number(value: Any) -> float:
+def number(value: Any, constants: Mapping[str, float] | None = None) -> float:
     if isinstance(value, str):
+        names = PI | {name: constant(known) for name, known in (constants or {}).items()}
+        scope = Scope(names, declaring="Declare it in model.constants.")
         try:
-            value = parse(value, label=f"{value[:40]!r} is not a number").offset
+            parsed = parse_in(scope, value, label=f"{value[:40]!r} is not a number")
         except InputError as error:
             raise ValueError(str(error)) from None
+        for typed, meant in parsed.by_case.items():
+            if meant not in PI:
+                raise ValueError(f"{typed} is no constant. Declare it, or write {meant}.")
+        value = parsed.node.offset
     if isinstance(value, bool) or not hasattr(value, "__float__") or hasattr(value, "__len__"):
         raise ValueError(f"expected a number, but got {_shown(value)}. Write one such as 0.5.")
     if not -1e300 < (value if isinstance(value, int) else float(value)) < 1e300:
@@ -41,12 +49,18 @@ def number(value: Any) -> float:
     return float(value)
 
 
-def _whole_number(value: Any) -> int:
+def _number(value: Any, info: ValidationInfo) -> float:
+    """A job's constants are the context of its validation."""
+    return number(value, info.context)
+
+
+def _whole_number(value: Any, info: ValidationInfo) -> int:
     if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 40:
         return int(value)
-    if not number(value).is_integer():
+    found = _number(value, info)
+    if abs(found - round(found)) > 1e-14 * abs(found) * isinstance(value, str):  # as in 0.3/0.1
         raise ValueError(f"expected a whole number, but got {_shown(value)}. Round it.")
-    return value if isinstance(value, int) else int(number(value))
+    return value if isinstance(value, int) else round(found)
 
 
 def seconds(value: Any) -> float:
@@ -101,7 +115,7 @@ def _unless_auto(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda value: None if str(value).lower() in ("auto", "none") else convert(value)
 
 
-Number = Annotated[float, BeforeValidator(number)]
+Number = Annotated[float, BeforeValidator(_number)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_whole_number), Field(ge=0, lt=2**63)]

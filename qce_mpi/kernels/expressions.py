@@ -4,9 +4,12 @@ import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 
+from qce_mpi.algebra.functions import resolution
 from qce_mpi.algebra.graph import Node, in_order
+from qce_mpi.algebra.spline import spline_slope, spline_value
 from qce_mpi.kernels import elementary
 from qce_mpi.kernels.code import Code
+from qce_mpi.kernels.splines import on_vectors
 from qce_mpi.kernels.values import Value, maximum, minimum, select, total
 
 # Any other function of `algebra.functions` is the C library's.
@@ -25,6 +28,11 @@ _VECTOR_FUNCTIONS: dict[str, Callable[..., Value]] = {
     "abs": abs,
     "max": maximum,
     "min": minimum,
+    "where": lambda d, a, b: select(d.equals(d), select(d > 0, a, b), d),
+    "quotient_or": lambda a, b, limit: select(b.equals(0), limit, a / b),
+    "resolved_reciprocal": lambda x: select(abs(x) < resolution(x.kind.dtype), 0, 1 / x),
+    "spline": on_vectors(spline_value),
+    "spline_slope": on_vectors(spline_slope),
 }
 
 
@@ -54,7 +62,7 @@ def write_expressions(
             values[node] = combination(node)
         else:
             fallback = functools.partial(elementary.by_library, node.kind)
-            degree = () if node.data is None else (node.data,)
+            data = () if node.data is None else (node.data,)
             arguments = (values[argument] for argument in node.arguments)
-            values[node] = _VECTOR_FUNCTIONS.get(node.kind, fallback)(*arguments, *degree)
+            values[node] = _VECTOR_FUNCTIONS.get(node.kind, fallback)(*arguments, *data)
     return [values[root] for root in roots]

@@ -13,15 +13,29 @@ SYMBOLS = tuple(_SHORT_SYMBOLS.values())
 
 @dataclass(frozen=True)
 class Field:
-    """A conserved unknown. Its mobility is an expression in the values of all fields."""
+    """Its mobility is an expression in the values of all fields."""
 
     name: str
     mobility: Node
+    is_conserved: bool = True
 
     def symbol(self, derivative: Derivative) -> str:
-        if self.name == SOLE_FIELD:
-            return _SHORT_SYMBOLS[derivative]
-        return self.name if derivative is Derivative.NONE else f"{derivative.value}({self.name})"
+        return symbol_of(self.name, derivative)
+
+
+@dataclass(frozen=True)
+class CrossMobility:
+    """How much each of two conserved fields, by place, moves down the other's potential."""
+
+    first: int
+    second: int
+    mobility: Node
+
+
+def symbol_of(field: str, derivative: Derivative) -> str:
+    if field == SOLE_FIELD:
+        return _SHORT_SYMBOLS[derivative]
+    return field if derivative is Derivative.NONE else f"{derivative.value}({field})"
 
 
 def derivatives(ndim: int) -> tuple[Derivative, ...]:

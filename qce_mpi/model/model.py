@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 from qce_mpi.algebra.graph import ZERO, Node, constant, substitute, variable
-from qce_mpi.model.fields import SOLE_FIELD, Field, derivatives
+from qce_mpi.model.fields import SOLE_FIELD, CrossMobility, Field, derivatives
 from qce_mpi.model.floor import Floor, continued, continued_mobility, floor_of
 from qce_mpi.spectral.operand import Derivative, Operand
 
@@ -18,6 +18,7 @@ class Model:
     density: Node
     ndim: int
     floor: Floor | None = None
+    cross_mobilities: tuple[CrossMobility, ...] = ()
 
     @classmethod
     def of_one_field(cls, density: Node, mobility: Node, ndim: int) -> Self:
@@ -29,8 +30,24 @@ class Model:
             return self
         # A mobility knows the fields' values only.
         of_values = floor._replace(lowest_argument=self.flattened(floor.lowest_argument))
-        fields = (Field(f.name, continued_mobility(f.mobility, of_values)) for f in self.fields)
-        return Model(tuple(fields), continued(self.density, height), self.ndim, floor)
+        fields = (
+            replace(f, mobility=continued_mobility(f.mobility, of_values)) for f in self.fields
+        )
+        return replace(
+            self, fields=tuple(fields), density=continued(self.density, height), floor=floor
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return [field.name for field in self.fields]
+
+    @cached_property
+    def mobilities(self) -> dict[tuple[int, int], Node]:
+        """The entries of the symmetric matrix, by row and column, as far as they are not zero."""
+        entries = {(index, index): field.mobility for index, field in enumerate(self.fields)}
+        for cross in self.cross_mobilities:
+            entries[cross.first, cross.second] = entries[cross.second, cross.first] = cross.mobility
+        return entries
 
     @cached_property
     def operands(self) -> dict[str, Operand]:
@@ -58,8 +75,9 @@ class Model:
         for symbol, (field, derivative) in self.operands.items():
             held = constant(uniform[field]) if derivative is Derivative.NONE else ZERO
             images[variable(symbol)] = variable(sole.symbol(derivative)) if field == index else held
-        mobility = substitute(self.fields[index].mobility, images)
-        return Model.of_one_field(substitute(self.density, images), mobility, self.ndim)
+        own = self.fields[index]
+        sole = Field(SOLE_FIELD, substitute(own.mobility, images), own.is_conserved)
+        return Model((sole,), substitute(self.density, images), self.ndim)
 
 
 @functools.lru_cache(maxsize=256)

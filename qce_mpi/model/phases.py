@@ -1,86 +1,114 @@
-"""The spinodal, the two phases and their interface, found in any units from the potential alone."""
+"""The two phases and their interface, found in any units from the potential alone."""
 
 import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qce_mpi.algebra.gradient import second_derivative
+from qce_mpi.algebra.gradient import derivative
 from qce_mpi.algebra.graph import ONE, ZERO, Node, combine, evaluate, variable
 from qce_mpi.model.flat import flat_state
 from qce_mpi.model.model import Model
+from qce_mpi.model.spinodal import (
+    Interval,
+    centre_and_width,
+    domain_samples,
+    nearest_spinodal,
+    sampled,
+)
 
-_OFFSETS = np.geomspace(1e-40, 1e40, 8001)
+_REACH = 4.0  # in widths of the spinodal: the deepest well so near to it counts
 _LIKELY_VALUES = (0.0, 0.5, 1.0, -0.5, 0.1, 0.01, 2.0, 10.0)  # to be inside a potential's domain
 
 
 @dataclass(frozen=True)
 class Phases:
+    """One of the two is infinite if the spinodal has no end on that side, as for a thin film."""
+
     low: float
     high: float
-    bulk_energy: tuple[float, float]  # the potential at low and at high
+    offset: float  # the common tangent is offset + slope * u
+    slope: float
     surface_tension: float  # of a flat interface, from the gradient term and the potential
-
-    @property
-    def middle(self) -> float:
-        return (self.low + self.high) / 2
+    middle: float  # what tells them apart
 
     def separated_energy(self, mean: float) -> float:
         """The energy density of this mixture if its interfaces cost nothing."""
-        share = (mean - self.low) / (self.high - self.low)
-        return (1 - share) * self.bulk_energy[0] + share * self.bulk_energy[1]
+        return self.offset + self.slope * mean
 
 
-def sampled(node: Node, u: NDArray) -> NDArray:
-    return np.broadcast_to(evaluate(node, u=u), u.shape)
-
-
-def spinodal_intervals(potential: Node, mean: float, reach: float) -> list[tuple[float, float]]:
-    """The bounded intervals where the potential is concave: around `mean`, or within `reach`."""
-    curvature = second_derivative(potential, "u")
-    u = _domain_samples(potential, mean)
-    concave = sampled(curvature, u) < 0
-    edges = np.flatnonzero(np.diff(concave))[1 if concave[:1].any() else 0 :]
-    return [
-        (_edge(curvature, u[start], u[start + 1]), _edge(curvature, u[stop + 1], u[stop]))
-        for start, stop in zip(edges[::2], edges[1::2], strict=False)
-        if u[start] - reach <= mean <= u[stop + 1] + reach
-    ]
-
-
-def nearest_spinodal(potential: Node, mean: float, spread: float) -> tuple[float, float] | None:
-    # Much further out than the field's own values, concavity is more likely round-off.
-    intervals = spinodal_intervals(potential, mean, 1e3 * (abs(mean) + spread))
-    return min(intervals, key=lambda ends: max(ends[0] - mean, mean - ends[1]), default=None)
-
-
-def find_phases(model: Model, spinodal: tuple[float, float]) -> Phases | None:
+def find_phases(model: Model, spinodal: Interval) -> Phases | None:
     """By the common tangent: the slope at which the wells on both sides are equally deep."""
-    potential, width = model.potential, spinodal[1] - spinodal[0]
-    sides = []
-    for edge, direction in zip(spinodal, (-1.0, 1.0), strict=True):
-        u = edge + direction * width * np.linspace(0, 4, 8001)
-        values = sampled(potential, u)
-        inside = np.logical_and.accumulate(np.isfinite(values))
-        sides.append((u[inside], values[inside]))
+    potential, (centre, width) = model.potential, centre_and_width(model.potential, spinodal)
+    sides = [
+        _Side(potential, edge, direction * width, centre)
+        for edge, direction in zip(spinodal, (-1.0, 1.0), strict=True)
+        if math.isfinite(edge)
+    ]
+    if len(sides) < 2:
+        return _with_one_well(potential, sides[0], width) if sides else None
     between = np.linspace(*spinodal, 201)
     slopes = np.diff(sampled(potential, between)) / np.diff(between)
     lower, upper = float(slopes.min()), float(slopes.max())
-    for _ in range(40):
+    for _ in range(50):
         slope = (lower + upper) / 2
-        left, right = ((values - slope * u).min() for u, values in sides)
+        left, right = (side.depth(slope) for side in sides)
         lower, upper = (slope, upper) if left < right else (lower, slope)
-    wells = [_lowest_point(potential, slope, u, values) for u, values in sides]
-    ends = sampled(potential, np.array(wells))
+    wells = [side.well(slope) for side in sides]
+    ends = sampled(potential, np.array(wells)).tolist()
     u = np.linspace(wells[0], wells[1], 2001)
     excess = np.maximum(sampled(potential, u) - np.interp(u, wells, ends), 0)
-    kappa = flat_state(model, (wells[0] + wells[1]) / 2).kappa
-    tension = float(np.trapezoid(np.sqrt(2 * max(kappa, 0) * excess), u))
+    middle = (wells[0] + wells[1]) / 2
+    tension = float(np.trapezoid(np.sqrt(2 * max(flat_state(model, middle).kappa, 0) * excess), u))
     if not math.isfinite(tension):
         return None
-    return Phases(wells[0], wells[1], (float(ends[0]), float(ends[1])), tension)
+    slope = (ends[1] - ends[0]) / (wells[1] - wells[0])
+    return Phases(wells[0], wells[1], ends[0] - slope * wells[0], slope, tension, middle)
+
+
+class _Side:
+    """The potential from one edge of the spinodal outwards."""
+
+    def __init__(self, potential: Node, edge: float, width: float, centre: float) -> None:
+        self._potential, self.edge, self.direction = potential, edge, math.copysign(1, width)
+        domain = domain_samples(potential, centre)
+        u = np.concatenate([edge + width * np.linspace(0, _REACH, 8001), domain])
+        u = np.unique(u[(u >= domain[0]) & (u <= domain[-1]) & ((u - edge) * width >= 0)])
+        self._u, self._is_near = u, np.abs(u - edge) <= _REACH * abs(width)
+        self._values = np.nan_to_num(sampled(potential, u), nan=np.inf, posinf=np.inf)
+
+    def _lowest(self, slope: float) -> int:
+        """The deepest sample nearby or, if the ground still falls there, the next well."""
+        with np.errstate(all="ignore"):
+            heights = self._values - slope * self._u
+        index, way = int(np.argmin(np.where(self._is_near, heights, np.inf))), int(self.direction)
+        while 0 <= index + way < len(heights) and heights[index + way] < heights[index]:
+            index += way
+        return index
+
+    def depth(self, slope: float) -> float:
+        index = self._lowest(slope)
+        return float(self._values[index] - slope * self._u[index])
+
+    def well(self, slope: float) -> float:
+        index = self._lowest(slope)
+        near = np.linspace(
+            self._u[max(index - 1, 0)], self._u[min(index + 1, self._u.size - 1)], 2001
+        )
+        return float(near[np.nanargmin(sampled(self._potential, near) - slope * near)])
+
+
+def _with_one_well(potential: Node, side: _Side, width: float) -> Phases | None:
+    """The tangent has the slope that the potential tends to on the other side, if there is one."""
+    far = side.edge - side.direction * width * np.array([0, 1e7, 1e8])
+    at_edge, nearer, slope = sampled(derivative(potential, "u"), far).tolist()
+    if not abs(slope - nearer) < 1e-3 * abs(slope - at_edge):
+        return None
+    well = side.well(slope)
+    low, high = sorted([well, -side.direction * math.inf])
+    offset = float(evaluate(potential, u=well)) - slope * well
+    return Phases(low, high, offset, slope, surface_tension=math.nan, middle=side.edge)
 
 
 @functools.lru_cache(maxsize=16)
@@ -92,45 +120,7 @@ def common_tangent(potential: Node) -> Node:
     if not phases:
         return ZERO
     barrier = float(evaluate(potential, u=phases.middle)) - phases.separated_energy(phases.middle)
-    if max(map(abs, phases.bulk_energy)) < 1e-9 * barrier:
+    wells = [well for well in (phases.low, phases.high) if math.isfinite(well)]
+    if max(abs(phases.separated_energy(well)) for well in wells) < 1e-9 * barrier:
         return ZERO
-    offset = phases.separated_energy(0.0)
-    return combine([(phases.separated_energy(1.0) - offset, variable("u"))], offset)
-
-
-def _lowest_point(potential: Node, slope: float, u: NDArray, values: NDArray) -> float:
-    best, step = u[np.argmin(values - slope * u)], u[1] - u[0] if u.size > 1 else 0.0
-    near = best + step * np.linspace(-1, 1, 2001)
-    return float(near[np.nanargmin(sampled(potential, near) - slope * near)])
-
-
-def _domain_samples(potential: Node, mean: float) -> NDArray:
-    """Points at every scale around `mean`, as far as the potential is defined."""
-    u = np.unique(np.concatenate([mean - _OFFSETS, [mean], mean + _OFFSETS]))
-    outside = np.flatnonzero(~np.isfinite(sampled(potential, u)))
-    centre = np.searchsorted(u, mean)
-    start = outside[outside <= centre].max(initial=-1) + 1
-    stop = outside[outside >= centre].min(initial=u.size)
-    samples = [u[start:stop]]
-    # A deep quench's spinodal ends much nearer to the domain's edge than those points come.
-    for inside, beyond in ((start, start - 1), (stop - 1, stop)):
-        if start < stop and 0 <= beyond < u.size:
-            edge = _edge_of_domain(potential, u[inside], u[beyond])
-            samples.append(edge + (u[inside] - edge) * np.geomspace(1e-12, 1, 200))
-    return np.unique(np.concatenate(samples))
-
-
-def _edge_of_domain(potential: Node, inside: float, beyond: float) -> float:
-    for _ in range(8):
-        u = np.linspace(inside, beyond, 100)
-        first = max(1, int(np.argmin(np.isfinite(sampled(potential, u)))))
-        inside, beyond = u[first - 1], u[first]
-    return inside
-
-
-def _edge(curvature: Node, convex: float, concave: float) -> float:
-    for _ in range(6):
-        u = np.linspace(convex, concave, 400)
-        first = max(1, int(np.argmax(sampled(curvature, u) < 0)))
-        convex, concave = u[first - 1], u[first]
-    return float(convex + concave) / 2
+    return combine([(phases.slope, variable("u"))], phases.offset)

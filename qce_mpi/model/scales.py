@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from qce_mpi.model.flat import FlatState, flat_state
 from qce_mpi.model.model import Model
-from qce_mpi.model.phases import nearest_spinodal
+from qce_mpi.model.spinodal import centre_and_width, nearest_spinodal
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,11 @@ def find_scales(model: Model, mean: float, spread: float) -> Scales:
     if spinodal is None:
         field = max(abs(mean), spread) or 1.0
         return Scales(field, abs(flat.curvature) * field**2, None, None, None, flat)
-    field = math.sqrt(3) * (spinodal[1] - spinodal[0]) / 2
-    centre = flat_state(model, sum(spinodal) / 2)
+    middle, width = centre_and_width(model.potential, spinodal)
+    field, centre = math.sqrt(3) * width / 2, flat_state(model, middle)
     length = time = None
     if centre.kappa > 0 > centre.curvature:
         length = math.sqrt(-centre.kappa / centre.curvature)
-        time = -(length**2) / (centre.curvature * centre.mobility) if centre.mobility > 0 else None
+        reach = length**2 if model.fields[0].is_conserved else 1.0
+        time = -reach / (centre.curvature * centre.mobility) if centre.mobility > 0 else None
     return Scales(field, abs(centre.curvature) * field**2, length, time, spinodal, flat)

@@ -17,15 +17,31 @@ class Quadratic:
     cross: dict[tuple[int, int], float]
     quartic: float = 0.0
 
+    def add(self, kinds: list[Derivative], coefficient: float, periodic: tuple[bool, ...]) -> bool:
+        """A product of two operands, if it is diagonal in the modes."""
+        slopes = sorted(kind.axis for kind in kinds if kind.axis is not None)
+        if kinds == [Derivative.LAPLACIAN] * 2:
+            self.quartic += coefficient
+        elif kinds == [Derivative.NONE, Derivative.LAPLACIAN]:
+            self.gradient = [value - coefficient for value in self.gradient]
+        elif len(slopes) == 2 and slopes[0] == slopes[1]:
+            self.gradient[slopes[0]] += coefficient
+        elif len(slopes) == 2 and all(periodic[axis] for axis in slopes):
+            self.cross[slopes[0], slopes[1]] = coefficient
+        else:
+            return False
+        return True
+
 
 @dataclass(frozen=True)
 class Split:
-    """The energy is the integral of `pointwise`, plus half the sum over modes of L(k) |c|^2."""
+    """The energy is the integral of `pointwise`, plus half the sum over modes of c* L(k) c."""
 
     quadratics: tuple[Quadratic, ...]  # one for each field
+    couplings: dict[tuple[int, int], Quadratic]  # the entries of L above its diagonal
     pointwise: Node
     operands: Operands  # what `pointwise` needs at the points; the fields' values come first
-    flux_operands: Operands  # the slopes of mu, for each field whose mobility varies
+    flux_operands: Operands  # mu or its slopes, for each field with a mobility that varies
 
     @property
     def trips(self) -> list[int]:
@@ -35,33 +51,34 @@ class Split:
 
 @functools.lru_cache(maxsize=16)
 def split_energy(model: Model, periodic: tuple[bool, ...]) -> Split:
-    """A field's terms in its derivatives that are quadratic, with constant coefficients, need no
+    """Terms in the derivatives that are quadratic, with constant coefficients, need no
     transform."""
     terms, rest = _quadratic_terms(model)
     quadratics = tuple(Quadratic([0.0] * model.ndim, {}) for _ in model.fields)
+    couplings: dict[tuple[int, int], Quadratic] = {}
     left_over: Polynomial = {}
     for monomial, coefficient in terms.items():
         factors = [model.operands[symbol] for symbol in monomial]
+        fields = sorted({factor.field for factor in factors})
         kinds = sorted((factor.derivative for factor in factors), key=lambda kind: kind.order)
-        slopes = sorted(kind.axis for kind in kinds if kind.axis is not None)
-        if len({factor.field for factor in factors}) != 1 or kinds[-1] is Derivative.NONE:
+        if all(kind is Derivative.NONE for kind in kinds):
+            is_taken = False
+        elif len(fields) == 1:
+            # Across periodic axes, any other term (ux, u*ux, lap*ux, lap) integrates to zero.
+            is_taken = quadratics[fields[0]].add(kinds, 2 * coefficient, periodic)
+            is_taken |= all(periodic[kind.axis] for kind in kinds if kind.axis is not None)
+        else:
+            pair = fields[0], fields[1]
+            entry = couplings.get(pair) or Quadratic([0.0] * model.ndim, {})
+            if is_taken := entry.add(kinds, coefficient, (False,) * model.ndim):
+                couplings[pair] = entry
+        if not is_taken:
             left_over[monomial] = coefficient
-            continue
-        own = quadratics[factors[0].field]
-        if kinds == [Derivative.LAPLACIAN] * 2:
-            own.quartic = 2 * coefficient
-        elif kinds == [Derivative.NONE, Derivative.LAPLACIAN]:
-            own.gradient = [value - 2 * coefficient for value in own.gradient]
-        elif len(slopes) == 2 and slopes[0] == slopes[1]:
-            own.gradient[slopes[0]] += 2 * coefficient
-        elif not all(periodic[axis] for axis in slopes):
-            left_over[monomial] = coefficient
-        elif len(slopes) == 2:
-            own.cross[slopes[0], slopes[1]] = 2 * coefficient
-        # What remains (ux, u*ux, lap*ux, lap) integrates to zero.
     pointwise = rest + as_node(left_over)
+    varying = {row for (row, _), entry in model.mobilities.items() if not entry.is_constant}
     return Split(
         quadratics,
+        couplings,
         pointwise,
         operands=tuple(
             operand
@@ -69,10 +86,11 @@ def split_energy(model: Model, periodic: tuple[bool, ...]) -> Split:
             if operand.derivative is Derivative.NONE or symbol in pointwise.variables
         ),
         flux_operands=tuple(
-            Operand(index, slope)
-            for index, field in enumerate(model.fields)
-            if not field.mobility.is_constant
-            for slope in SLOPES[: model.ndim]
+            Operand(index, kind)
+            for index in sorted(varying)
+            for kind in (
+                SLOPES[: model.ndim] if model.fields[index].is_conserved else [Derivative.NONE]
+            )
         ),
     )
 
@@ -84,11 +102,15 @@ def _quadratic_terms(model: Model) -> tuple[Polynomial, Node]:
     def suits(monomial: Monomial) -> bool:
         return len(monomial) <= 2 or set(monomial) <= values
 
-    expansions = {term: expand(term) for _, term in density.terms if term.variables - values}
+    expansions = {
+        term: expand(term, most_terms=200 * len(values))
+        for _, term in density.terms
+        if term.variables - values
+    }
     polynomial = [(c, term) for c, term in density.terms if expansions.get(term) is not None]
     one_by_one = [(c, t) for c, t in polynomial if all(map(suits, expansions[t] or ()))]
     for chosen in (polynomial, one_by_one):
-        expanded = expand(combine(chosen))
+        expanded = expand(combine(chosen), most_terms=200 * len(values))
         if expanded is not None and all(map(suits, expanded)):
             return expanded, density - combine(chosen)
     return {}, density

@@ -14,8 +14,9 @@ TITLES = {
 
 
 def coarsening(all_laws: list[Laws]) -> bytes | None:
-    figure, all_axes = panels(1, 3, 4.3, 3.9)
-    for axes, name in zip(all_axes, MEASURES, strict=True):
+    names = [name for name in MEASURES if any((laws.measures[name] > 0).any() for laws in all_laws)]
+    figure, all_axes = panels(1, max(len(names), 1), 4.3 if len(names) > 1 else 6.5, 3.9)
+    for axes, name in zip(all_axes, names, strict=False):
         axes.set(xlabel="t", title=TITLES[name])
         for laws in all_laws:
             shown = (laws.time > 0) & (laws.measures[name] > 0)
@@ -64,16 +65,17 @@ def solver(runs: list[Results]) -> bytes | None:
     figure, (size, work, drift, defect) = panels(2, 2, 5.6, 3.2)
     size.set(title="Step size", yscale="log")
     work.set(title="Iterations a step")
-    drift.set(title="Drift of the mean of u")
+    drift.set(title="Drift of the conserved means")
     defect.set(title="|\u0394E + dissipation + filtered| over the largest |E|", yscale="log")
     for run in runs:
         table = run.diagnostics
-        step, energy, mass = table["step"][1:], table["energy"], table["mass"]
+        step, energy = table["step"][1:], table["energy"]
         lost = table["dissipation"] + np.nan_to_num(table["filtered"])
         imbalance = np.abs(np.diff(energy) + lost[1:]) / (np.abs(energy).max() or 1)
         size.plot(step, table["dt"][1:], label=f" {plain(run.label)}")
         work.plot(step, table["iterations"][1:], lw=0.7)
-        drift.plot(step, (mass[1:] - mass[0]) / run.grid.volume, lw=0.7)
+        for mass in (run.masses[view.field] for view in run.each_field if view.is_conserved):
+            drift.plot(step, (mass[1:] - mass[0]) / run.grid.volume, lw=0.7)
         defect.plot(step, np.maximum(imbalance, 1e-17), lw=0.7)
     for axes in (drift, defect):
         axes.set_xlabel("step")

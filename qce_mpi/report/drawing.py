@@ -33,17 +33,20 @@ def draw_field(
     limits: tuple[float, float],
     title: str,
     offset: float = 0.0,
+    corner: tuple[float, ...] = (0.0, 0.0),
 ) -> Any:
-    """Axis 0 runs to the right and axis 1 upwards. A curve begins `offset` spacings from 0."""
+    """Axis 0 runs to the right and axis 1 upwards. A curve begins `offset` spacings inside."""
     axes.set_title(title)
     if values.ndim == 1:
-        axes.plot((np.arange(values.size) + offset) * lengths[0] / values.size, values)
+        axes.plot(corner[0] + (np.arange(values.size) + offset) * lengths[0] / values.size, values)
         margin = 0.05 * (limits[1] - limits[0])
         axes.set_ylim(limits[0] - margin, limits[1] + margin)
         return None
     low, high = limits
-    extent = (0, lengths[0], 0, lengths[1])
-    return axes.imshow(values.T, COLOURS, origin="lower", extent=extent, vmin=low, vmax=high)
+    extent = (corner[0], corner[0] + lengths[0], corner[1], corner[1] + lengths[1])
+    return axes.imshow(
+        values.swapaxes(0, 1), COLOURS, origin="lower", extent=extent, vmin=low, vmax=high
+    )
 
 
 def png(figure: Figure, dpi: int = 110) -> bytes:

@@ -1,12 +1,15 @@
 """Pictures of the field."""
 
 import io
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from PIL import Image
 
+from qce_mpi.report.combined import combined_slice, legend
 from qce_mpi.report.drawing import draw_field, panels, plain, png
 from qce_mpi.report.results import Results, Slice
 
@@ -21,8 +24,20 @@ def _spread_over(items: list[T], count: int) -> list[T]:
     return [items[index] for index in picks[::-1]]
 
 
+def _read(run: Results, path: Path, normal: int = 2) -> Slice | None:
+    is_combined = len(run.each_field) > 1 and run.grid.ndim > 1
+    return combined_slice(run, path, normal) if is_combined else run.read_slice(path, normal)
+
+
+def _explain_colours(figure: Figure, image: Any, run: Results, axes: Any, **bar: Any) -> None:
+    if image.get_array().ndim == 3:
+        figure.legend(handles=legend(run), loc="outside right center", fontsize="small")
+    else:
+        figure.colorbar(image, ax=axes, label=run.field, **bar)
+
+
 def _slices(run: Results, count: int) -> list[Slice]:
-    found = (run.read_slice(path) for path in _spread_over(run.field_files(), count))
+    found = (_read(run, path) for path in _spread_over(run.field_files(), count))
     return [item for item in found if item is not None]
 
 
@@ -47,11 +62,15 @@ def _title(run: Results, item: Slice) -> str:
 def _draw(
     axes: Any, run: Results, item: Slice, limits: tuple[float, float], prefix: str = ""
 ) -> Any:
-    lengths = tuple(run.grid.length[axis] for axis in item.axes)
-    names = ["xyz"[axis] for axis in item.axes] + ["u"]
+    lengths, corner = (
+        tuple(own[a] for a in item.axes) for own in (run.grid.length, run.grid.corner)
+    )
+    names = ["xyz"[axis] for axis in item.axes] + [run.field]
     axes.set(xlabel=names[0], ylabel=names[1])
     offset = 0.0 if run.grid.periodic[0] else 0.5
-    return draw_field(axes, item.values, lengths, limits, prefix + _title(run, item), offset)
+    return draw_field(
+        axes, item.values, lengths, limits, prefix + _title(run, item), offset, corner
+    )
 
 
 def _gallery(shown: list[tuple[Results, Slice, str]]) -> bytes | None:
@@ -66,7 +85,7 @@ def _gallery(shown: list[tuple[Results, Slice, str]]) -> bytes | None:
     for unused in axes[len(shown) :]:
         unused.set_axis_off()
     if drawn := [image for image in images if image is not None]:
-        figure.colorbar(drawn[-1], ax=axes, label="u", shrink=0.7)
+        _explain_colours(figure, drawn[-1], shown[-1][0], axes, shrink=0.7)
     return png(figure)
 
 
@@ -77,15 +96,31 @@ def fields(runs: list[Results]) -> bytes | None:
     run = runs[0]
     if run.grid.ndim < 3:
         return _gallery([(run, item, "") for item in _telling(run, 6)])
-    others = [run.read_slice(path, normal) for path in run.field_files()[-1:] for normal in (1, 0)]
+    others = [_read(run, path, normal) for path in run.field_files()[-1:] for normal in (1, 0)]
     return _gallery([(run, item, "") for item in (*_telling(run, 4), *others) if item is not None])
+
+
+def each_field(run: Results) -> bytes | None:
+    """The latest of each, on a scale of its own."""
+    found = [(v, v.read_slice(path)) for path in run.field_files()[-1:] for v in run.each_field]
+    shown = [(view, item) for view, item in found if item is not None]
+    if not shown:
+        return None
+    columns = min(3 + (len(shown) > 6), len(shown))
+    figure, all_axes = panels(-(-len(shown) // columns), columns, 4.0, 3.4)
+    for axes, (view, item) in zip(all_axes, shown, strict=False):
+        if (image := _draw(axes, view, item, _limits([item]), f"{view.field}, ")) is not None:
+            figure.colorbar(image, ax=axes, shrink=0.8)
+    for unused in all_axes[len(shown) :]:
+        unused.set_axis_off()
+    return png(figure, 110 if len(shown) < 7 else 70)
 
 
 def summary(run: Results) -> bytes:
     figure, (left, right) = panels(1, 2, 5.0, 4.2)
     for item in _slices(run, 1):
         if (image := _draw(left, run, item, _limits([item]))) is not None:
-            figure.colorbar(image, ax=left, label="u")
+            _explain_colours(figure, image, run, left)
     time, energy = run.diagnostics["time"], run.diagnostics["energy"]
     right.plot(time, energy)
     right.set(xlabel="t", ylabel="E", title="Free energy")
@@ -112,7 +147,9 @@ def animation(run: Results) -> bytes | None:
     empty, frames = canvas.copy_from_bbox(figure.bbox), []
     for item in slices:
         canvas.restore_region(empty)
-        data.set(**({"ydata": item.values} if image is None else {"data": item.values.T}))
+        data.set(
+            **({"ydata": item.values} if image is None else {"data": item.values.swapaxes(0, 1)})
+        )
         axes.title.set_text(_title(run, item))
         axes.draw_artist(data)
         axes.draw_artist(axes.title)

@@ -49,8 +49,9 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
     home = Path(out or (folders[0] if single else "comparison"))
     with writing(home):
         home.mkdir(parents=True, exist_ok=True)
-    laws = [run.laws for run in runs] + seed_averages(runs)
-    structures = [(run.label, run.structure_numbers()) for run in runs]
+    views = [view for run in runs for view in run.each_field]
+    laws = [view.laws for view in views] + seed_averages(views)
+    structures = [(view.label, view.structure_numbers()) for view in views]
 
     def figure(name: str, description: str, picture: bytes | None) -> str:
         if picture is None:
@@ -64,6 +65,8 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
     if single:
         parts.append(figure("summary.png", "the field and energy", field_figures.summary(single)))
     parts += ["<h2>Fields</h2>", figure("fields.png", "the fields", field_figures.fields(runs))]
+    if single and len(views) > 1:
+        parts.append(figure("each-field.png", "each field", field_figures.each_field(single)))
     if single:
         parts.append(figure("animation.gif", "the field in time", field_figures.animation(single)))
     parts += [
@@ -72,7 +75,7 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
         figure("coarsening.png", "the domain size", curve_figures.coarsening(laws)),
         "<h2>Structure factor</h2>",
         _collapse(structures),
-        figure("structure.png", "the structure factor", curve_figures.structure(runs)),
+        figure("structure.png", "the structure factor", curve_figures.structure(views)),
         "<h2>Solver</h2>",
         figure("solver.png", "the steps", curve_figures.solver(runs)),
         "<h2>Job</h2>",
@@ -137,14 +140,14 @@ def _exponents(all_laws: list[Laws]) -> str:
             laws.label,
             curve_figures.TITLES[name],
             f"{fit.exponent:.3f} \u00b1 {fit.uncertainty:.3f}",
-            "-1/3" if name == "excess_energy" else "1/3",
+            "-" * (name == "excess_energy") + ("1/3" if laws.is_conserved else "1/2"),
             f"{fit.start:.4g} to {fit.end:.4g}",
         )
         for laws in all_laws
         for name in MEASURES
         if (fit := laws.fits.get(name))
     ]
-    head = ("Run", "Measure", "Exponent", "Bulk diffusion gives", "Window in t")
+    head = ("Run", "Measure", "Exponent", "Bulk diffusion or curvature gives", "Window in t")
     without = "".join(
         f"<p><strong>{escape(printable(laws.label))} has no scaling regime</strong>, so no "
         "exponent is fitted. A longer run or a larger box may reach one.</p>"

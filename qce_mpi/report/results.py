@@ -1,5 +1,6 @@
 """A run folder read for a report, finished or not, and the laws fitted to it."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,18 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from qce_mpi.analysis import growth
-from qce_mpi.analysis.measurement import Measurement
+from qce_mpi.analysis.measurement import OF_A_FIELD, Measurement
 from qce_mpi.analysis.structure import STRUCTURE_COLUMNS
 from qce_mpi.errors import InputError
-from qce_mpi.job.physics import build_model, physics_differences
+from qce_mpi.job.differences import physics_differences
+from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import load_job
-from qce_mpi.model.scales import find_scales
+from qce_mpi.job.schema import field_names
+from qce_mpi.model.scales import Scales, find_scales
 from qce_mpi.spectral.grid import Array
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder, step_of
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_patiently
 from qce_mpi.storage.status import read_status
-from qce_mpi.storage.table import describe_damage, read_table
+from qce_mpi.storage.table import describe_damage, for_each_field, read_table
 
 MEASURES = ("length_moment", "length_energy", "excess_energy")
 _LARGEST_SIDE = 512
@@ -41,6 +44,7 @@ class Laws:
     time: Array
     measures: dict[str, Array]
     fits: dict[str, growth.PowerLaw]
+    is_conserved: bool
 
 
 class Results:
@@ -51,16 +55,60 @@ class Results:
         self.grid = self.job.grid.build()
         self.status = read_status(path)
         self.warnings: list[str] = list(self.status.get("warnings", {}).values())
-        self.diagnostics = self._table(self.folder.diagnostics, StepRecord._fields)
-        self.analysis = self._table(self.folder.analysis, Measurement._fields)
-        self._structure = self._table(self.folder.structure, STRUCTURE_COLUMNS)
+        self.model, names = build_model(self.job), field_names(self.job)
+        self.field = names[0]  # that `analysis`, the shells and the slices are of
+        self._siblings: list[Results] = []
+        self.diagnostics, self.analysis, self._structure = (
+            self._table(path, for_each_field(columns, own, names))
+            for path, columns, own in (
+                (self.folder.diagnostics, StepRecord._fields, ["mass"]),
+                (self.folder.analysis, Measurement._fields, OF_A_FIELD),
+                (self.folder.structure, STRUCTURE_COLUMNS, ["s"]),
+            )
+        )
         if not self.diagnostics:
             raise InputError(f"{path} has no results yet. Wait for its first step.")
-        mean = float(self.diagnostics["mass"][-1]) / self.grid.volume
-        if not np.isfinite(mean):
+        self.masses = {name: self.diagnostics[self._column("mass", name)] for name in names}
+        if not all(np.isfinite(mass[-1]) for mass in self.masses.values()):
             raise InputError(f"{self.folder.diagnostics} has no mass. Restore that column.")
-        spread = float(self.analysis["u_max"][0]) - mean if self.analysis else 1.0
-        self.scales = find_scales(build_model(self.job.model, self.grid.ndim), mean, abs(spread))
+
+    def _column(self, name: str, field: str) -> str:
+        return name if field == self.model.names[0] else f"{name}_{field}"
+
+    @cached_property
+    def each_field(self) -> list["Results"]:
+        """The same results, as they are of one field after the other."""
+        if len(self.model.fields) == 1:
+            return [self]
+        views: list[Results] = []
+        for name in self.model.names:
+            view = copy.copy(self)
+            for cached in ("laws", "scales"):
+                vars(view).pop(cached, None)
+            view.field, view.label = name, f"{self.label}, {name}"
+            view.analysis = self._as_first(self.analysis, OF_A_FIELD, name)
+            view._structure = self._as_first(self._structure, ["s"], name)
+            view._siblings = views
+            views.append(view)
+        return views
+
+    def _as_first(
+        self, table: dict[str, Array], own: Sequence[str], field: str
+    ) -> dict[str, Array]:
+        return table | {name: table[self._column(name, field)] for name in own if table}
+
+    @property
+    def is_conserved(self) -> bool:
+        return self.model.fields[self.model.names.index(self.field)].is_conserved
+
+    @cached_property
+    def scales(self) -> Scales:
+        means = [
+            float(mass[np.isfinite(mass)][0]) / self.grid.volume for mass in self.masses.values()
+        ]
+        index = self.model.names.index(self.field)
+        spread = float(self.analysis["u_max"][0]) - means[index] if self.analysis else 1.0
+        return find_scales(self.model.along(index, means), means[index], abs(spread))
 
     def _table(self, path: Path, columns: Sequence[str]) -> dict[str, Array]:
         found, damaged = read_table(path, columns)
@@ -83,7 +131,8 @@ class Results:
         axes = tuple(axis for axis, part in enumerate(index) if isinstance(part, slice))
         try:
             return read_patiently(
-                path, lambda file: Slice(float(file.attrs["time"]), file["u"][tuple(index)], axes)
+                path,
+                lambda file: Slice(float(file.attrs["time"]), file[self.field][tuple(index)], axes),
             )
         except (DamagedFileError, UnreadableFileError) as error:
             warning = f"{path} is left out, since it could not be read ({error.cause})."
@@ -104,14 +153,19 @@ class Results:
         return self.fit(self.label, analysis["time"], {name: analysis[name] for name in MEASURES})
 
     def fit(self, label: str, time: Array, measures: dict[str, Array]) -> Laws:
+        # A field without wells of its own follows the others'.
+        wavelengths = (view.scales.fastest_wavelength for view in (self, *self._siblings))
         window = growth.scaling_window(
-            time, measures["length_moment"], self.scales.fastest_wavelength, min(self.grid.length)
+            time,
+            measures["length_moment"],
+            next(filter(None, wavelengths), None),
+            min(self.grid.length),
         )
         fits = {}
         for name in MEASURES if window is not None else ():
             if (law := growth.fit_power_law(time[window], measures[name][window])) is not None:
                 fits[name] = law
-        return Laws(label, time, measures, fits)
+        return Laws(label, time, measures, fits, self.is_conserved)
 
     def rows_in_window(self) -> list[int]:
         law, time = self.laws.fits.get("length_moment"), self.laws.time
@@ -139,9 +193,14 @@ def seed_averages(runs: list[Results]) -> list[Laws]:
     """One for each group of runs that differ in nothing but the seed."""
     groups: dict[Results, list[Results]] = defaultdict(list)
     for run in (run for run in runs if run.laws.time.size > 1):
-        alike = (k for k in groups if set(physics_differences(k.job, run.job)) == {"initial.seed"})
+        alike = (key for key in groups if key.field == run.field and _differ_by_seed(key, run))
         groups[next(alike, run)].append(run)
     return [_average(group) for group in groups.values() if len(group) > 1]
+
+
+def _differ_by_seed(first: Results, second: Results) -> bool:
+    keys = physics_differences(first.job, second.job)
+    return bool(keys) and all(key.endswith("initial.seed") for key in keys)
 
 
 def _average(group: list[Results]) -> Laws:

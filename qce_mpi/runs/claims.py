@@ -9,7 +9,7 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import Job
 from qce_mpi.parallel.team import Team
-from qce_mpi.runs.identity import refuse_other_physics
+from qce_mpi.runs.identity import refuse_other_physics, start_paths
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.lock import Lock, is_held
 from qce_mpi.storage.text import writing
@@ -44,7 +44,9 @@ def check_folder(folder: RunFolder, job: Job, purpose: Purpose, has_lock: bool) 
         flags = ", add --resume to continue them, or --overwrite to replace them"
         flags = flags if purpose == "run" else ""
         raise InputError(f"{folder.path} holds results already. Choose another --out{flags}.")
-    if job.initial.path and Path(job.initial.path).resolve() in map(Path.resolve, folder.results()):
+    if any(
+        Path(path).resolve() in map(Path.resolve, folder.results()) for path in start_paths(job)
+    ):
         raise InputError(
             f"initial.path is among the results in {folder.path}, which this run would replace. "
             "Copy that file elsewhere first, or choose another --out."

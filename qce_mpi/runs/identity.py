@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from qce_mpi.errors import InputError
-from qce_mpi.job.physics import physics_differences
-from qce_mpi.job.schema import Job
+from qce_mpi.job.differences import physics_differences
+from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.initial import opened_start
@@ -23,18 +23,24 @@ def refuse_other_physics(job: Job, before: Job, folder: RunFolder) -> None:
 
 
 def start_checksum(job: Job, team: Team, engine: Engine | None = None) -> str | None:
-    """Of the numbers in a starting file, whatever its format. An `engine` has just read them."""
-    if job.initial.path is None:
-        return None
-    own = 0
-    with team.together():
-        if engine is not None and not job.initial.resample:
-            own = block_checksum(engine.first_field(), engine.layout.block, engine.grid.shape)
-        else:
-            with opened_start(job) as file:
-                for _, piece in pieces(share_of_rows(file.shape, team)):
-                    own += block_checksum(file.read(piece), piece, file.shape)
-    return f"{sum(team.comm.allgather(own)) % MODULUS:016x}"
+    """Of the numbers in the starting files, in any format. An `engine` has just read them."""
+    sums = []
+    for start in (start for start in starts_of(job) if start.keys.path is not None):
+        own, keys = 0, start.keys
+        with team.together():
+            if engine is not None and not (keys.resample or keys.smooth or keys.noise):
+                field = engine.fields()[start.field]
+                own = block_checksum(field, engine.layout.block, engine.grid.shape)
+            else:
+                with opened_start(job, start) as file:
+                    for _, piece in pieces(share_of_rows(file.shape, team)):
+                        own += block_checksum(file.read(piece), piece, file.shape)
+        sums.append(f"{sum(team.comm.allgather(own)) % MODULUS:016x}")
+    return " ".join(sums) or None
+
+
+def start_paths(job: Job) -> list[str]:
+    return [start.keys.path for start in starts_of(job) if start.keys.path is not None]
 
 
 def recorded_start(folder: RunFolder) -> str | None:
@@ -54,17 +60,18 @@ def refuse_other_start(job: Job, before: Job, folder: RunFolder, team: Team) -> 
 
     One that is not there cannot be compared, and the folder goes on naming the one that it had.
     """
-    path = job.initial.path
-    if path is None:
+    paths = start_paths(job)
+    if not paths:
         return
-    if not team.on_root(Path(path).exists):
-        job.initial.path = before.initial.path
+    if not team.on_root(lambda: all(Path(path).exists() for path in paths)):
+        for start, earlier in zip(starts_of(job), starts_of(before), strict=True):
+            start.keys.path = earlier.keys.path
         return
     recorded = team.on_root(lambda: recorded_start(folder))
     if recorded is not None and recorded != start_checksum(job, team):
         raise shared(
             InputError(
-                f"The run in {folder.path} began from another field than {path} holds. Give "
-                f"another --out for this one, or go on with: restart {folder.path}"
+                f"The run in {folder.path} began from another field than {' or '.join(paths)} "
+                f"holds. Give another --out for this one, or go on with: restart {folder.path}"
             )
         )

@@ -21,7 +21,7 @@ from qce_mpi.simulation.engine import FLOOR, Engine
 from qce_mpi.simulation.simulation import Simulation
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
-from qce_mpi.storage.table import export_free_energy
+from qce_mpi.storage.table import export_free_energy, for_each_field
 from qce_mpi.storage.text import writing
 
 
@@ -83,13 +83,15 @@ class Loop:
         if not is_new:
             self._team.on_root(self._journal.recall_warnings)
         self._team.on_root(lambda: self._journal.update(engine.record))
-        plan = describe_run(engine.plan, engine.scales)
-        lines = [versions(), plan, *describe_walltime(self._options.max_walltime)]
+        plan = describe_run(engine.plan, engine.integrator.problem)
+        lines = [versions(), plan, *engine.notes, *describe_walltime(self._options.max_walltime)]
         self._say("\n".join([*lines, f"folder  {self._folder.path}", *notes]))
 
     def _run(self, tables: Tables, is_new: bool) -> Result:
         engine, folder, options = self._engine, self._folder, self._options
-        tables.open(folder.diagnostics, StepRecord._fields)
+        tables.open(
+            folder.diagnostics, for_each_field(StepRecord._fields, ["mass"], engine.model.names)
+        )
         snapshots, checkpoints = (
             Snapshots(engine, folder, self._say),
             Checkpoints(engine, folder, tables),
@@ -101,7 +103,10 @@ class Loop:
             folder.stop,
             options.began + (options.max_walltime or float("inf")),
             {observer.name: wall_interval(observer.timetable.schedule) for observer in observers},
-            checkpoint_bytes=24 * engine.grid.size / self._team.size**0.5,
+            checkpoint_bytes=24
+            * engine.grid.size
+            * len(engine.model.fields)
+            / self._team.size**0.5,
         )
         first_step, setup = engine.progress.step, time.time() - options.began
         self._team.stopwatch.reset()
@@ -130,7 +135,8 @@ class Loop:
             now, (reason, due_by_wall) = engine.progress, watch.poll()
             if is_new:
                 with stopwatch.all_as("output"):
-                    tables.append(self._folder.diagnostics, [engine.record])
+                    masses = (moments.mass for moments in now.fields[1:])
+                    tables.append(self._folder.diagnostics, [(*engine.record, *masses)])
                     for observer in observers:
                         if observer.is_due(before) or observer.name in due_by_wall:
                             observer.observe()
@@ -141,7 +147,7 @@ class Loop:
                             self._journal.warn(engine.warnings)
                             self._journal.update(engine.record)
                     if engine.keeps_fields:  # for a callback, which not every rank may have
-                        engine.first_field()
+                        engine.fields()
                 if self._options.callback is not None:
                     with users_code():
                         self._options.callback(view)

@@ -6,7 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from qce_mpi.analysis.measurement import Measurement, Measurer
+import numpy as np
+
+from qce_mpi.analysis.measurement import OF_A_FIELD, Measurement, Measurer
 from qce_mpi.analysis.structure import STRUCTURE_COLUMNS
 from qce_mpi.errors import SolverError
 from qce_mpi.job.schedule import Timetable
@@ -16,7 +18,7 @@ from qce_mpi.storage.checkpoint import write_checkpoint
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError
 from qce_mpi.storage.snapshot import snapshot_time, write_snapshot
-from qce_mpi.storage.table import Table
+from qce_mpi.storage.table import Table, for_each_field
 from qce_mpi.storage.text import writing
 from qce_mpi.storage.xdmf import Index
 
@@ -74,7 +76,8 @@ class Snapshots(Observer):
 
     def __init__(self, engine: Engine, folder: RunFolder, say: Say) -> None:
         super().__init__(engine, folder)
-        self._index = Index(folder.xdmf, engine.job.name, engine.grid)  # whole on rank 0 only
+        # Whole on rank 0 only.
+        self._index = Index(folder.xdmf, engine.job.name, engine.grid, engine.model.names)
         notes = []
         with engine.team.together():
             for path in folder.snapshots() if engine.team.is_root else ():
@@ -97,7 +100,7 @@ class Snapshots(Observer):
         write_snapshot(
             path,
             engine.layout,
-            engine.first_field(),
+            engine.fields(),
             time=now.time,
             step=now.step,
             dtype=job.output.precision,
@@ -118,18 +121,22 @@ class Analysis(Observer):
     def __init__(self, engine: Engine, folder: RunFolder, tables: Tables, say: Say) -> None:
         super().__init__(engine, folder)
         self._tables, self._say, self._has_warned = tables, say, False
-        mean = engine.progress.fields[0].mean
-        self._measurer = Measurer(engine.layout, engine.model, engine.scales, mean)
-        tables.open(folder.analysis, Measurement._fields)
-        tables.open(folder.structure, STRUCTURE_COLUMNS)
+        problem, names = engine.integrator.problem, engine.model.names
+        self._measurers = [Measurer(engine.layout, problem, index) for index in range(len(names))]
+        tables.open(folder.analysis, for_each_field(Measurement._fields, OF_A_FIELD, names))
+        tables.open(folder.structure, for_each_field(STRUCTURE_COLUMNS, ["s"], names))
 
     def observe(self) -> None:
-        now, spectrum = self.engine.progress, self.engine.integrator.state.spectrum[0]
-        row, shells = self._measurer.measure(now, self.engine.first_field(), spectrum)
-        self._tables.append(self.folder.analysis, [row])
-        columns = zip(*(column.tolist() for column in shells), strict=True)
+        now, integrator = self.engine.progress, self.engine.integrator
+        parts = zip(self._measurers, integrator.fields(), integrator.state.spectrum, strict=True)
+        rows, shells = zip(*(each.measure(now, u, tiles) for each, u, tiles in parts), strict=True)
+        others = (getattr(row, name) for row in rows[1:] for name in OF_A_FIELD)
+        self._tables.append(self.folder.analysis, [(*rows[0], *others)])
+        columns = np.column_stack([*shells[0], *(own.s for own in shells[1:])]).tolist()
         self._tables.append(self.folder.structure, ((now.step, now.time, *c) for c in columns))
-        if not self._has_warned and self._measurer.is_under_resolved(now, row):
+        for measurer, row in zip(self._measurers, rows, strict=True):
+            if self._has_warned or not measurer.is_under_resolved(now, row):
+                continue
             self._has_warned = True
             self._say(
                 f"warning: The interface is under-resolved at t = {now.time:.4g}: {row.tail:.1%} "
@@ -157,8 +164,9 @@ class Checkpoints(Observer):
         engine, step, began = self.engine, self.engine.progress.step, time.monotonic()
         if step == self.saved_step:
             return
-        state, u = engine.integrator.state, engine.first_field()
-        if not math.isfinite(engine.team.sum(u.sum() + state.spectrum.sum())):
+        state, fields = engine.integrator.state, engine.fields()
+        own = sum(u.sum() for u in fields.values()) + state.spectrum.sum()
+        if not math.isfinite(engine.team.sum(own)):
             raise shared(
                 SolverError(
                     f"The field became NaN or infinite at step {step}, and was not saved. Restart "
@@ -170,7 +178,7 @@ class Checkpoints(Observer):
             self.folder.checkpoint(step),
             engine.layout,
             state,
-            u,
+            fields,
             job=self._job_text,
             backend=engine.plan.backend.name,
             writer=engine.job.parallel.writer,

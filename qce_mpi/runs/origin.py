@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qce_mpi.errors import InputError
-from qce_mpi.job.physics import physics_differences
+from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.reading import load_job, stored_job
 from qce_mpi.job.schema import DELTA_EPSILON, Job
 from qce_mpi.parallel.team import Team, shared
@@ -78,7 +78,7 @@ def restarted_job(
     if latest.model.delta == DELTA_EPSILON / latest.model.epsilon:
         latest.model.delta = None  # it was the default, so it follows a new epsilon
     job = load_job(latest, overrides)
-    if changed := [key for key in physics_differences(job, before) if key.startswith("initial.")]:
+    if changed := [key for key in physics_differences(job, before) if "initial" in key.split(".")]:
         raise InputError(
             f"A restart begins from the checkpoint, so {', '.join(changed)} cannot change. Use "
             "`run` for another start."

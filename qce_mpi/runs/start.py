@@ -192,7 +192,7 @@ def _continued_run(
     """With `claims_start`, the job says anew what the run began from."""
     before = team.on_root(lambda: stored_job(header.job))
     team.on_root(lambda: identity.refuse_other_physics(job, before, folder))
-    if claims_start or job.initial.path != before.initial.path:
+    if claims_start or identity.start_paths(job) != identity.start_paths(before):
         identity.refuse_other_start(job, before, folder, team)
 
     def prepare() -> list[str]:

@@ -1,41 +1,25 @@
 """What can be refused, or warned of, before the first step."""
 
-import math
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from qce_mpi.errors import InputError
-from qce_mpi.job.physics import model_warnings
+from qce_mpi.job.doubts import model_warnings
 from qce_mpi.job.schedule import count_outputs
-from qce_mpi.job.schema import Job, ModelSection
+from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.model.fields import GRADIENT
-from qce_mpi.model.model import Model
-from qce_mpi.model.named import ANISOTROPIES
-from qce_mpi.model.phases import sampled
+from qce_mpi.model.linear import Linearised
 from qce_mpi.model.scales import Scales
 from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import memory
-from qce_mpi.simulation.diagnosis import OTHER_FORM
 from qce_mpi.simulation.plan import Plan
 from qce_mpi.spectral.decomposition import largest_block
-from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.layout import row_chunks
+from qce_mpi.spectral.grid import Grid
+from qce_mpi.stepping.problem import Problem
 from qce_mpi.storage.parallel import has_parallel_hdf5
 
 _WIDEST_SPACING = 1.25  # in interface lengths, such as epsilon
-_KEEPING_INSIDE = {
-    "random": "Choose initial.mean and amplitude so that all values are inside it",
-    "droplets": "Set initial.inside and outside to values inside it",
-    "expression": "Change initial.expression",
-    "file": "Rescale the field; for a picture, set initial.range",
-}
-_MAKING_MOBILE = {
-    "random": "Move initial.mean to where it is positive",
-    "droplets": "Move initial.inside and outside to where it is positive",
-    "expression": "Move initial.expression to where it is positive",
-    "file": "Rescale the field, for a picture as by initial.range = [0.001, 0.999]",
-}
 
 
 def check_job(job: Job, step: int = 0, time: float = 0.0) -> None:
@@ -86,94 +70,59 @@ def check_counts(plan: Plan) -> None:
         )
 
 
-class Census(NamedTuple):
-    """Counts of a start's points."""
-
-    points: float
-    mobile: float
-    nonconvex: float
-
-
-def check_start(job: Job, model: Model, field: Array, kind: str) -> Census:
-    """Of one rank's block."""
-    potential, most_convex = model.potential, _highest_convex_potential(job.model)
-    mobile = nonconvex = 0
-    for rows in row_chunks(field.shape):
-        u = field[rows]
-        if not np.isfinite(u).all():
-            raise InputError("The starting field holds NaN or an infinity. Make it finite.")
-        bulk, mobility = sampled(potential, u), sampled(model.fields[0].mobility, u)
-        # A constant is all that is left of an energy that divides by the gradient.
-        if not np.isfinite(bulk).all() and not potential.is_constant:
-            raise InputError(
-                f"The starting field has the value {u[~np.isfinite(bulk)][0]:.10g}, which is "
-                "outside the domain of the energy: a logarithm, root or quotient in it has no "
-                f"finite value there. {_KEEPING_INSIDE[kind]}."
-            )
-        if not (mobility >= 0).all():
-            raise InputError(
-                f"model.mobility is negative or NaN at u = {u[~(mobility >= 0)][0]:.6g}, which the "
-                "starting field has. Keep it from being so, as in max(0, 1 - u^2)."
-            )
-        mobile += int(np.count_nonzero(mobility))
-        nonconvex += int(np.count_nonzero(np.abs(bulk) > most_convex))
-    return Census(field.size, mobile, nonconvex)
-
-
-def _highest_convex_potential(section: ModelSection) -> float:
-    """In the paper's form, Gamma W takes folds^2 alpha W / (2 delta^2) from the unit stiffness of
-    slopes near delta."""
-    is_papers = section.energy is None and section.anisotropy_form == "paper"
-    if not (is_papers and section.anisotropy != "none" and section.alpha and section.delta):
-        return math.inf
-    return 2 * section.delta**2 / (ANISOTROPIES[section.anisotropy].folds ** 2 * abs(section.alpha))
-
-
-def start_warnings(census: Census, kind: str) -> dict[str, str]:
-    """By topic."""
-    warnings = {}
-    if not census.mobile:
-        warnings["immobile"] = (
-            "The mobility is zero at every point of the start, so the field cannot move. "
-            f"{_MAKING_MOBILE[kind]}, or give the mobility a floor, as in max(1e-3, ...)."
-        )
-    if census.nonconvex > census.points / 2:  # a droplet has such points only in its interface
-        warnings["nonconvex"] = (
-            "The paper's anisotropy multiplies the potential too, which is so large at "
-            f"{census.nonconvex / census.points:.0%} of the start's points that the density is not "
-            f"convex in the gradient. Expect short steps and noise at the grid scale. {OTHER_FORM}"
-        )
-    return warnings
-
-
-def check_well_posed(scales: Scales) -> None:
-    flat = scales.flat
-    if flat.quartic < 0 or (flat.quartic == 0 and min(flat.gradient) < 0):
+def check_well_posed(problem: Problem) -> None:
+    flats = [field.scales.flat for field in problem.fields]
+    falls = any(
+        flat.quartic < 0 or (flat.quartic == 0 and min(flat.gradient) < 0) for flat in flats
+    )
+    if falls or (len(flats) > 1 and _coupled_ripples_fall(problem)):
         raise InputError(
             "The energy falls without bound as ripples get shorter, so the problem is ill posed. "
-            "Give its highest derivative (lap^2, or else ux^2, ...) a positive coefficient."
+            "Give its highest derivative (lap^2, or else ux^2, ...) a positive coefficient"
+            + ", and products of two fields' derivatives smaller ones" * (len(flats) > 1)
+            + "."
         )
 
 
-def run_warnings(job: Job, scales: Scales) -> list[str]:
-    warnings, grid = model_warnings(job), job.grid.build()
+def _coupled_ripples_fall(problem: Problem) -> bool:
+    linear = Linearised(problem.model, [field.mean for field in problem.fields])
+    k = np.array([1e4 * problem.grid.largest_wavenumber])
+    for axis in range(problem.grid.ndim):
+        (matrix,) = linear.stiffness(k, axis)
+        own = np.flatnonzero([any(field.scales.flat.gradient) for field in problem.fields])
+        sizes = np.sqrt(np.abs(np.diag(matrix)[own]) + 1e-300)
+        if np.any(np.linalg.eigvalsh(matrix[np.ix_(own, own)] / np.outer(sizes, sizes)) < -1e-4):
+            return True
+    return False
+
+
+def run_warnings(job: Job, problem: Problem) -> list[str]:
+    """Each once, however many fields it holds for."""
+    warnings = model_warnings(job)
+    for start, field in zip(starts_of(job), problem.fields, strict=True):
+        warnings += _scale_warnings(problem.grid, field.scales)
+        spinodal, keys = field.scales.spinodal, start.keys
+        is_quench = len(problem.fields) == 1 and field.is_conserved and keys.mean is not None
+        if is_quench and spinodal and field.scales.flat.curvature > 0:
+            warnings.append(
+                f"{start.label}.mean = {keys.mean:g} is outside the spinodal, "
+                f"{spinodal[0]:.4g} to {spinodal[1]:.4g}, so small noise will decay."
+            )
+    return list(dict.fromkeys(warnings))
+
+
+def _scale_warnings(grid: Grid, scales: Scales) -> Iterator[str]:
     spacing, flat = max(grid.spacing), scales.flat
     if scales.length is not None and spacing > _WIDEST_SPACING * scales.length:
         wanted = [int(np.ceil(length / scales.length)) for length in grid.length]
-        warnings.append(
+        yield (
             f"The interface is under-resolved: the grid spacing {spacing:.3g} exceeds its length "
             f"scale {scales.length:.3g}, so it may stick to the grid. Use a shape of at least "
             f"{wanted}, a smaller grid.length, or a wider interface."
         )
     bare = [name for name, value in zip(GRADIENT, flat.gradient, strict=False) if value == 0]
     if scales.spinodal and bare and not flat.quartic:
-        warnings.append(
+        yield (
             f"The energy has two wells but no term in {' or '.join(f'{n}^2' for n in bare)}, so "
             "the problem is ill posed on any grid. Add the gradient term of every axis."
         )
-    if scales.spinodal and job.initial.mean is not None and flat.curvature > 0:
-        warnings.append(
-            f"initial.mean = {job.initial.mean:g} is outside the spinodal, "
-            f"{scales.spinodal[0]:.4g} to {scales.spinodal[1]:.4g}, so small noise will decay."
-        )
-    return warnings

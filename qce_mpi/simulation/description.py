@@ -11,14 +11,18 @@ import mpi4py_fft
 import numpy as np
 from mpi4py import MPI
 
-from qce_mpi.job.schema import Job
-from qce_mpi.model.scales import Scales, find_scales
+from qce_mpi.job.physics import vocabulary_of
+from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.parallel.launcher import mpi_library
 from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import checks, memory
-from qce_mpi.simulation.initial import initial_sample
+from qce_mpi.simulation.beginning import describe_loaded, doubts_about_file
+from qce_mpi.simulation.census import check_start, start_warnings
+from qce_mpi.simulation.initial import initial_samples
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.spectral.decomposition import largest_block
+from qce_mpi.stepping.problem import Problem, pose
+from qce_mpi.stepping.state import Moments
 from qce_mpi.storage.parallel import has_parallel_hdf5
 from qce_mpi.storage.text import clock
 from qce_mpi.version import __version__
@@ -33,7 +37,7 @@ def versions() -> str:
     )
 
 
-def describe_run(plan: Plan, scales: Scales) -> str:
+def describe_run(plan: Plan, problem: Problem) -> str:
     job, grid, (px, py) = plan.job, plan.grid, plan.process_grid
     layout = f"{px} x {py} pencils" if py > 1 else f"{px} slabs" if px > 1 else "one block"
     need = plan.array_bytes() + memory.PROCESS_BYTES
@@ -50,7 +54,19 @@ def describe_run(plan: Plan, scales: Scales) -> str:
         f"{2 * sum(plan.split.trips)} transforms an iteration "
         f"({plan.backend.name}, {precision})",
     ]
-    return "\n".join(lines + [f"warning: {text}" for text in checks.run_warnings(job, scales)])
+    if job.fields:
+        kinds = (
+            field.name + " (not conserved)" * (not field.is_conserved)
+            for field in plan.model.fields
+        )
+        lines.insert(2, f"fields  {', '.join(kinds)}")
+    for name, fit in vocabulary_of(job).tables.items():
+        rows = job.model.tables[name].x
+        lines.append(
+            f"table   {name}: {len(rows)} rows from {rows[0]:g} to {rows[-1]:g}, which its spline "
+            f"misses by {fit.miss:.1g} RMS"
+        )
+    return "\n".join(lines + [f"warning: {text}" for text in checks.run_warnings(job, problem)])
 
 
 def dry_run(job: Job, ranks: int) -> str:
@@ -59,13 +75,18 @@ def dry_run(job: Job, ranks: int) -> str:
     with Team(MPI.COMM_SELF) as alone:
         plan = Plan.of(job, ranks, choose_backend(job, alone))
     checks.check_counts(plan)
-    sample = initial_sample(job, plan.grid)
-    census = checks.check_start(job, plan.model, sample, job.initial.kind)
-    scales = find_scales(plan.model, float(sample.mean()), float(sample.std()))
-    checks.check_well_posed(scales)
-    text = describe_run(plan, scales)
-    for warning in checks.start_warnings(census, job.initial.kind).values():
-        text += f"\nwarning: {warning}"
+    samples, starts = initial_samples(job, plan.grid), starts_of(job)
+    kinds = {start.field: start.keys.kind for start in starts}
+    warnings = start_warnings(check_start(job, plan.model, samples, kinds), kinds)
+    moments = [Moments(float(u.mean()), float(u.std()), float(u.std())) for u in samples.values()]
+    problem = pose(plan.model, plan.grid, moments)
+    checks.check_well_posed(problem)
+    lines = [describe_run(plan, problem)]
+    for start, u in zip(starts, samples.values(), strict=True):
+        if start.keys.path is not None:
+            lines.append(describe_loaded(start, u.min(), u.max(), u.mean()) + ", in a sample")
+            warnings |= doubts_about_file(job, start, u.min(), u.max())
+    text = "\n".join([*lines, *(f"warning: {warning}" for warning in warnings.values())])
     need, room = ranks * (plan.array_bytes() + memory.PROCESS_BYTES), memory.available_bytes()
     if need > room:
         text += (

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from qce_mpi.algebra.gradient import derivative
-from qce_mpi.algebra.graph import Node, evaluate_all, in_order
+from qce_mpi.algebra.graph import Node, base_of_power, evaluate_all, in_order
 from qce_mpi.job.schema import Job
 from qce_mpi.model.floor import Floor
 from qce_mpi.model.model import Model
@@ -32,16 +32,20 @@ def find_causes(job: Job, integrator: Integrator, team: Team) -> list[str]:
     integrator.visit_points(survey.add)
     highest, lowest = team.max(survey.highest), -team.max(-survey.lowest)
     share = float(team.sum(survey.nonconvex_points)) / integrator.problem.grid.size
+    names = integrator.problem.model.names
     causes = [
-        _edge(survey.edges, lowest[1:], highest[1:], job.model.log_floor),
-        _mobility(lowest[0], highest[0]),
+        _edge(survey.edges, lowest[len(names) :], highest[len(names) :], job.model.log_floor),
+        *(
+            _mobility(f" of {name}" * (len(names) > 1), lowest[place], highest[place])
+            for place, name in enumerate(names)
+        ),
         _convexity(job, share),
     ]
     return [cause for cause in causes if cause is not None]
 
 
 class _Survey:
-    """The range of the mobility's size and then of each edge's argument, on this rank."""
+    """The range of each mobility's size and then of each edge's argument, on this rank."""
 
     def __init__(self, model: Model) -> None:
         values = {field.name for field in model.fields}
@@ -50,7 +54,8 @@ class _Survey:
             for node in in_order([model.density])
             if node.kind in ("log", "reciprocal", "root") and node.variables <= values
         ]
-        self._sized = [model.fields[0].mobility, *(_base(n.arguments[0]) for n in self.edges)]
+        self._sized = [field.mobility for field in model.fields]
+        self._sized += [base_of_power(node.arguments[0]) for node in self.edges]
         self._model, self.nonconvex_points = model, 0
         self.lowest, self.highest = np.full(len(self._sized), np.inf), np.zeros(len(self._sized))
 
@@ -67,14 +72,6 @@ class _Survey:
             _, *entries = np.broadcast_arrays(operands[slopes[0]], *evaluate_all(nodes, everything))
             hessians = np.nan_to_num(np.transpose(entries)).reshape(-1, len(slopes), len(slopes))
             self.nonconvex_points += int(np.sum(np.linalg.eigvalsh(hessians)[:, 0] < 0))
-
-
-def _base(node: Node) -> Node:
-    """Of a power, which would seem nearer to zero than it is."""
-    if len(node.terms) == 1 and node.kind == "sum" and not node.offset:
-        return _base(node.arguments[0]) if node.arguments[0].kind == "product" else node
-    bases = set(map(_base, node.arguments)) if node.kind == "product" else set()
-    return bases.pop() if len(bases) == 1 else node
 
 
 def _edge(edges: list[Node], lowest: Array, highest: Array, floor: float | None) -> str | None:
@@ -96,14 +93,14 @@ def _edge(edges: list[Node], lowest: Array, highest: Array, floor: float | None)
     )
 
 
-def _mobility(lowest: float, highest: float) -> str | None:
+def _mobility(whose: str, lowest: float, highest: float) -> str | None:
     if not highest > _WIDE_MOBILITY * lowest:
         return None
     span = f"spans {math.log10(highest / lowest):.0f} decades" if lowest else "reaches zero"
     return (
-        f"The mobility {span}, from {lowest:.2g} to {highest:.2g}. If the slow regions may be "
-        f"faster, give it a floor, as in max({highest / 100:.1g}, ...); or else raise solver.depth "
-        "and solver.max_iterations."
+        f"The mobility{whose} {span}, from {lowest:.2g} to {highest:.2g}. If the slow regions may "
+        f"be faster, give it a floor, as in max({highest / 100:.1g}, ...); or else raise "
+        "solver.depth and solver.max_iterations."
     )
 
 

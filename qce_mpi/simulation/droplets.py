@@ -43,7 +43,8 @@ def droplet_field(initial: InitialSection, grid: Grid, block: Block) -> Array:
 def _windows(grid: Grid, axis: int, own: slice, centers: Array, reaches: Array) -> _Windows:
     points, length, images = grid.points(axis)[own], grid.length[axis], centers[:, None]
     if grid.periodic[axis]:  # each point belongs to the nearest image
-        images = images - length * (np.floor(images / length) + np.array([-1, 0, 1]))
+        boxes = np.floor((images - grid.corner[axis]) / length)
+        images = images - length * (boxes + np.array([-1, 0, 1]))
         reaches = np.minimum(reaches, length / 2 + grid.spacing[axis])
     starts = np.searchsorted(points, images - reaches[:, None])
     return _Windows(points, images, starts, np.searchsorted(points, images + reaches[:, None]))

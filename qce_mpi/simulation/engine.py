@@ -3,29 +3,25 @@
 import copy
 import math
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Self
 
-import h5py
 import numpy as np
 
 from qce_mpi.errors import InputError, SolverError
-from qce_mpi.job.physics import physics_differences
+from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
-from qce_mpi.model.scales import Scales
-from qce_mpi.parallel.team import Team, is_shared, shared
+from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation import checks, diagnosis
-from qce_mpi.simulation.initial import Given, block_from_file, given_block, initial_block
+from qce_mpi.simulation.beginning import Source, gather_fields
+from qce_mpi.simulation.census import check_start, start_warnings
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.stall import Stall, StallWatch
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout, row_chunks
-from qce_mpi.stepping.integrator import Integrator
+from qce_mpi.stepping.integrator import Integrator, UnsolvedStepError
 from qce_mpi.stepping.state import Moments, Progress, StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
-from qce_mpi.storage.fields import FieldFile
-from qce_mpi.storage.hdf5 import read_patiently
 
 STALL, FLOOR = "stall", "log_floor"  # topics of warnings
 _NO_CAUSE = (
@@ -41,10 +37,11 @@ class Engine:
     """
 
     def __init__(
-        self, job: Job, team: Team, start: Header | Given | None = None, keeps_fields: bool = False
+        self, job: Job, team: Team, start: Source = None, keeps_fields: bool = False
     ) -> None:
         self.job, self.team, self.keeps_fields = job, team, keeps_fields
         self.warnings: dict[str, str] = {}  # by topic, and the same on every rank
+        self.notes: list[str] = []  # about the start, for the log
         self._watch = StallWatch(job.time.end)
         checkpoint = start if isinstance(start, Header) else None
         backend = choose_backend(job, team, checkpoint.backend if checkpoint else None)
@@ -81,22 +78,14 @@ class Engine:
     def progress(self) -> Progress:
         return self.integrator.state.progress
 
-    @property
-    def scales(self) -> Scales:
-        """Of the first field."""
-        return self.integrator.problem.fields[0].scales
-
-    def first_field(self) -> Array:
-        """This rank's block, until the next step."""
-        block: Array = self.integrator.fields()[0]
-        return block
+    def fields(self) -> dict[str, Array]:
+        """This rank's blocks, until the next step."""
+        return dict(zip(self.model.names, self.integrator.fields(), strict=True))
 
     def step(self, target: float) -> StepRecord:
         try:
             self.record = self.integrator.step(target)
-        except SolverError as error:
-            if not is_shared(error):
-                raise
+        except UnsolvedStepError as error:
             causes = diagnosis.find_causes(self.job, self.integrator, self.team)
             raise shared(SolverError(" ".join([str(error), *causes]))) from None
         now, floor = self.progress, self.model.floor
@@ -121,39 +110,32 @@ class Engine:
 
     def _continue(self, checkpoint: Header) -> None:
         self._make_integrator(copy.deepcopy(checkpoint.progress))
-        read_arrays(checkpoint, self.layout, self.integrator.state, self.first_field())
+        read_arrays(checkpoint, self.layout, self.integrator.state, self.fields())
 
-    def _begin(self, start: Header | Given | None) -> None:
-        team, layout = self.team, self.layout
-
-        def from_checkpoint(file: h5py.File) -> Array:
-            field = FieldFile(Path(file.filename), file["u"], transpose=False)
-            return block_from_file(field, self.grid, layout.block)
-
+    def _begin(self, start: Source) -> None:
+        team, begun = self.team, gather_fields(self.job, start, self.transform)
         with team.together():
-            if isinstance(start, Header):
-                field = read_patiently(start.path, from_checkpoint)
-            elif start is None:
-                field = initial_block(self.job, self.grid, layout.block)
-            else:
-                field = given_block(start, layout)
-            kind = "file" if start is not None else self.job.initial.kind
-            census = checks.check_start(self.job, self.model, field, kind)
-        self.warnings |= checks.start_warnings(checks.Census(*team.sum(census).tolist()), kind)
-        mean = float(team.sum(field.sum())) / self.grid.size
-        squares = sum(np.square(field[rows] - mean).sum() for rows in row_chunks(field.shape))
-        spread = math.sqrt(team.sum(squares) / self.grid.size)
-        progress = Progress([Moments(mean, initial_spread=spread, spread=spread)])
+            census = check_start(self.job, self.model, begun.fields, begun.kinds)
+        census = dict(zip(census, team.sum(list(census.values())).tolist(), strict=True))
+        self.warnings |= begun.warnings | start_warnings(census, begun.kinds)
+        self.notes += begun.notes
+        progress = Progress([self._moments(field) for field in begun.fields.values()])
         if isinstance(start, Header):
             progress.step, progress.time = start.progress.step, start.progress.time
         self._make_integrator(progress)
-        self.first_field()[...] = field
-        del field
+        for name, block in self.fields().items():
+            block[...] = begun.fields.pop(name)
         self.integrator.begin()
         with team.together():
-            checks.check_well_posed(self.scales)
+            checks.check_well_posed(self.integrator.problem)
             if not math.isfinite(progress.energy):
                 raise InputError(
                     "The starting field's energy is NaN or infinite, so the field is outside its "
                     "domain. If the energy divides by the gradient, add a small constant there."
                 )
+
+    def _moments(self, field: Array) -> Moments:
+        mean = float(self.team.sum(field.sum())) / self.grid.size
+        squares = sum(np.square(field[rows] - mean).sum() for rows in row_chunks(field.shape))
+        spread = math.sqrt(self.team.sum(squares) / self.grid.size)
+        return Moments(mean, initial_spread=spread, spread=spread, widest_spread=spread)

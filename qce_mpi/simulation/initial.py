@@ -1,6 +1,7 @@
 """Starting fields. Each gives the same numbers however the grid is divided."""
 
-from collections.abc import Callable, Iterator
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -8,16 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.algebra.graph import evaluate
-from qce_mpi.algebra.parser import parse
+from qce_mpi.algebra.graph import Node, evaluate
 from qce_mpi.errors import InputError
-from qce_mpi.job.physics import constants_of
-from qce_mpi.job.schema import Job
+from qce_mpi.job.physics import start_formula, vocabulary_of
+from qce_mpi.job.schema import Job, Start, starts_of
+from qce_mpi.job.vocabulary import AXES
 from qce_mpi.simulation.droplets import droplet_field
 from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
 from qce_mpi.spectral.layout import Layout, along, row_chunks
 from qce_mpi.spectral.resample import resampled_block
-from qce_mpi.storage.fields import FieldFile, open_field
+from qce_mpi.storage.fields import FieldFile, Request, open_field
 
 _SAMPLE_POINTS = 2**16
 
@@ -36,32 +37,53 @@ def given_block(given: Given, layout: Layout) -> Array:
     return np.asarray(np.asarray(given)[layout.block], float)
 
 
-def initial_block(job: Job, grid: Grid, block: Block) -> Array:
-    if job.initial.kind == "file":
-        with opened_start(job) as file:
+def initial_block(job: Job, start: Start, grid: Grid, block: Block) -> Array:
+    """Before any blur and added noise."""
+    keys = start.keys
+    if keys.kind == "file":
+        with opened_start(job, start) as file:
             return block_from_file(file, grid, block)
-    if job.initial.kind == "droplets":
-        return droplet_field(job.initial, grid, block)
-    keys = job.initial.model_dump()
+    if keys.kind == "droplets":
+        return droplet_field(keys, grid, block)
     field = np.empty(block_shape(block))
-    for rows in row_chunks(field.shape):
-        part = (slice(block[0].start + rows.start, block[0].start + rows.stop), *block[1:])
-        points = [along(axis, grid.ndim, grid.points(axis)[own]) for axis, own in enumerate(part)]
-        if keys["kind"] == "random":
-            field[rows] = keys["mean"] + _noise(keys, grid, part)
+    formula = None if keys.kind == "random" else start_formula(start, vocabulary_of(job))
+    for rows, part in _in_parts(block):
+        if formula is None:
+            noise = _noise(grid, part, start.seed, keys.amplitude or 0.0, keys.distribution)
+            field[rows] = (keys.mean or 0.0) + noise
         else:
-            field[rows] = _expression(job, points)
+            field[rows] = _expression(formula, f"{start.label}.expression", grid, part)
     return field
 
 
-def initial_sample(job: Job, grid: Grid) -> Array:
-    """The start at a few points all over the box, at little cost for any grid."""
-    side = round(_SAMPLE_POINTS ** (1 / grid.ndim))
-    if job.initial.kind == "file":
-        with opened_start(job) as file:
-            return file.read(tuple(slice(0, n, -(-n // side)) for n in file.shape))
-    coarse = Grid(tuple(min(n, side) for n in grid.shape), grid.length, grid.periodic)
-    return initial_block(job, coarse, tuple(slice(0, n) for n in coarse.shape))
+def add_noise(field: Array, start: Start, grid: Grid, block: Block) -> None:
+    # A random start has used the seed's own stream.
+    seed = [*np.ravel(start.seed).tolist(), 0, 1] if start.keys.kind == "random" else start.seed
+    for rows, part in _in_parts(block) if start.keys.noise else ():
+        field[rows] += _noise(grid, part, seed, start.keys.noise or 0.0, "uniform")
+
+
+def _in_parts(block: Block) -> Iterator[tuple[slice, Block]]:
+    for rows in row_chunks(block_shape(block)):
+        yield rows, (slice(block[0].start + rows.start, block[0].start + rows.stop), *block[1:])
+
+
+def initial_samples(job: Job, grid: Grid) -> dict[str, Array]:
+    """The starts at a few points all over the box, at little cost for any grid."""
+    side, samples = round(_SAMPLE_POINTS ** (1 / grid.ndim)), {}
+    coarse = dataclasses.replace(grid, shape=tuple(min(n, side) for n in grid.shape))
+    whole = tuple(slice(0, n) for n in coarse.shape)
+    for start in starts_of(job):
+        if start.keys.kind == "file":
+            with opened_start(job, start) as file:
+                sample = file.read(tuple(slice(0, n, -(-n // side)) for n in file.shape))
+            pairs = zip(sample.shape, coarse.shape, strict=True)
+            sample = sample[np.ix_(*(np.arange(wanted) * has // wanted for has, wanted in pairs))]
+        else:
+            sample = initial_block(job, start, coarse, whole)
+        add_noise(sample, start, coarse, whole)
+        samples[start.field] = sample
+    return samples
 
 
 def block_from_file(file: FieldFile, grid: Grid, block: Block) -> Array:
@@ -72,17 +94,26 @@ def block_from_file(file: FieldFile, grid: Grid, block: Block) -> Array:
 
 
 @contextmanager
-def opened_start(job: Job) -> Iterator[FieldFile]:
-    keys, grid = job.initial.model_dump(), job.grid.build()
-    path = Path(keys["path"])
-    with open_field(path, keys["dataset"], keys["range"], keys["transpose"]) as file:
+def opened_start(job: Job, start: Start) -> Iterator[FieldFile]:
+    keys, grid = start.keys, job.grid.build()
+    path = Path(keys.path or "")
+    request = Request(
+        field=start.field,
+        dataset=keys.dataset,
+        range=keys.range,
+        levels=keys.levels,
+        transpose=bool(keys.transpose),
+        dtype=keys.dtype,
+        shape=keys.shape or grid.shape[:: -1 if keys.transpose else 1],
+    )
+    with open_field(path, request) as file:
         same_axes = len(file.shape) == grid.ndim
-        if file.shape != grid.shape and not (same_axes and keys["resample"] and all(file.shape)):
+        if file.shape != grid.shape and not (same_axes and keys.resample and all(file.shape)):
             remedy = f"Set grid.shape = {list(file.shape)}"
             if same_axes:
                 remedy += ", or initial.resample = true to interpolate"
             if file.shape == grid.shape[::-1]:
-                flipped = "false" if keys["transpose"] else "true"
+                flipped = "false" if keys.transpose else "true"
                 remedy = f"It looks transposed, axis 0 being x: set initial.transpose = {flipped}"
             elif file.shape == (*grid.shape, 2):
                 remedy = "Keep only the column of values, with points as its decimal marks"
@@ -92,16 +123,18 @@ def opened_start(job: Job) -> Iterator[FieldFile]:
         yield file
 
 
-def _noise(keys: dict[str, Any], grid: Grid, block: Block) -> Array:
+def _noise(
+    grid: Grid, block: Block, seed: int | Sequence[int], amplitude: float, distribution: str | None
+) -> Array:
     """Uniform noise is that of NumPy's default_rng(seed).uniform on the whole grid."""
-    is_uniform, amplitude = keys["distribution"] == "uniform", keys["amplitude"]
+    is_uniform = distribution == "uniform"
     draws = 1 if is_uniform else 2
     values = np.empty((*block_shape(block), draws))
     # A block is one run of the global stream, or on pencils one run for each x.
     is_one_run = block_shape(block)[1:] == grid.shape[1:]
     for index, run in enumerate(values[None] if is_one_run else values):
         corner = [block[0].start + index, *(part.start for part in block[1:])]
-        stream = np.random.PCG64(keys["seed"])
+        stream = np.random.PCG64(seed)
         stream.advance(draws * int(np.ravel_multi_index(corner, grid.shape)))
         np.random.Generator(stream).random(out=run)
     if is_uniform:
@@ -112,10 +145,9 @@ def _noise(keys: dict[str, Any], grid: Grid, block: Block) -> Array:
     return noise
 
 
-def _expression(job: Job, points: list[Array]) -> Array:
-    names = "xyz"[: len(points)]
-    text, label = str(job.initial.expression), "initial.expression"
-    formula = parse(text, list(names), constants_of(job.model), label=label)
+def _expression(formula: Node, label: str, grid: Grid, block: Block) -> Array:
+    names = AXES[: grid.ndim]
+    points = [along(axis, grid.ndim, grid.points(axis)[own]) for axis, own in enumerate(block)]
     values: Array = evaluate(formula, **dict(zip(names, points, strict=True)))
     if not np.isfinite(values).all():
         values, *spread = np.broadcast_arrays(values, *points)

@@ -33,7 +33,7 @@ class Plan:
     @classmethod
     def of(cls, job: Job, ranks: int, backend: Backend) -> Self:
         grid = job.grid.build()
-        model = build_model(job.model, grid.ndim)
+        model = build_model(job)
         if obstacle := backend.obstacle(grid):
             raise InputError(obstacle)
         process_grid = choose_process_grid(grid, ranks, job.parallel.process_grid)

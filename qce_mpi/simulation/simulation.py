@@ -2,10 +2,11 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Self
 
+import numpy as np
 from mpi4py import MPI
 
 from qce_mpi.errors import InputError, SolverError
@@ -19,14 +20,15 @@ from qce_mpi.stepping.state import StepRecord
 
 
 class Simulation:
-    """A job's field, stepped in memory. It writes no files.
+    """A job's fields, stepped in memory. It writes no files.
 
     All ranks must make the same calls. Use it in a `with` block, or `close` it.
 
     Args:
         job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
         comm: The ranks that take part; by default, all.
-        initial: A function of x, y, ... or the whole field, in place of the job's [initial].
+        initial: A function of x, y, ... or the whole field, in place of the job's start. With
+            several fields it is the first's, unless it is a dictionary of them by name.
 
     Example:
         with Simulation("coarsening") as simulation:
@@ -38,7 +40,7 @@ class Simulation:
         job: JobSource = None,
         comm: MPI.Intracomm | None = None,
         *,
-        initial: Given | None = None,
+        initial: Given | Mapping[str, Given] | None = None,
     ) -> None:
         with ExitStack() as stack:
             team = stack.enter_context(Team(comm))
@@ -47,7 +49,7 @@ class Simulation:
                 engine = stack.enter_context(Engine(checked, team, initial, keeps_fields=True))
             self._resources = stack.pop_all()
         self._open: Engine | None = engine
-        self._field = engine.first_field()
+        self._fields = engine.fields()
         self._logged: set[str] = set()
         self._log_warnings()
 
@@ -56,7 +58,7 @@ class Simulation:
         """What a callback of `run` is shown. The loop keeps the field up to date."""
         view = cls.__new__(cls)
         view._open, view._resources, view._logged = engine, ExitStack(), set()
-        view._field = engine.first_field()
+        view._fields = engine.fields()
         return view
 
     def __enter__(self) -> Self:
@@ -82,11 +84,21 @@ class Simulation:
         return self._engine.job
 
     @property
+    def fields(self) -> dict[str, Array]:
+        """This rank's blocks by name, read-only. Later steps reuse their memory: copy to keep."""
+        shape = self._engine.layout.shape
+        return {name: np.broadcast_to(block, shape) for name, block in self._fields.items()}
+
+    @property
     def u(self) -> Array:
-        """This rank's block of the field, read-only. Later steps reuse its memory: copy to keep."""
-        view = self._field.reshape(self._engine.layout.shape)
-        view.flags.writeable = False
-        return view
+        """The first of `fields`."""
+        return next(iter(self.fields.values()))
+
+    @property
+    def masses(self) -> dict[str, float]:
+        """The integral of each field."""
+        moments = self._engine.progress.fields
+        return {name: own.mass for name, own in zip(self._fields, moments, strict=True)}
 
     @property
     def block(self) -> Block:
@@ -131,7 +143,7 @@ class Simulation:
         target = self._target(until)
         with self._engine.team.never_hanging():
             self._step(target)
-            self._engine.first_field()  # now, since a script may look at `u` on one rank alone
+            self._engine.fields()  # now, since a script may look at `u` on one rank alone
         return self.record
 
     def run(
@@ -145,15 +157,15 @@ class Simulation:
                 while self.time < target:
                     self._step(self._target(until))
                     if is_watched:
-                        engine.first_field()
+                        engine.fields()
                     if callback is not None:
                         with users_code():
                             callback(self)
             except SolverError as error:
                 if is_shared(error):  # so `u` shows the last accepted state
-                    engine.first_field()
+                    engine.fields()
                 raise
-            engine.first_field()
+            engine.fields()
         return self.record
 
     def _target(self, until: float | None) -> float:

@@ -26,6 +26,11 @@ class Grid:
     shape: tuple[int, ...]
     length: tuple[float, ...]
     periodic: tuple[bool, ...]
+    origin: tuple[float, ...] = ()  # the lower corner, unless that is zero
+
+    @property
+    def corner(self) -> tuple[float, ...]:
+        return self.origin or (0.0,) * self.ndim
 
     @property
     def ndim(self) -> int:
@@ -68,7 +73,7 @@ class Grid:
 
     def points(self, axis: int) -> Array:
         offset = 0.0 if self.periodic[axis] else 0.5
-        return (np.arange(self.shape[axis]) + offset) * self.spacing[axis]
+        return self.corner[axis] + (np.arange(self.shape[axis]) + offset) * self.spacing[axis]
 
     def wavenumbers(self, axis: int) -> Array:
         n = self.shape[axis]

@@ -9,7 +9,6 @@ import numpy as np
 from qce_mpi.parallel.buffers import DOUBLE, SINGLE
 from qce_mpi.spectral.symmetry import Symmetriser
 from qce_mpi.stepping import precision as choice
-from qce_mpi.stepping.diagonal import Spread
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.methods import METHODS
 from qce_mpi.stepping.midpoint import Evaluation, Midpoint
@@ -18,6 +17,7 @@ from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.predictor import Prediction
 from qce_mpi.stepping.programs import StepArrays
 from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.shifts import Curvatures, fitted_couplings
 from qce_mpi.stepping.solvers import Solver
 from qce_mpi.stepping.state import Progress
 from qce_mpi.stepping.tolerances import Goal
@@ -46,7 +46,7 @@ class Attempts:
         self._symmetrise = Symmetriser(passes.transform.layout)
         self._tools: dict[np.dtype, _Tools] = {}
         self._at_points: _Tools | None = None  # whose old operands are the state's
-        self._curvatures: list[Spread] = []
+        self._curvatures = Curvatures([], {})
         self._is_symmetric = False
         self.iterations: Counter[np.dtype] = Counter()
 
@@ -86,8 +86,9 @@ class Attempts:
     ) -> Solution | Failure:
         equation, solver = self._take_up(precision)
         problem = self._passes.problem
-        shifts = [self._method.shifts(problem, *pair) for pair in enumerate(self._curvatures)]
-        outcome = solve(equation, solver, goal, equation.begin(dt, shifts, prediction))
+        shifts = [self._method.shifts(problem, *pair) for pair in enumerate(self._curvatures.own)]
+        guess = equation.begin(dt, shifts, fitted_couplings(self._curvatures), prediction)
+        outcome = solve(equation, solver, goal, guess)
         self.iterations[precision] += outcome.iterations
         if outcome.failure is not None:
             return Failure(outcome.failure)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qce_mpi.parallel.team import Team
-from qce_mpi.stepping.diagonal import Shifts, Spread
 from qce_mpi.stepping.problem import Problem
+from qce_mpi.stepping.shifts import Coupling, Curvatures, Shifts, Spread
 from qce_mpi.stepping.sums import Sums
 
 _SINGLE_ROUNDING = float(np.finfo(np.float32).eps) / 2
@@ -20,9 +20,9 @@ class Reading(NamedTuple):
     energy: float
     energy_noise: float  # a bound on what operands in single precision put into it
     masses: list[float]
-    spreads: list[float]  # standard deviations
+    spreads: list[float]  # RMS, from the mean at the start
     distances: list[float]  # RMS, from the first guess
-    curvatures: list[Spread]
+    curvatures: Curvatures
     lowest_argument: float  # of a logarithm with a floor
 
 
@@ -36,6 +36,7 @@ class Gauge:
         for field in self._fields:
             names += [("distance", field), ("mean", field), ("variance", field)]
             names += [(kind, n, field) for kind in ("sum", "squares") for n in Shifts._fields]
+        names += [("sum", n, pair) for pair in problem.coupled_pairs for n in Coupling._fields]
         self.sums, self.lowest_argument = Sums(names), np.array([math.inf])
 
     def read(self) -> Reading:
@@ -49,6 +50,10 @@ class Gauge:
             variances = (max(s - m * m, 0.0) for m, s in zip(means, squares, strict=True))
             return Spread(mean=Shifts(*means), deviation=Shifts(*map(math.sqrt, variances)))
 
+        couplings = {
+            pair: Coupling(*(sums["sum", name, pair] / grid.size for name in Coupling._fields))
+            for pair in self._problem.coupled_pairs
+        }
         sensitivity = math.sqrt(sums["sensitivity"] / grid.size)
         return Reading(
             energy=unit * (sums["density"] / grid.size + sums["quadratic"]),
@@ -56,7 +61,7 @@ class Gauge:
             masses=[grid.volume * sums["mean", field] for field in self._fields],
             spreads=spreads,
             distances=[math.sqrt(sums["distance", field]) for field in self._fields],
-            curvatures=[spread(field) for field in self._fields],
+            curvatures=Curvatures([spread(field) for field in self._fields], couplings),
             lowest_argument=self._lowest_argument(),
         )
 

@@ -26,6 +26,11 @@ from qce_mpi.stepping.workspace import Needs, Workspace
 _MOST_REJECTIONS = 40
 # In shares of the error: 1 would cancel the leading error in time, and 13/8 a pure flip.
 _FILTER_STRENGTH = 1.6
+_MOBILITY_ROUNDING = {True: 1e-6, False: 1e-14}  # by whether the step is in single precision
+
+
+class UnsolvedStepError(SolverError):
+    """Every rank raises it, so they can look for its cause together."""
 
 
 class Integrator:
@@ -142,12 +147,13 @@ class Integrator:
     ) -> float:
         """Returns the energy that the filter removed."""
         evaluation, is_single = found.evaluation, found.is_single
-        if evaluation.mobility_deficit < -1e-14:
+        if evaluation.mobility_deficit < -_MOBILITY_ROUNDING[is_single]:
+            how = " (its matrix indefinite)" * bool(self.problem.model.cross_mobilities)
             raise shared(
                 SolverError(
-                    f"The mobility turned negative in the step from t = {now.time:.6g}, so the "
-                    "energy could rise. Keep it from doing so, as in max(0, 1 - u^2); `restart` "
-                    "with --out and --set goes on with another mobility."
+                    f"The mobility turned negative{how} in the step from t = {now.time:.6g}, so "
+                    "the energy could rise. Keep it from doing so, as in max(0, 1 - u^2); "
+                    "`restart` with --out and --set goes on with another mobility."
                 )
             )
         reading = self._attempts.accept(found, now.energy, pull)
@@ -157,6 +163,7 @@ class Integrator:
         now.caution = precision.after_step(now.caution, evaluation, reading, is_single)
         for index, (moments, field) in enumerate(zip(now.fields, self.problem.fields, strict=True)):
             moments.spread = field.unit * reading.spreads[index]
+            moments.widest_spread = max(moments.widest_spread, moments.spread)
             moments.mass = reading.masses[index]
         # Results are read at a target, and the next step may be too short to hide any noise.
         if is_single and (is_at_target or not precision.energy_is_accurate(reading)):
@@ -169,7 +176,7 @@ class Integrator:
         now, cause = self.state.progress, "its error could not be brought within time.tolerance"
         cause = found.cause if isinstance(found, Failure) else cause
         raise shared(
-            SolverError(
+            UnsolvedStepError(
                 f"Step {now.step + 1} failed at t = {now.time:.6g} with dt = {proposal.dt:.3g}: "
                 f"{cause}. {self._controller.remedy}."
             )

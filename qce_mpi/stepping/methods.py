@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.parallel.buffers import Buffer, Buffers
-from qce_mpi.stepping.diagonal import Shifts, Spread, fitted_shifts, linear_shifts
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.shifts import Shifts, Spread, fitted_shifts, linear_shifts
 from qce_mpi.stepping.solvers import Anderson, Mann, Solver
 
 

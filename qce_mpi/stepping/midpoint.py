@@ -1,14 +1,14 @@
 """The equation of one QCE midpoint step, in one precision."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from qce_mpi.stepping.diagonal import Shifts
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.predictor import Prediction
 from qce_mpi.stepping.programs import StepArrays, StepPrograms
+from qce_mpi.stepping.shifts import Coupling, Shifts
 from qce_mpi.stepping.solvers import Move, Witnesses
 
 
@@ -36,7 +36,6 @@ class Midpoint:
 
     def __init__(self, passes: Passes, arrays: StepArrays, most_witnesses: int) -> None:
         self._passes, self._state, problem = passes, passes.state, passes.problem
-        self._rates = [problem.rate_unit(field) for field in range(len(problem.fields))]
         self._points, self._energy_unit = (
             problem.grid.size,
             problem.grid.volume * problem.energy_unit,
@@ -53,10 +52,15 @@ class Midpoint:
         self._programs.keeping(self._turn)()
         return self._passes.gauge.read()
 
-    def begin(self, dt: float, shifts: Sequence[Shifts], prediction: Prediction) -> Move:
+    def begin(
+        self,
+        dt: float,
+        shifts: Sequence[Shifts],
+        couplings: Mapping[tuple[int, int], Coupling],
+        prediction: Prediction,
+    ) -> Move:
         """Set up a step, and return the move to its first guess."""
-        for field, own in enumerate(shifts):
-            self._programs.settings[field] = (dt * self._rates[field], *own)
+        self._programs.preconditioner.update(dt, shifts, couplings)
         self._programs.guess_weights[:] = prediction.last, prediction.earlier
         return self._programs.candidate().guess
 

@@ -3,25 +3,23 @@
 With X for the change of v in a step, and F for the pointwise part of the discrete gradient:
 
     mu = L (v + X/2) + F,    outflow = -rate div(M grad mu),    T(X) - X = -(X + outflow) / D
+
+A field that is not conserved has outflow = rate M mu. L, M and D may be matrices over the fields.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.kernels.code import Code
-from qce_mpi.kernels.values import Value, maximum, select, total
+from qce_mpi.kernels.values import Value, select, total
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.spectral.transform import Route
-from qce_mpi.stepping.diagonal import Shifts
 from qce_mpi.stepping.modes import Mode, Modes
+from qce_mpi.stepping.preconditioner import Preconditioner
 from qce_mpi.stepping.solvers import Iterate, Move, Witnesses
 from qce_mpi.stepping.sums import Sums
-
-# What changes from step to step, for each field. `rate` is dt in the problem's units.
-STEP_SETTINGS = np.dtype([(name, "f8") for name in ("rate", *Shifts._fields)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,23 +96,42 @@ def _gathered(modes: Modes, mode: Mode, route: Route, field: int) -> list[Value]
     ]
 
 
-def _potential(
-    modes: Modes, mode: Mode, route: Route, field: int, spectrum: NDArray, change: Value
-) -> Value:
-    middle = mode.scaled(field, mode.read(spectrum[field], DOUBLE)) + 0.5 * change
-    return mode.linear(field) * middle + total(_gathered(modes, mode, route, field))
+def _potentials(
+    modes: Modes, mode: Mode, route: Route, spectrum: NDArray, changes: Sequence[Value]
+) -> list[Value]:
+    middles = [
+        mode.scaled(field, mode.read(tiles, DOUBLE)) + 0.5 * changes[field]
+        for field, tiles in enumerate(spectrum)
+    ]
+    potentials = []
+    for field, middle in enumerate(middles):
+        coupled = [entry * middles[other] for other, entry in mode.couplings(field).items()]
+        pointwise = _gathered(modes, mode, route, field)
+        potentials.append(mode.linear(field) * middle + total(pointwise + coupled))
+    return potentials
+
+
+def _uniform_flows(
+    modes: Modes, mode: Mode, field: int, potentials: Sequence[Value]
+) -> list[Value]:
+    """The flat state's mobilities act in Fourier space, and so on the Nyquist mode too."""
+    problem, flows = modes.problem, []
+    for (row, column), entry in problem.flat_mobility.items():
+        if row == field:
+            flow = mode.driven(field, potentials[column])
+            share = entry / problem.mobility_unit(row, column)
+            flows.append(flow if row == column else mode.code.number(share) * flow)
+    return flows
 
 
 def open_flux(
     modes: Modes, route: Route, flux: Route, *, spectrum: NDArray, change: NDArray, mu: NDArray
 ) -> Code:
-    """Keep mu, and fill the flux's route with its slopes."""
+    """Keep mu, and fill the flux's route with it or its slopes."""
     code = Code(modes.precision)
     with modes.over_tile(code) as mode:
-        potentials = [
-            _potential(modes, mode, route, field, spectrum, mode.read(tiles))
-            for field, tiles in enumerate(change)
-        ]
+        changes = [mode.read(tiles) for tiles in change]
+        potentials = _potentials(modes, mode, route, spectrum, changes)
         for tiles, potential in zip(mu, potentials, strict=True):
             mode.write(tiles, potential)
         _write_operands(mode, flux, potentials)
@@ -128,7 +145,7 @@ def residual(
     spectrum: NDArray,
     change: NDArray,
     mu: NDArray | None,
-    settings: NDArray,
+    preconditioner: Preconditioner,
     witnesses: Witnesses,
     sums: Sums,
     result: NDArray,
@@ -137,26 +154,21 @@ def residual(
 
     Sums its square, the products that the solver asks for, and the terms of the energy identity.
     """
-    code, residuals, diagonals = Code(modes.precision), [], []
+    code, defects = Code(modes.precision), []
     with modes.over_tile(code) as mode:
-        for field, scaled in enumerate(modes.problem.fields):
-
-            def setting(name: str, field: int = field) -> Value:
-                return code.setting(settings[name][field : field + 1])
-
-            x = mode.read(change[field])
-            if mu is None:
-                potential, varying = _potential(modes, mode, route, field, spectrum, x), []
-            else:
-                potential, varying = mode.read(mu[field]), _gathered(modes, mode, route, field)
-            # The flat state's mobility acts in Fourier space, and so on the Nyquist mode too.
-            uniform = [mode.k2 * potential] if scaled.scales.flat.mobility else []
-            outflow = setting("rate") * total(uniform + varying)
-            defect = x + outflow
+        changes = [mode.read(tiles) for tiles in change]
+        if mu is None:
+            potentials = _potentials(modes, mode, route, spectrum, changes)
+        else:
+            potentials = [mode.read(tiles) for tiles in mu]
+        for field, potential in enumerate(potentials):
+            varying = [] if mu is None else _gathered(modes, mode, route, field)
+            flows = _uniform_flows(modes, mode, field, potentials) + varying
+            outflow = preconditioner.rate(mode, field) * total(flows)
+            defects.append(changes[field] + outflow)
             code.add_to(sums["dissipation"], mode.weight * potential * outflow)
-            code.add_to(sums["imbalance"], mode.weight * potential * defect)
-            diagonals.append(_diagonal(mode, field, setting))
-            residuals.append(-defect / diagonals[field])
+            code.add_to(sums["imbalance"], mode.weight * potential * defects[field])
+        residuals = preconditioner.solve(mode, [-defect for defect in defects])
         for tiles in route.modes:  # the x stage, with its strides, would fetch it slowly
             mode.prefetch_next_tile(tiles)
         for field, found in enumerate(residuals):
@@ -165,17 +177,11 @@ def residual(
             weighted = mode.weight * stored
             code.add_to(sums["square"], weighted * stored)
             if witnesses.weighs_by_diagonal:
-                weighted *= diagonals[field]
+                weighted *= preconditioner.diagonal(mode, field)
                 code.add_to(sums["weighted square"], weighted * stored)
             for place, witness in enumerate(witnesses.arrays):
                 code.add_to(sums[place], weighted * mode.read(witness[field]))
     return code
-
-
-def _diagonal(mode: Mode, field: int, setting: Callable[[str], Value]) -> Value:
-    shift = setting("bulk") + mode.k2 * (setting("gradient") + mode.k2 * setting("quartic"))
-    stiffness = maximum(mode.linear(field) + shift, 0)
-    return 1 + 0.5 * setting("rate") * setting("mobility") * mode.k2 * stiffness
 
 
 def measure(
@@ -188,7 +194,7 @@ def measure(
 
     Of the state, or of the one that a candidate leads to. `modes` are in double precision.
     """
-    code = Code(DOUBLE)
+    code, values = Code(DOUBLE), list[Value]()
     with modes.over_tile(code) as mode:
         for field, tiles in enumerate(spectrum):
             coefficient = mode.read(tiles)
@@ -200,7 +206,13 @@ def measure(
             v = mode.scaled(field, coefficient)
             power = mode.weight * v * v
             code.add_to(sums["quadratic"], 0.5 * mode.linear(field) * power)
-            code.add_to(sums["variance", field], select(mode.k2 > 0, power, 0))
+            for other, entry in mode.couplings(field).items():
+                if other < field:
+                    code.add_to(sums["quadratic"], entry * mode.weight * v * values[other])
+            if modes.problem.fields[field].is_conserved:
+                power = select(mode.k2 > 0, power, 0)
+            code.add_to(sums["variance", field], power)
+            values.append(v)
     return code
 
 

@@ -33,6 +33,7 @@ class Modes:
         self.weight = self._product({axis: grid.weights(axis) for axis in axes})
         self.slopes = [self._sum({axis: self._slope[axis]}) for axis in axes]
         self.linear = [self._linear(index) for index in range(len(problem.fields))]
+        self.couplings = {pair: self._coupling(pair) for pair in problem.split.couplings}
         # One for the real part of the mode k = 0, which is a field's mean.
         self.origin = multiplied_over_axes(tiling, {a: 1.0 * (self._k[a] == 0) for a in axes})
         self.origin.by_column.reshape(-1)[1:] = 0
@@ -49,6 +50,15 @@ class Modes:
                 by_axis[axis] += (field.scales.flat.gradient[axis] - own) * missed
             by_axis[axis] /= problem.curvature_unit(index, order=1)
         return self._sum(by_axis)
+
+    def _coupling(self, pair: tuple[int, int]) -> Table:
+        gradient, unit = (
+            self.problem.split.couplings[pair].gradient,
+            self.problem.coupling_unit(pair, 1),
+        )
+        return self._sum(
+            {axis: own * self._k[axis] ** 2 / unit for axis, own in enumerate(gradient)}
+        )
 
     def _sum(self, by_axis: dict[int, Array]) -> Table:
         return self._cast(summed_over_axes(self.tiling, by_axis))
@@ -132,6 +142,22 @@ class Mode:
             factor = self.code.number(quadratic.quartic / problem.curvature_unit(index, order=2))
             result += factor * self.k2 * self.k2
         return result
+
+    def couplings(self, index: int) -> dict[int, Value]:
+        """The other entries in that field's row of L(k), by their column."""
+        problem, entries = self._modes.problem, {}
+        for pair, quadratic in problem.split.couplings.items():
+            if index in pair:
+                entry = self._sum(self._modes.couplings[pair])
+                if quadratic.quartic:
+                    factor = self.code.number(quadratic.quartic / problem.coupling_unit(pair, 2))
+                    entry += factor * self.k2 * self.k2
+                entries[sum(pair) - index] = entry
+        return entries
+
+    def driven(self, index: int, value: Value) -> Value:
+        """Times -lap for a conserved field."""
+        return self.k2 * value if self._modes.problem.fields[index].is_conserved else value
 
     def moved(self, index: int, spectrum: NDArray, change: Value) -> Value:
         """The state's coefficient after this change, in double precision and the job's units."""

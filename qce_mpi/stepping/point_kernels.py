@@ -13,9 +13,10 @@ from qce_mpi.algebra.gradient import derivative, discrete_gradient, old_name, se
 from qce_mpi.algebra.graph import ZERO, Node, combine
 from qce_mpi.kernels.code import Code, Pointer
 from qce_mpi.kernels.expressions import write_expressions
-from qce_mpi.kernels.values import Value, minimum, select
+from qce_mpi.kernels.values import Value, minimum, select, total
+from qce_mpi.model.mobility import linked_groups, pivots
 from qce_mpi.parallel.buffers import DOUBLE
-from qce_mpi.spectral.operand import Derivative
+from qce_mpi.spectral.operand import Derivative, Operand
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.spectral.transform import Route
 from qce_mpi.stepping.gauge import Gauge
@@ -85,22 +86,39 @@ def exact_gradient(
 def flux(
     problem: Problem, tiling: Tiling, route: Route, *, old: NDArray, new: NDArray, sums: Sums
 ) -> Code:
-    """Multiply grad mu by the midpoint's mobility less the flat state's, and sum any deficit."""
-    code = Code(new.dtype)
-    varying = sorted({operand.field for operand in route.operands})
+    """Multiply grad mu, or mu, by the midpoint's mobility less the flat state's, and sum any
+    deficit."""
+    code, rows = Code(new.dtype), dict(zip(route.operands, route.points, strict=True))
+    varying = {operand.field for operand in rows}
+    entries = {place: node for place, node in problem.mobilities.items() if not node.is_constant}
+    groups = linked_groups(len(problem.fields), problem.mobilities)
+    checks = [
+        p for group in groups if varying & set(group) for p in pivots(problem.mobilities, group)
+    ]
     with _over_chunk(code, tiling) as point:
         middle = {
             field.name: 0.5 * (point.kept(old[place]).load() + point.kept(new[place]).load())
             for place, field in enumerate(problem.model.fields)
         }
-        mobilities = write_expressions(code, [problem.mobilities[f] for f in varying], middle)
-        for field, mobility in zip(varying, mobilities, strict=True):
-            point.add_to(sums["deficit"], minimum(mobility, 0))
-            excess = mobility - 1 if problem.fields[field].scales.flat.mobility else mobility
-            for operand, row in zip(route.operands, route.points, strict=True):
-                if operand.field == field:
-                    point.passing(row).store(excess * point.passing(row).load())
+        values = write_expressions(code, [*entries.values(), *checks], middle)
+        for pivot in values[len(entries) :]:
+            point.add_to(sums["deficit"], minimum(pivot, 0))
+        excess = {
+            place: _excess(code, problem, place, value)
+            for place, value in zip(entries, values, strict=False)
+        }
+        pushes = {operand: point.passing(row).load() for operand, row in rows.items()}
+        for (field, kind), row in rows.items():
+            flows = [m * pushes[Operand(b, kind)] for (a, b), m in excess.items() if a == field]
+            point.passing(row).store(total(flows))
     return code
+
+
+def _excess(code: Code, problem: Problem, place: tuple[int, int], mobility: Value) -> Value:
+    flat, unit = problem.flat_mobility.get(place, 0.0), problem.symmetric_mobility_unit(*place)
+    if place[0] == place[1]:
+        return mobility - 1 if flat else mobility
+    return (mobility - code.number(flat / unit)) * code.number(unit / problem.mobility_unit(*place))
 
 
 def energy(problem: Problem, tiling: Tiling, route: Route, sums: Sums) -> Code:
@@ -116,11 +134,15 @@ def survey(problem: Problem, tiling: Tiling, kept: NDArray, gauge: Gauge) -> Cod
     the preconditioner's shifts stand in for, with its squares."""
     code, density, sums = Code(kept.dtype), problem.density, gauge.sums
     slopes = [derivative(density, symbol) for symbol in _symbols(problem)]
-    nodes = {
+    nodes: dict[tuple[str, int | tuple[int, int]], Node] = {
         (name, field): node
         for field in range(len(problem.fields))
         for name, node in _curvatures(problem, field).items()
     }
+    for pair in problem.coupled_pairs:
+        first, second = (problem.model.names[field] for field in pair)
+        nodes["bulk", pair] = derivative(derivative(density, first), second)
+        nodes["mobility", pair] = problem.mobilities.get(pair, ZERO)
     with _over_chunk(code, tiling) as point:
         operands = [point.kept(chunks).load() for chunks in kept]
         point.add_to(sums["density"], *_values(code, problem, [density], operands, DOUBLE))
@@ -133,6 +155,7 @@ def survey(problem: Problem, tiling: Tiling, kept: NDArray, gauge: Gauge) -> Cod
         for (key, node), value in zip(nodes.items(), values, strict=True):
             if node is not ZERO:
                 point.add_to(sums["sum", *key], value)
+            if node is not ZERO and key[1] not in problem.coupled_pairs:
                 point.add_to(sums["squares", *key], value * value)
     return code
 
@@ -155,5 +178,5 @@ def _curvatures(problem: Problem, index: int) -> dict[str, Node]:
         "bulk": by(Derivative.NONE),
         "gradient": combine((1 / model.ndim, by(kind)) for kind in Derivative if kind.order == 1),
         "quartic": by(Derivative.LAPLACIAN),
-        "mobility": problem.mobilities[index],
+        "mobility": problem.mobilities[index, index],
     }

@@ -6,17 +6,23 @@ fields as one vector of numbers near one.
 """
 
 import functools
+import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 from qce_mpi.algebra.graph import Node, combine, variable
 from qce_mpi.algebra.scaling import in_units
+from qce_mpi.model.linear import Linearised
+from qce_mpi.model.mobility import linked_groups
 from qce_mpi.model.model import Model
 from qce_mpi.model.scales import Scales, find_scales
 from qce_mpi.model.split import Quadratic, Split, split_energy
 from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.spectral.operand import Derivative, Operand
 from qce_mpi.stepping.state import Moments
+
+_STRONG = 0.15  # of the geometric mean of two fields' own curvatures
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class ScaledField:
     scales: Scales
     stiffness: float  # about the second derivative of the energy density along the shortest wave
     quadratic: Quadratic  # in the job's units
+    is_conserved: bool
 
     @property
     def unit(self) -> float:
@@ -41,6 +48,8 @@ class Problem:
     grid: Grid
     split: Split
     fields: tuple[ScaledField, ...]
+    blocks: list[tuple[int, ...]]  # the fields that are preconditioned together
+    flat_mobility: dict[tuple[int, int], float]  # at the means, in the job's units, if not zero
 
     @property
     def length_unit(self) -> float:
@@ -56,14 +65,36 @@ class Problem:
         return self.energy_unit * (self.length_unit**order / self.fields[index].unit) ** 2
 
     def rate_unit(self, index: int) -> float:
-        """In these units a field's equation is v_t = rate_unit * div(M grad mu)."""
-        return self.fields[index].mobility_unit * self.curvature_unit(index) / self.length_unit**2
+        """In these units v_t = rate_unit * div(M grad mu), or -rate_unit * M mu."""
+        field = self.fields[index]
+        area = self.length_unit**2 if field.is_conserved else 1.0
+        return field.mobility_unit * self.curvature_unit(index) / area
+
+    def coupling_unit(self, pair: tuple[int, int], order: int = 0) -> float:
+        """As `curvature_unit`, for two fields."""
+        first, second = (self.fields[index].unit for index in pair)
+        return (
+            self.energy_unit
+            * (self.length_unit**order / first)
+            * (self.length_unit**order / second)
+        )
+
+    def mobility_unit(self, row: int, column: int) -> float:
+        """Of the matrix's entry that drives the field `row` by the potential of `column`."""
+        return self.fields[row].mobility_unit * (self.fields[column].unit / self.fields[row].unit)
+
+    def symmetric_mobility_unit(self, row: int, column: int) -> float:
+        first, second = (self.fields[index].mobility_unit for index in (row, column))
+        return first if row == column else math.sqrt(first) * math.sqrt(second)
 
     @property
     def fastest_rate(self) -> float:
         """About the decay rate of the shortest wave."""
         k2 = self.grid.largest_wavenumber**2
-        return max(field.mobility_unit * k2 * field.stiffness for field in self.fields)
+        return max(
+            field.mobility_unit * (k2 if field.is_conserved else 1.0) * field.stiffness
+            for field in self.fields
+        )
 
     @cached_property
     def density(self) -> Node:
@@ -71,11 +102,16 @@ class Problem:
         return in_units(self.split.pointwise, self._substitutions, self.energy_unit)
 
     @cached_property
-    def mobilities(self) -> list[Node]:
-        return [
-            in_units(field.mobility, self._substitutions, scaled.mobility_unit)
-            for field, scaled in zip(self.model.fields, self.fields, strict=True)
-        ]
+    def mobilities(self) -> dict[tuple[int, int], Node]:
+        """A symmetric matrix, whose diagonal is one at the fields' means."""
+        return {
+            place: in_units(entry, self._substitutions, self.symmetric_mobility_unit(*place))
+            for place, entry in self.model.mobilities.items()
+        }
+
+    @cached_property
+    def coupled_pairs(self) -> list[tuple[int, int]]:
+        return [pair for block in self.blocks for pair in itertools.combinations(block, 2)]
 
     @cached_property
     def lowest_argument(self) -> Node | None:
@@ -118,11 +154,36 @@ def _pose(
     split, fields = split_energy(model, grid.periodic), []
     for index, quadratic in enumerate(split.quadratics):
         scales = find_scales(model.along(index, means), means[index], spreads[index])
-        fields.append(ScaledField(means[index], scales, _stiffness(grid, scales), quadratic))
-    return Problem(model, grid, split, tuple(fields))
+        is_conserved = model.fields[index].is_conserved
+        fields.append(
+            ScaledField(means[index], scales, _stiffness(grid, scales), quadratic, is_conserved)
+        )
+    linear = Linearised(model, means)
+    flat_mobility = {place: float(linear.mobility[place]) for place in model.mobilities}
+    pairs = [*model.mobilities, *split.couplings, *_strong_pairs(linear, fields)]
+    return Problem(
+        model,
+        grid,
+        split,
+        fields=tuple(fields),
+        blocks=linked_groups(len(fields), pairs),
+        flat_mobility={place: value for place, value in flat_mobility.items() if value},
+    )
+
+
+def _strong_pairs(linear: Linearised, fields: list[ScaledField]) -> list[tuple[int, int]]:
+    """Of the couplings in the potential. Those that only interfaces have are left to the solver."""
+    hessian = linear.hessian(Derivative.NONE, Derivative.NONE)
+    sizes = [math.sqrt(_bulk_stiffness(field.scales)) for field in fields]
+    pairs = itertools.combinations(range(len(fields)), 2)
+    return [(a, b) for a, b in pairs if abs(hessian[a, b]) > _STRONG * sizes[a] * sizes[b]]
+
+
+def _bulk_stiffness(scales: Scales) -> float:
+    return max(abs(scales.flat.curvature), 2 * scales.energy_density / scales.field**2)
 
 
 def _stiffness(grid: Grid, scales: Scales) -> float:
     flat, k2 = scales.flat, grid.largest_wavenumber**2
-    bulk = max(abs(flat.curvature), 2 * scales.energy_density / scales.field**2)
+    bulk = _bulk_stiffness(scales)
     return bulk + max(map(abs, flat.gradient)) * k2 + abs(flat.quartic) * k2**2 or 1.0

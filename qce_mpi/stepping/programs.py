@@ -15,8 +15,9 @@ from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.program import Program, in_turn
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.stepping import mode_kernels, point_kernels
-from qce_mpi.stepping.mode_kernels import STEP_SETTINGS, Candidate, Extrapolation
+from qce_mpi.stepping.mode_kernels import Candidate, Extrapolation
 from qce_mpi.stepping.passes import Passes
+from qce_mpi.stepping.preconditioner import Preconditioner
 from qce_mpi.stepping.solvers import Move, Witnesses
 from qce_mpi.stepping.sums import Sums
 
@@ -42,7 +43,7 @@ def _kept(
 
 
 class StepPrograms:
-    """They read `settings`, `guess_weights` and `pull`, and add to `sums` or to the gauge's."""
+    """They read `preconditioner`, `guess_weights` and `pull`, and add to `sums` or the gauge's."""
 
     def __init__(self, passes: Passes, arrays: StepArrays, most_witnesses: int) -> None:
         self._passes, self._arrays = passes, arrays
@@ -52,7 +53,7 @@ class StepPrograms:
         split, route = self._problem.split, passes.transform.route
         self._route = route(split.operands, precision)
         self._last_route = route(split.flux_operands or split.operands, precision)
-        self.settings = np.zeros(len(self._spectrum), STEP_SETTINGS)
+        self.preconditioner = Preconditioner(self._problem)
         self.guess_weights = np.zeros(2)
         names = ("square", "weighted square", "dissipation", "imbalance", "deficit")
         self.sums = Sums([*names, *range(most_witnesses)])
@@ -144,7 +145,7 @@ class StepPrograms:
             spectrum=self._spectrum,
             change=self._arrays.change,
             mu=self._arrays.mu,
-            settings=self.settings,
+            preconditioner=self.preconditioner,
             witnesses=witnesses,
             sums=self.sums,
             result=self._route.modes,

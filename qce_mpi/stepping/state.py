@@ -14,12 +14,13 @@ from qce_mpi.spectral.tiling import Tiling
 
 @dataclass
 class Moments:
-    """Of one field. Its mean and its first spread fix its scales."""
+    """Of one field. Its mean and its spread at the start fix its scales."""
 
     mean: float
     initial_spread: float
-    spread: float  # the standard deviation
+    spread: float  # the RMS distance from that mean
     mass: float = 0.0
+    widest_spread: float = 0.0  # after any step so far
 
 
 class Pace(NamedTuple):

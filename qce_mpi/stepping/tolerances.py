@@ -31,10 +31,21 @@ class Goal(NamedTuple):
 
 
 def error_scales(problem: Problem, progress: Progress) -> list[float]:
-    """Small perturbations are followed relative to their own size, so that they grow on time."""
-    pairs = zip(progress.fields, problem.fields, strict=True)
-    spreads = (coarsely(moments.spread / field.unit) for moments, field in pairs)
-    return [min(max(10 * spread, 1e-6), max(spread / 2, 1.0)) for spread in spreads]
+    """Small perturbations are followed relative to their own size, so that they grow on time.
+
+    Among several fields that holds only for one that can grow by itself and has not yet done so:
+    neither for a follower, nor for a grain that has vanished.
+    """
+    pairs = list(zip(progress.fields, problem.fields, strict=True))
+    spreads = [
+        coarsely(max(moments.spread, moments.widest_spread * (len(pairs) > 1)) / field.unit)
+        for moments, field in pairs
+    ]
+    scales = [min(max(10 * spread, 1e-6), max(spread / 2, 1.0)) for spread in spreads]
+    return [
+        own if field.scales.flat.curvature < 0 and spread > 1e-12 else max(own, min(max(scales), 1))
+        for own, spread, field in zip(scales, spreads, problem.fields, strict=True)
+    ]
 
 
 def step_goal(

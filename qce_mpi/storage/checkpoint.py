@@ -19,6 +19,7 @@ from qce_mpi.spectral.tiled import Untiled
 from qce_mpi.stepping.state import Progress, State
 from qce_mpi.storage.checksum import MODULUS, block_checksum, share_of_rows
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, pieces, read_patiently
+from qce_mpi.storage.names import belonging_to
 from qce_mpi.storage.parallel import Distributed, write_collectively
 from qce_mpi.storage.progress import read_progress, stored_progress
 from qce_mpi.version import __version__
@@ -35,16 +36,21 @@ class Header(NamedTuple):
     checksums: dict[str, int]
 
 
-def _datasets(layout: Layout, state: State, u: Array) -> dict[str, Distributed]:
-    datasets = {"u": Distributed(layout.grid.shape, layout.block, u, u.dtype)}
+def _datasets(layout: Layout, state: State, fields: Mapping[str, Array]) -> dict[str, Distributed]:
+    datasets = {
+        n: Distributed(layout.grid.shape, layout.block, u, u.dtype) for n, u in fields.items()
+    }
     spectra: dict[str, NDArray] = {
         "spectrum": state.spectrum,
         "last_change": state.last_change,
         "earlier_change": state.earlier_change,
     }
-    for name, (tiles,) in spectra.items():
-        values = Untiled(layout.tiling, tiles)
-        datasets[name] = Distributed(values.whole_shape, values.block, values, values.dtype)
+    for stem, array in spectra.items():
+        for field, tiles in zip(fields, array, strict=True):
+            values = Untiled(layout.tiling, tiles)
+            datasets[belonging_to(stem, field, list(fields))] = Distributed(
+                values.whole_shape, values.block, values, values.dtype
+            )
     return datasets
 
 
@@ -62,16 +68,27 @@ def _digest(*texts: str) -> str:
 
 
 def write_checkpoint(
-    path: Path, layout: Layout, state: State, u: Array, *, job: str, backend: str, writer: str
+    path: Path,
+    layout: Layout,
+    state: State,
+    fields: Mapping[str, Array],
+    *,
+    job: str,
+    backend: str,
+    writer: str,
 ) -> None:
-    team, datasets = layout.team, _datasets(layout, state, u)
+    team, datasets = layout.team, _datasets(layout, state, fields)
     checksums = _summed(team, _own_checksums(datasets))
     texts = {
         "job": job,
         "progress": json.dumps(stored_progress(state.progress) | {"backend": backend}),
         "checksums": json.dumps(checksums),
     }
-    texts |= {"digest": _digest(*texts.values()), "version": __version__}
+    texts |= {
+        "digest": _digest(*texts.values()),
+        "version": __version__,
+        "fields": " ".join(fields),
+    }
     attributes = {
         "format_version": FORMAT_VERSION,
         "time": state.progress.time,
@@ -124,9 +141,9 @@ def verify_checkpoint(header: Header, team: Team) -> None:
         raise shared(DamagedFileError(header.path, f"the checksum of {wrong[0]} is wrong"))
 
 
-def read_arrays(header: Header, layout: Layout, state: State, u: Array) -> None:
+def read_arrays(header: Header, layout: Layout, state: State, fields: Mapping[str, Array]) -> None:
     """Of a checkpoint that has been verified."""
-    datasets = _datasets(layout, state, u)
+    datasets = _datasets(layout, state, fields)
 
     def fill(file: h5py.File) -> dict[str, int]:
         for name, item in datasets.items():

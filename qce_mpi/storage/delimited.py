@@ -50,7 +50,7 @@ class DelimitedText:
                     "a comma, so one may group thousands. Save with one decimal mark and no groups",
                 )
         if not count:
-            raise InputError(f"{path} holds no numbers. Use .npy, HDF5, text, PNG or TIFF.")
+            raise InputError(f"{path} is text, but holds no numbers in rows. Check the path.")
         self.shape = (count, self._width)
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:

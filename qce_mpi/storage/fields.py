@@ -1,35 +1,72 @@
 """Fields in other people's files, told apart by their first bytes and read block by block."""
 
+import struct
+import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
 
 from qce_mpi.errors import InputError
+from qce_mpi.model.fields import SOLE_FIELD
 from qce_mpi.spectral.grid import Array, Block
+from qce_mpi.storage import arrays, kinds
 from qce_mpi.storage.delimited import DelimitedText
+from qce_mpi.storage.pictures import Shades, read_picture
+from qce_mpi.storage.tiff import Tiff
 
-_PICTURES = (b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_REFUSED = {
-    b"PK\3\4": "a zip archive, such as .npz or .xlsx",
-    b"\x80": "pickled data, which could run code and is never loaded",
-    b"\xff\xd8\xff": "a JPEG picture",
-    b"\x1f\x8b": "compressed with gzip",
-}
+_UNREADABLE = (
+    OSError,
+    ValueError,
+    EOFError,
+    SyntaxError,
+    zipfile.BadZipFile,
+    zlib.error,
+    struct.error,
+)
+
+
+class Request(NamedTuple):
+    """How to read a file. The names are those of a job's keys."""
+
+    field: str = SOLE_FIELD
+    dataset: str | None = None
+    range: Sequence[float] | None = None
+    levels: Sequence[float] | None = None
+    transpose: bool = False
+    dtype: str | None = None  # with `shape`, for a raw file
+    shape: Sequence[int] = ()
+
+
+class Levels(NamedTuple):
+    """Two stored values, and the field's values for them."""
+
+    stored: Sequence[float]
+    range: Sequence[float]
+    are_shades: bool  # black and white, for want of others
+
+    def field_value(self, stored: Any) -> Any:
+        share = (stored - self.stored[0]) / (self.stored[1] - self.stored[0])
+        return self.range[0] + (self.range[1] - self.range[0]) * share
+
+    def stored_value(self, value: float) -> float:
+        return float(self._replace(stored=self.range, range=self.stored).field_value(value))
 
 
 class FieldFile:
     """Axes of length one are dropped, so that a single column is a 1D field."""
 
-    def __init__(self, path: Path, array: Any, transpose: bool) -> None:
-        self.path, self._array, self._transpose = path, array, transpose
+    def __init__(
+        self, path: Path, array: Any, transpose: bool = False, levels: Levels | None = None
+    ) -> None:
+        self.path, self._array, self._transpose, self.levels = path, array, transpose, levels
         self._axes = [axis for axis, n in enumerate(array.shape) if n != 1]
         shape = tuple(array.shape[axis] for axis in self._axes)
         self.shape = shape[::-1] if transpose else shape
+        self.is_from_matlab = "MATLAB_class" in getattr(array, "attrs", ())
 
     def read(self, block: Block) -> Array:
         """A NaN is an error that says where it is."""
@@ -44,81 +81,71 @@ class FieldFile:
             where = [int(s.start + i * (s.step or 1)) for s, i in zip(block, place, strict=True)]
             kind = "NaN" if np.isnan(values[place]) else "an infinity"
             raise InputError(f"{self.path} holds {kind} at index {where}. Replace it by a number.")
-        return values
+        return values if self.levels is None else self._mapped(values, self.levels)
+
+    def _mapped(self, values: Array, levels: Levels) -> Array:
+        low, high = sorted(levels.stored)
+        if levels.are_shades and not low <= values.min() <= values.max() <= high:
+            raise InputError(
+                f"{self.path} has no plain black and white: it has values outside {low:g} to "
+                f"{high:g}. Set initial.levels to the stored values of the two phases."
+            )
+        mapped: Array = levels.field_value(values)
+        return mapped
 
 
 @contextmanager
-def open_field(
-    path: Path,
-    dataset: str | None = None,
-    value_range: Sequence[float] | None = None,
-    transpose: bool = False,
-) -> Iterator[FieldFile]:
+def open_field(path: Path, request: Request | None = None) -> Iterator[FieldFile]:
+    request = request or Request()
     try:
         with ExitStack() as stack:
-            yield FieldFile(path, _open_array(path, dataset, value_range, stack), transpose)
-    except (OSError, ValueError, EOFError, SyntaxError) as error:
+            array, shades = _open_array(path, request, stack)
+            yield FieldFile(path, array, request.transpose, _levels(path, request, array, shades))
+    except _UNREADABLE as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be read: {cause}. Check the path and the file.") from error
 
 
-def _open_array(
-    path: Path, dataset: str | None, value_range: Sequence[float] | None, stack: ExitStack
-) -> Any:
-    with path.open("rb") as file:
-        start = file.read(256)
-    if start.startswith(_PICTURES):
-        from qce_mpi.storage.pictures import Picture  # Pillow is slow to import
+def _levels(path: Path, request: Request, array: Any, shades: Shades | None) -> Levels | None:
+    onto = request.range or (-1.0, 1.0)
+    if request.levels is not None:
+        return Levels(request.levels, onto, are_shades=False)
+    if shades is None and request.range is not None:
+        raise InputError(
+            f"initial.range is for pictures, and {path} is none. Remove it, or add initial.levels: "
+            "the stored values that it maps from."
+        )
+    if shades is None or (array.dtype.kind == "f" and request.range is None):
+        return None
+    return Levels(shades, onto, are_shades=True)
 
-        return stack.enter_context(Picture(path, value_range))
-    if value_range is not None:
-        raise InputError(f"initial.range is for PNG and TIFF, and {path} is neither. Remove it.")
-    for magic, what in _REFUSED.items():
-        if start.startswith(magic):
-            raise InputError(f"{path} is {what}. Save the field as .npy, HDF5, text, PNG or TIFF.")
-    if start.startswith(b"\x93NUMPY"):
-        if b"|O'" in start:
-            raise InputError(f"{path} is {_REFUSED[bytes([0x80])]}. Save it as an array of floats.")
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    elif _is_hdf5(path):
-        array = _dataset(stack.enter_context(_hdf5(path)), dataset)
-    else:
-        return DelimitedText(path)
+
+def _open_array(path: Path, request: Request, stack: ExitStack) -> tuple[Any, Shades | None]:
+    if request.dtype is not None:
+        return arrays.open_raw(path, request.dtype, request.shape), None
+    kind, shades, names = kinds.kind_of(path), None, (request.dataset, request.field)
+    array: Any
+    match kind:
+        case kinds.TEXT:
+            return DelimitedText(path), None
+        case kinds.PICTURE:
+            return read_picture(path, as_stored=request.levels is not None)
+        case kinds.TIFF:
+            array = Tiff(path, request.levels is not None, stack)
+            shades = array.shades
+        case kinds.NPY:
+            array = arrays.open_npy(path)
+        case kinds.ZIP:
+            array = arrays.open_npz(path, *names, stack)
+        case kinds.HDF5:
+            array = arrays.open_hdf5(path, *names, stack)
+        case kinds.MATLAB:
+            array = arrays.open_matlab(path, *names)
+        case _:
+            raise InputError(f"{path} is {kind.name}. {kind.remedy}.")
     if array.dtype.kind not in "fiub" or not array.shape:
         raise InputError(
-            f"{path} holds {array.dtype} of shape {array.shape}. Save an array of real numbers."
+            f"{path} holds {array.dtype!s:.60} of shape {array.shape}. Save an array of real "
+            "numbers."
         )
-    return array
-
-
-def _is_hdf5(path: Path) -> bool:
-    """The signature may follow a block of the user's, whose size is a power of two."""
-    with path.open("rb") as file:
-        for offset in (0, *(2**power for power in range(9, 24))):
-            file.seek(offset)
-            if file.read(len(_HDF5)) == _HDF5:
-                return True
-    return False
-
-
-def _hdf5(path: Path) -> h5py.File:
-    """By its name, so that its links to other files work."""
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:
-        if "locking flag" not in str(error):
-            raise
-    return h5py.File(path, "r")  # as this process has it open already
-
-
-def _dataset(file: h5py.File, name: str | None) -> h5py.Dataset:
-    if isinstance(found := file.get(name or "u"), h5py.Dataset):
-        return found
-    names: list[str] = []
-    file.visititems(lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None)
-    if name is None and len(names) == 1:
-        return file[names[0]]
-    raise InputError(
-        f"{file.filename} has no dataset {name or 'u'!r}. Set initial.dataset to one of: "
-        f"{', '.join(names[:20]) or '(it has none)'}."
-    )
+    return array, shades

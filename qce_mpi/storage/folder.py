@@ -17,6 +17,7 @@ _SERIES = re.compile(rf"(snapshot|checkpoint)_(\d{{12}})\.h5({re.escape(PARTIAL)
 FIGURE_NAMES = (
     "summary.png",
     "fields.png",
+    "each-field.png",
     "animation.gif",
     "coarsening.png",
     "structure.png",

@@ -1,54 +1,46 @@
-"""Greyscale PNG and TIFF pictures as fields."""
+"""Greyscale PNG, JPEG and BMP pictures, and what all pictures share."""
 
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
+from numpy.typing import NDArray
 
 from qce_mpi.errors import InputError
-from qce_mpi.spectral.grid import Array
+
+_JPEG_TINT = 8  # of 255: what its compression makes of grey
 
 
-class Picture:
-    """Shaped (page, row, column). Black and white map onto the ends of the range.
+class Shades(NamedTuple):
+    """The stored values of black and of white."""
 
-    A picture cannot be decoded in parts, so each rank holds one page while it takes its block.
-    """
+    black: float
+    white: float
 
-    def __init__(self, path: Path, value_range: Sequence[float] | None) -> None:
-        self._path, self._range = path, value_range
-        try:
-            self._image = Image.open(path)
-        except Image.DecompressionBombError as error:
-            raise InputError(f"{path} is too large a picture. Convert it to .npy.") from error
-        self.shape = (getattr(self._image, "n_frames", 1), self._image.height, self._image.width)
 
-    def __enter__(self) -> Self:
-        return self
+def grey_of(path: Path, colours: NDArray, tint: int = 0) -> NDArray:
+    """`colours` has red, green and blue along its last axis."""
+    if np.ptp(colours, axis=-1).max() > tint:
+        raise InputError(f"{path} is in colour. Convert it to greyscale first.")
+    return colours[..., 1]
 
-    def __exit__(self, *exception: object) -> None:
-        self._image.close()
 
-    def __getitem__(self, index: tuple[slice, slice, slice]) -> Array:
-        return np.array([self._page(page, index[1:]) for page in range(self.shape[0])[index[0]]])
+def read_picture(path: Path, as_stored: bool) -> tuple[NDArray, Shades]:
+    """Shaped (frame, row, column). With `as_stored`, a palette's indices count, not its colours."""
+    from PIL import Image, ImageOps, ImageSequence  # slow to import
 
-    def _page(self, page: int, index: tuple[slice, ...]) -> Array:
-        image = self._image
-        image.seek(page)
-        if image.mode == "F" and self._range is None:
-            return np.asarray(image)[index].astype(np.float64)
-        if image.mode == "F" or image.mode.startswith("I"):
-            white = 1 if image.mode == "F" else 65535
-            grey = np.asarray(image)[index] / np.float64(white)
-        else:
-            colours = np.asarray(image.convert("RGB"))[index]
-            if np.ptp(colours, axis=-1).any():
-                raise InputError(f"{self._path} is in colour. Convert it to greyscale first.")
-            grey = colours[..., 0] / 255.0
-        if grey.min() < 0 or grey.max() > 1:
-            raise InputError(f"{self._path} has no plain black and white. Convert it to .npy.")
-        low, high = self._range or (-1.0, 1.0)
-        values: Array = low + (high - low) * grey
-        return values
+    def pixels(frame: Image.Image) -> NDArray:
+        if frame.mode.startswith("I") or (as_stored and frame.mode in ("P", "1")):
+            return np.asarray(frame).astype(np.uint16)
+        if image.format == "JPEG":  # a camera's may lie on its side
+            return grey_of(
+                path, np.asarray(ImageOps.exif_transpose(frame).convert("RGB")), _JPEG_TINT
+            )
+        return grey_of(path, np.asarray(frame.convert("RGB")))
+
+    try:
+        with Image.open(path) as image:
+            white = 65535 if image.mode.startswith("I") else 255
+            return np.array(list(map(pixels, ImageSequence.Iterator(image)))), Shades(0, white)
+    except Image.DecompressionBombError as error:
+        raise InputError(f"{path} is too large a picture. Convert it to .npy or TIFF.") from error

@@ -9,12 +9,18 @@ from qce_mpi.stepping.state import Caution, Moments, Pace, Progress
 
 
 def stored_progress(progress: Progress) -> dict[str, Any]:
-    (moments,) = progress.fields
+    lowest = progress.lowest_argument
     return {
-        "mean": moments.mean,
-        "initial_spread": moments.initial_spread,
-        "spread": moments.spread,
-        "mass": moments.mass,
+        "fields": [
+            {
+                "mean": moments.mean,
+                "initial_spread": moments.initial_spread,
+                "spread": moments.spread,
+                "widest_spread": moments.widest_spread,
+                "mass": moments.mass,
+            }
+            for moments in progress.fields
+        ],
         "step": progress.step,
         "time": progress.time,
         "energy": progress.energy,
@@ -26,36 +32,46 @@ def stored_progress(progress: Progress) -> dict[str, Any]:
         "energy_noise": progress.caution.energy_noise,
         "double_until": progress.caution.double_until,
         "double_wait": progress.caution.wait,
-        "lowest_argument": None
-        if progress.lowest_argument == math.inf
-        else progress.lowest_argument,
+        "lowest_argument": None if lowest == math.inf else lowest,
     }
 
 
 def read_progress(items: Mapping[str, Any], version: int) -> Progress:
-    caution = Caution()  # with which the next step is in double precision, as all were in version 1
-    if version > 1:
-        caution = Caution(
-            dissipation=items["dissipation"],
-            energy_noise=items["energy_noise"],
-            double_until=items["double_until"],
-            wait=items["double_wait"],
+    if version == 1:
+        items = _from_version_1(items)
+    fields = [
+        Moments(
+            mean=own["mean"],
+            initial_spread=own["initial_spread"],
+            spread=own["spread"],
+            widest_spread=own["widest_spread"],
+            mass=own["mass"],
         )
-    moments = Moments(
-        mean=items["mean"],
-        initial_spread=items["initial_spread"],
-        spread=items["spread"],
-        mass=items["mass"],
-    )
-    lowest = items.get("lowest_argument")
+        for own in items["fields"]
+    ]
     return Progress(
-        fields=[moments],
+        fields=fields,
         step=items["step"],
         time=items["time"],
         energy=items["energy"],
         last_dt=items["last_dt"],
         earlier_dt=items["earlier_dt"],
         pace=Pace(next_dt=items["next_dt"], ceiling=items["dt_ceiling"]),
-        lowest_argument=math.inf if lowest is None else lowest,
-        caution=caution,
+        lowest_argument=math.inf if items["lowest_argument"] is None else items["lowest_argument"],
+        caution=Caution(
+            dissipation=items["dissipation"],
+            energy_noise=items["energy_noise"],
+            double_until=items["double_until"],
+            wait=items["double_wait"],
+        ),
     )
+
+
+def _from_version_1(items: Mapping[str, Any]) -> dict[str, Any]:
+    """Its one field's items are at the top. Its next step is in double precision, as all were."""
+    return {
+        **items,
+        "fields": [{**items, "widest_spread": items["spread"]}],
+        **dict.fromkeys(("dissipation", "energy_noise", "double_until", "double_wait"), 0),
+        "lowest_argument": None,
+    }

@@ -1,5 +1,7 @@
-"""Snapshots: one field each."""
+"""Snapshots: the fields at one time."""
 
+import functools
+from collections.abc import Mapping
 from pathlib import Path
 
 import h5py
@@ -8,16 +10,17 @@ import numpy as np
 from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.storage.hdf5 import DamagedFileError, read_patiently
+from qce_mpi.storage.names import stored_fields
 from qce_mpi.storage.parallel import Distributed, write_collectively
-from qce_mpi.storage.xdmf import add_reversed_view
+from qce_mpi.storage.xdmf import add_reversed_views
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_snapshot(
     path: Path,
     layout: Layout,
-    u: Array,
+    fields: Mapping[str, Array],
     *,
     time: float = 0.0,
     step: int = 0,
@@ -31,9 +34,15 @@ def write_snapshot(
         "step": step,
         "length": np.array(grid.length),
         "periodic": np.array(grid.periodic, np.int8),
+        "origin": np.array(grid.corner),
+        "fields": np.bytes_(" ".join(fields).encode()),
     }
-    field = Distributed(grid.shape, layout.block, u, np.dtype(dtype))
-    write_collectively(path, layout.team, {"u": field}, attributes, writer, add_reversed_view)
+    datasets = {
+        name: Distributed(grid.shape, layout.block, u, np.dtype(dtype))
+        for name, u in fields.items()
+    }
+    add_views = functools.partial(add_reversed_views, fields=list(fields))
+    write_collectively(path, layout.team, datasets, attributes, writer, add_views)
 
 
 def snapshot_grid(path: Path) -> Grid | None:
@@ -41,7 +50,8 @@ def snapshot_grid(path: Path) -> Grid | None:
 
     def read(file: h5py.File) -> Grid:
         periodic = tuple(map(bool, file.attrs["periodic"]))
-        return Grid(file["u"].shape, tuple(file.attrs["length"].tolist()), periodic)
+        shape, origin = file[stored_fields(file)[0]].shape, tuple(file.attrs.get("origin", ()))
+        return Grid(shape, tuple(file.attrs["length"].tolist()), periodic, origin)
 
     try:
         return read_patiently(path, read)

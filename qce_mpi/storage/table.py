@@ -109,6 +109,11 @@ def _rewrite(path: Path, columns: Sequence[str], last_step: int) -> str:
     return note + "." + (f" {describe_damage(damaged)}" if damaged else "")
 
 
+def for_each_field(shared: Sequence[str], own: Sequence[str], fields: Sequence[str]) -> list[str]:
+    """A table's columns: those of one field, and then the `own` ones again for each other."""
+    return [*shared, *(f"{column}_{field}" for field in fields[1:] for column in own)]
+
+
 def describe_damage(lines: Sequence[int]) -> str:
     shown = ", ".join(map(str, lines[:5])) + ", ..." * (len(lines) > 5)
     return f"Line{'s' * (len(lines) > 1)} {shown} could not be read."
@@ -122,11 +127,11 @@ def read_table(path: Path, columns: Sequence[str]) -> Contents:
     if not path.exists():
         return Contents({}, [])
     with contextlib.suppress(ValueError, UserWarning), warnings.catch_warnings(action="error"):
-        head, *lines = path.read_text(encoding="ascii").split("\n")[:-1]
-        if head == ",".join(columns):
+        head, *lines = path.read_text(encoding="utf-8").split("\n")[:-1]
+        if (names := head.split(","))[: len(columns)] == list(columns):
             values = np.loadtxt(lines, delimiter=",", comments=None, ndmin=2)
-            if (np.diff(values[:, 0]) >= 0).all():
-                return Contents(dict(zip(columns, values.T, strict=True)), [])
+            if values.shape[1] == len(names) and (np.diff(values[:, 0]) >= 0).all():
+                return Contents(dict(zip(columns, values.T, strict=False)), [])
     found, damaged = _read_leniently(path, columns, last_line_is_whole=False)
     order = np.argsort(np.array(found.get("step", []), float), kind="stable")
     return Contents({name: np.array(cells, float)[order] for name, cells in found.items()}, damaged)
@@ -145,7 +150,8 @@ def _read_leniently(
         if names:
             rows[number] = [*map(_number, cells), *[""] * len(names)]
         else:
-            names = [cell.lower() for cell in cells]
+            spellings = {name.lower(): name for name in wanted}
+            names = [spellings.get(cell.lower(), cell) for cell in cells]
     places = {
         name: names.index(name)
         for name in names

@@ -1,11 +1,13 @@
 """fields.xdmf: the snapshots as a time series for ParaView and VisIt."""
 
 import html
+from collections.abc import Sequence
 from pathlib import Path
 
 import h5py
 
 from qce_mpi.spectral.grid import Grid
+from qce_mpi.storage.names import belonging_to
 from qce_mpi.storage.text import printable, replace_text
 
 _REVERSED = "xdmf/zyx"
@@ -29,11 +31,13 @@ _FRAME = """\
           <DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="y"]</DataItem>
           <DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="z"]</DataItem>
         </Geometry>
-        <Attribute Name="u" Center="Node">
+{attributes}      </Grid>
+"""
+_ATTRIBUTE = """\
+        <Attribute Name="{name}" Center="Node">
           <DataItem Format="HDF" NumberType="Float" Precision="8" \
 Dimensions="{shape}">{place}</DataItem>
         </Attribute>
-      </Grid>
 """
 _TAIL = """\
     </Grid>
@@ -42,17 +46,18 @@ _TAIL = """\
 """
 
 
-def add_reversed_view(file: h5py.File) -> None:
-    """XDMF takes an array's last axis for x, so give it u with its axes reversed.
+def add_reversed_views(file: h5py.File, fields: Sequence[str]) -> None:
+    """XDMF takes an array's last axis for x, so give it each field with its axes reversed.
 
     The view is a virtual dataset, which holds no data. One mapping can move one axis past the
     others, so three axes take two views.
     """
-    source = file["u"]
-    if source.ndim == 3:
-        source = _moved_view(file, "xdmf/yzx", source, 2)
-    if source.ndim > 1:
-        _moved_view(file, _REVERSED, source, 1)
+    for field in fields:
+        source = file[field]
+        if source.ndim == 3:
+            source = _moved_view(file, belonging_to("xdmf/yzx", field, fields), source, 2)
+        if source.ndim > 1:
+            _moved_view(file, belonging_to(_REVERSED, field, fields), source, 1)
 
 
 def _moved_view(file: h5py.File, name: str, source: h5py.Dataset, place: int) -> h5py.Dataset:
@@ -85,8 +90,12 @@ class Index:
     opposite orders.
     """
 
-    def __init__(self, path: Path, name: str, grid: Grid) -> None:
-        self._path, self._dataset = path, "u" if grid.ndim == 1 else _REVERSED
+    def __init__(self, path: Path, name: str, grid: Grid, fields: Sequence[str]) -> None:
+        self._path = path
+        self._datasets = {
+            field: field if grid.ndim == 1 else belonging_to(_REVERSED, field, fields)
+            for field in fields
+        }
         axes = [grid.points(axis).tolist() if axis < grid.ndim else [0.0] for axis in range(3)]
         self._shape = " ".join(str(len(points)) for points in reversed(axes))
         listed = (
@@ -100,8 +109,12 @@ class Index:
         return len(self._frames)
 
     def add(self, snapshot: Path, time: float) -> None:
-        place = f"{snapshot.relative_to(self._path.parent).as_posix()}:/{self._dataset}"
-        self._frames[snapshot] = _FRAME.format(time=repr(time), shape=self._shape, place=place)
+        file, shape = snapshot.relative_to(self._path.parent).as_posix(), self._shape
+        attributes = "".join(
+            _ATTRIBUTE.format(name=field, shape=shape, place=f"{file}:/{dataset}")
+            for field, dataset in self._datasets.items()
+        )
+        self._frames[snapshot] = _FRAME.format(time=repr(time), shape=shape, attributes=attributes)
 
     def write(self) -> None:
         replace_text(self._path, "".join([self._head, *self._frames.values(), _TAIL]))

@@ -13,12 +13,12 @@ from mpi4py import MPI
 
 from qce_mpi.errors import InputError
 from qce_mpi.job.reading import JobSource, load_job
-from qce_mpi.job.schema import Job
+from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.initial import block_from_file
 from qce_mpi.spectral.grid import Array
-from qce_mpi.storage.fields import open_field
+from qce_mpi.storage.fields import Request, open_field
 from qce_mpi.storage.snapshot import write_snapshot
 from qce_mpi.storage.text import writing
 
@@ -85,11 +85,14 @@ def _follow(engine: Engine, times: Sequence[float], parts: int = 1) -> Array:
     for start, end in itertools.pairwise(times):
         for target in np.linspace(start, end, parts + 1)[1:].tolist():
             engine.step(target)
-    return engine.first_field()
+    return engine.integrator.fields()
 
 
-def _distance(engine: Engine, other: Array) -> float:
-    squares = np.square(engine.first_field() - other).sum()
+def _distance(engine: Engine, other: Array | list[Array]) -> float:
+    """In the first field's units, to which the others are scaled."""
+    units = [field.unit for field in engine.integrator.problem.fields]
+    parts = zip(engine.integrator.fields(), other, units, strict=True)
+    squares = sum(np.square(u - v).sum() * (units[0] / unit) ** 2 for u, v, unit in parts)
     return math.sqrt(engine.team.sum(squares) / engine.grid.size)
 
 
@@ -119,14 +122,14 @@ def _in_space(
     shapes = [[max(2, round(n * factor)) for n in job.grid.shape] for factor in factors]
 
     def keep(engine: Engine, name: str) -> Path:
-        u, writer = engine.first_field(), job.parallel.writer
-        write_snapshot(scratch / name, engine.layout, u, writer=writer)
+        write_snapshot(scratch / name, engine.layout, engine.fields(), writer=job.parallel.writer)
         return scratch / name
 
-    if job.initial.kind in ("random", "file"):  # every grid must begin with the same function
+    # Every grid must begin with the same function.
+    if rough := [s for s in starts_of(job) if s.keys.kind in ("random", "file") or s.keys.noise]:
         with Engine(job, team) as engine:
             start = {"kind": "file", "path": str(keep(engine, "start.h5")), "resample": True}
-        job = load_job(job, {"initial": start})
+        job = load_job(job, {own.label: start for own in rough})
     finals, energies = [], []
     for index, shape in enumerate(shapes[:-1]):
         with Engine(load_job(job, {"grid.shape": shape}), team) as engine:
@@ -137,8 +140,10 @@ def _in_space(
     with Engine(load_job(job, {"grid.shape": shapes[-1]}), team) as engine:
         _follow(engine, times)
         for path in finals:
-            with team.together(), open_field(path) as file:
-                coarse = block_from_file(file, engine.grid, engine.layout.block)
+            coarse = []
+            for name in engine.model.names:
+                with team.together(), open_field(path, Request(name)) as file:
+                    coarse.append(block_from_file(file, engine.grid, engine.layout.block))
             errors.append(_distance(engine, coarse))
         return {"shape": shapes, "energy": [*energies, engine.record.energy], "error": errors}
 

@@ -1,23 +1,27 @@
 """The linear stability of a job's model."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from qce_mpi.algebra.graph import evaluate
 from qce_mpi.analysis.dispersion import AMPLIFICATIONS, Dispersion
-from qce_mpi.errors import InputError
+from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import JobSource, load_job
+from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.model.model import Model
 from qce_mpi.model.named import ANISOTROPIES
-from qce_mpi.model.phases import sampled, spinodal_intervals
 from qce_mpi.model.scales import find_scales
+from qce_mpi.model.spinodal import sampled, spinodal_intervals
 from qce_mpi.model.split import split_energy
 from qce_mpi.report.drawing import COLOURS, panels
-from qce_mpi.simulation.initial import initial_sample
+from qce_mpi.simulation.initial import initial_samples
+from qce_mpi.studies.coupled_dispersion import coupled_dispersion
 from qce_mpi.studies.output import as_data, save_study
 
 STEEP_NOTE = (
@@ -29,7 +33,7 @@ STEEP_NOTE = (
 def dispersion(
     job: JobSource = None,
     *,
-    mean: float | None = None,
+    mean: float | Mapping[str, float] | None = None,
     dt: float | None = None,
     out: str | Path | None = None,
 ) -> dict[str, Any]:
@@ -37,27 +41,29 @@ def dispersion(
 
     Args:
         job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
-        mean: The uniform value; by default the mean of the job's start.
+        mean: The uniform value; for several fields, their values by name. By default the
+            mean of the job's start.
         dt: The step of the amplification maps.
         out: A folder for dispersion.png and dispersion.json.
 
     Returns:
         The numbers of dispersion.json: the spinodal, the unstable band, the fastest mode and more.
+        Several fields, or one that is not conserved, have the `rates` of each mode in place of the
+        spinodal and the amplification.
 
     Example:
         dispersion("coarsening", mean=0.3)["fastest_wavelength"]
     """
     job = load_job(job)
     grid, section = job.grid.build(), job.model
-    model = build_model(section, grid.ndim)
-    if mean is None:
-        mean = job.initial.mean
-    if mean is None:
-        mean = float(initial_sample(job, grid).mean())
-    if not np.isfinite(sampled(model.potential, np.array([mean]))).all():
-        raise InputError(f"The mean {mean:g} is outside the energy's domain. Give one inside it.")
+    model = build_model(job)
+    means = _means(job, model, mean)
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"dt is {dt:g}. Make it positive.")
+    if len(means) > 1 or not model.fields[0].is_conserved:
+        return coupled_dispersion(model, grid, means, out)
+    (mean,) = means.values()
+    model = model.along(0, [mean])
     scales = find_scales(model, mean, 1.0)
     # The form "interface" has no anisotropy for a ripple, however steep: only for an interface.
     is_named = section.energy is None and section.anisotropy != "none"
@@ -95,9 +101,26 @@ def dispersion(
     return data
 
 
+def _means(job: Job, model: Model, given: float | Mapping[str, float] | None) -> dict[str, float]:
+    if not isinstance(given, Mapping):
+        given = {} if given is None else {model.names[0]: given}
+    for name in given.keys() - set(model.names):
+        raise InputError(
+            f"The mean names {name!r}, which is no field. {suggestion(name, model.names)}"
+        )
+    known = {s.field: s.keys.mean for s in starts_of(job) if s.keys.mean is not None} | dict(given)
+    samples = initial_samples(job, job.grid.build()) if len(known) < len(model.names) else {}
+    means = {n: float(known[n] if n in known else samples[n].mean()) for n in model.names}
+    if not np.isfinite(evaluate(model.potential, **means)):
+        shown = ", ".join(f"{value:g}" for value in means.values())
+        raise InputError(f"The mean {shown} is outside the energy's domain. Give one inside it.")
+    return means
+
+
 def _figure(model: Model, relation: Dispersion, data: dict[str, Any], unit: float) -> Figure:
     figure, (well, curve, plane, *maps) = panels(2, 4, 4.0, 3.6)
     mean, k, edges = data["mean"], np.array(data["k"]), np.ravel(data["spinodal"])
+    edges = np.array([edge for edge in edges if edge is not None], float)
     u = np.linspace(min([mean, *edges]) - 0.8 * unit, max([mean, *edges]) + 0.8 * unit, 801)
     well.plot(u, sampled(model.potential, u))
     well.plot(edges, sampled(model.potential, edges), "ro", label="inflection")

@@ -57,7 +57,7 @@ def collect(home: Path, latency: float, bandwidth: float) -> dict[str, Any]:
 
 def _load(job: Job, single_share: float) -> Load:
     grid = job.grid.build()
-    trips = split_energy(build_model(job.model, grid.ndim), grid.periodic).trips
+    trips = split_energy(build_model(job), grid.periodic).trips
     return Load(trips, number_bytes=8 - 4 * single_share)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qce_mpi.job.reading import load_job
-from qce_mpi.job.schema import Job
+from qce_mpi.job.schema import Job, starts_of
 
 
 def weak_shape(shape: Sequence[int], growth: float) -> list[int]:
@@ -29,4 +29,9 @@ def grown_job(job: Job, growth: float) -> Job:
         "grid.shape": shape,
         "grid.length": [n * h for n, h in zip(shape, spacing, strict=True)],
     }
-    return load_job(job, changes | ({"initial.resample": True} if job.initial.path else {}))
+    for start in starts_of(job):
+        if start.keys.path is not None:
+            changes[f"{start.label}.resample"] = True
+        if start.keys.dtype is not None and start.keys.shape is None:
+            changes[f"{start.label}.shape"] = job.grid.shape[:: -1 if start.keys.transpose else 1]
+    return load_job(job, changes)

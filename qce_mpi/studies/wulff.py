@@ -11,10 +11,12 @@ from qce_mpi.analysis.interface import GAP_DENSITY, Interface, enclosed_area, fi
 from qce_mpi.analysis.wulff import Crystal
 from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.reading import load_job
+from qce_mpi.job.schema import field_names
+from qce_mpi.model.fields import SOLE_FIELD
 from qce_mpi.model.named import ANISOTROPIES
 from qce_mpi.report.drawing import panels
 from qce_mpi.spectral.grid import Grid
-from qce_mpi.storage.fields import open_field
+from qce_mpi.storage.fields import Request, open_field
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.snapshot import snapshot_grid
 from qce_mpi.studies.output import as_data, save_study
@@ -46,7 +48,8 @@ def wulff(
     interface = None
     if snapshot is not None:
         path, folder = _locate(Path(snapshot))
-        model = load_job(folder.job).model if folder.job.exists() else None
+        job = load_job(folder.job) if folder.job.exists() else None
+        model = job.model if job else None
         if model is not None and model.energy is None:
             anisotropy = anisotropy or (None if model.anisotropy == "none" else model.anisotropy)
             alpha = (model.alpha or 0.0) * (model.anisotropy != "none") if alpha is None else alpha
@@ -55,7 +58,7 @@ def wulff(
                 f"{snapshot} does not come from a named model, so its Wulff shape is not known. "
                 "Give --anisotropy and --alpha to compare it with one; alpha 0 is a circle."
             )
-        interface = _measure(path)
+        interface = _measure(path, field_names(job)[0] if job else SOLE_FIELD)
     anisotropy, alpha = (anisotropy or "fourfold").lower(), 0.1 if alpha is None else alpha
     if anisotropy not in ANISOTROPIES:
         raise InputError(f"{anisotropy!r} is no anisotropy. {suggestion(anisotropy, ANISOTROPIES)}")
@@ -104,8 +107,8 @@ def _locate(source: Path) -> tuple[Path, RunFolder]:
     return folder.snapshots()[-1], folder
 
 
-def _measure(path: Path) -> Interface:
-    with open_field(path) as file:
+def _measure(path: Path, field: str) -> Interface:
+    with open_field(path, Request(field)) as file:
         if len(file.shape) != 2:
             raise InputError(f"{path} has shape {file.shape}. Interfaces are measured in 2D only.")
         u = file.read(tuple(slice(0, n) for n in file.shape))

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qce_mpi
+from qce_mpi.job.doubts import model_warnings
 from qce_mpi.job.overrides import parse_assignments
-from qce_mpi.job.physics import model_warnings
 from tests.support import runs
 
 CLEAN = """# Température de trempe

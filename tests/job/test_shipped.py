@@ -17,6 +17,9 @@ REFERENCES = {
     ),
     "pfhub-1b": ([0, 10, 20, 100, 1000], [319.043, 304.12, 209.43, 129.89, 73.98], 0.003),
 }
+NAMED_MODELS = [
+    name for name in shrunk.SETTINGS if not shrunk.job(name).model.energy and name not in REFERENCES
+]
 
 
 def test_no_job_is_left_out():
@@ -34,7 +37,7 @@ def test_the_pinned_trajectory(tmp_path, name):
     assert found["probes"] == pytest.approx(pinned["probes"], abs=2e-6)
 
 
-@pytest.mark.parametrize("name", [name for name in shrunk.SETTINGS if name not in REFERENCES])
+@pytest.mark.parametrize("name", NAMED_MODELS)
 def test_a_shrunk_job(tmp_path, name):
     job = shrunk.job(name)
     result = qce_mpi.run(job, tmp_path)
@@ -42,7 +45,9 @@ def test_a_shrunk_job(tmp_path, name):
     walls = [axis for axis, kind in enumerate(job.grid.boundary) if kind == "no-flux"]
     whole = reference.mirrored(u, walls)
     box = reference.Box(whole.shape, np.multiply(job.grid.length, whole.shape) / u.shape)
-    model = job.model.model_dump(exclude_none=True, exclude={"mobility", "constants"})
+    model = job.model.model_dump(
+        exclude_none=True, exclude={"mobility", "constants", "definitions", "tables"}
+    )
     assert result.energy == pytest.approx(
         reference.energy(box, whole, **model) / 2 ** len(walls), rel=1e-10
     )

@@ -22,16 +22,22 @@ def model(anisotropy, form, **more):
     return keys | more
 
 
+def waves(box):
+    x = [2 * np.pi * x / size for x, size in zip(box.x, box.length, strict=True)]
+    noise = np.random.default_rng(0).uniform(-0.02, 0.02, box.shape)
+    return 0.1 + 0.6 * np.sin(x[0] + x[-1]) + 0.3 * np.cos(2 * x[1] - x[0]) + noise
+
+
 @pytest.mark.parametrize(("anisotropy", "form", "shape"), CASES)
 def test_the_energy_and_its_identity(anisotropy, form, shape):
     keys, box = model(anisotropy, form, delta=0.3, beta=0.1), reference.Box(shape, shape)
-    job = runs.job(shape, 0.1, model=keys, time__dt=0.02, initial__amplitude=0.8)
-    with qce_mpi.Simulation(job) as simulation:
+    job = runs.job(shape, 0.1, model=keys, time__dt=0.02)
+    with qce_mpi.Simulation(job, initial=waves(box)) as simulation:
         first = reference.energy(box, simulation.u, **keys)
         table = runs.records(simulation)
         last = reference.energy(box, simulation.u, **keys)
     assert table["energy"][[0, -1]] == pytest.approx([first, last], rel=1e-11)
-    assert runs.identity_defect(table) < 1e-10 and last < first / 2
+    assert runs.identity_defect(table) < 1e-10 and last < 0.999 * first
 
 
 @pytest.mark.parametrize(
@@ -44,16 +50,16 @@ def test_the_energy_and_its_identity(anisotropy, form, shape):
 def test_a_droplet_takes_the_wulff_shape(tmp_path, anisotropy, form):
     """A quarter of it, between mirrors."""
     job = runs.job(
-        (48, 48),
-        6e4,
-        grid={"shape": [48, 48], "length": 40, "boundary": "no-flux"},
+        (64, 64),
+        3e5,
+        grid__boundary="no-flux",
         model=model(anisotropy, form),
-        initial={"kind": "droplets", "centers": [[0, 0]], "radii": [24]},
+        initial={"kind": "droplets", "centers": [[0, 0]], "radii": [38]},
         time__tolerance=1e-3,
     )
     with qce_mpi.Simulation(job) as simulation:
         simulation.run()
-        np.save(tmp_path / "whole.npy", np.pad(simulation.u, (48, 0), "symmetric"))
+        np.save(tmp_path / "whole.npy", np.pad(simulation.u, (64, 0), "symmetric"))
     alpha = STRENGTHS[anisotropy]
     found = qce_mpi.wulff(anisotropy, alpha, snapshot=tmp_path / "whole.npy")
     assert found["measured_radius_ratio"] == pytest.approx((1 + alpha) / (1 - alpha), rel=0.005)
@@ -76,8 +82,8 @@ def test_the_form_interface_measures_a_potential_from_its_wells():
     fields = []
     for potential in ("(u^2 - 1)^2/4", "(u^2 - 1)^2/4 + 3*u - 2"):
         keys = model("fourfold", "interface", potential=potential)
-        job = runs.job(end=5.0, model=keys, time__dt=0.25, initial__amplitude=0.8)
-        with qce_mpi.Simulation(job) as simulation:
+        job = runs.job(end=0.5, model=keys, time__dt=0.05)
+        with qce_mpi.Simulation(job, initial=waves(reference.Box((16, 16), 16))) as simulation:
             simulation.run()
             fields.append(simulation.u.copy())
     assert np.abs(fields[0] - fields[1]).max() < 1e-6

@@ -51,7 +51,7 @@ def test_a_deep_quench_ends_and_says_how_far_it_went(tmp_path):
 def test_a_floor_that_is_never_reached_changes_nothing():
     fields = []
     for keys in ({}, {"model__log_floor": 1e-3}):
-        job = runs.job(end=10.0, model__potential="flory-huggins", time__dt=0.5, **keys)
+        job = runs.job(end=40.0, model__potential="flory-huggins", time__dt=0.5, **keys)
         with qce_mpi.Simulation(job) as simulation:
             simulation.run()
             fields.append(simulation.u.copy())

@@ -61,7 +61,7 @@ def check_against_mirrored_numpy(grid, backend, precision, parallel):
         engine.step(1.0)
         assert set(engine.integrator.iterations) == {precision}, job
         new = np.zeros(grid.shape)
-        new[layout.block] = engine.first_field()
+        new[layout.block] = engine.fields()["u"]
         new = team.sum(new)
         check_symmetriser(engine)
     walls = [axis for axis in range(grid.ndim) if not grid.periodic[axis]]

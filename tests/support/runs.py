@@ -20,11 +20,11 @@ def job_file(folder, *arguments, **keys):
     return path
 
 
-def whole(simulation, comm=None):
+def whole(simulation, comm=None, name=None):
     from mpi4py import MPI
 
     field = np.zeros(simulation.job.grid.shape)
-    field[simulation.block] = simulation.u
+    field[simulation.block] = simulation.fields[name] if name else simulation.u
     return (comm or MPI.COMM_WORLD).allreduce(field)
 
 
@@ -43,9 +43,15 @@ def table(folder, name="diagnostics.csv"):
     return np.atleast_1d(np.genfromtxt(Path(folder, name), delimiter=",", names=True))
 
 
-def field(path):
+def fields(path):
     with h5py.File(path, "r") as file:
-        return file["u"][...]
+        names = file.attrs.get("fields", b"u").decode().split()
+        return {name: file[name][...] for name in names}
+
+
+def field(path):
+    """The first."""
+    return next(iter(fields(path).values()))
 
 
 def files(folder, kind):
@@ -68,8 +74,11 @@ def assert_same_results(first, second):
     for name in ("diagnostics.csv", "analysis.csv", "structure.csv", "fields.xdmf"):
         assert Path(first, name).read_text() == Path(second, name).read_text(), name
     for a, b in zip(files(first, "snapshots"), files(second, "snapshots"), strict=True):
-        assert a.name == b.name and np.array_equal(field(a), field(b))
-    assert np.array_equal(final_field(first), final_field(second))
+        assert a.name == b.name
+        np.testing.assert_equal(fields(a), fields(b))
+    np.testing.assert_equal(
+        *(fields(files(folder, "checkpoints")[-1]) for folder in (first, second))
+    )
 
 
 def contents(folder):

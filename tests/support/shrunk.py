@@ -43,6 +43,11 @@ SETTINGS = {
     ),
     "faceted-coarsening-2d": ("grid.shape=[32, 32]", "time.end=100"),
     "faceted-coarsening-3d": ("grid.shape=[12, 12, 12]", "time.end=100"),
+    **dict.fromkeys(("pfhub-2a", "pfhub-2b"), ("grid.shape=[40, 32]", "time.end=0.5")),
+    "pfhub-8a": ("grid.shape=[32, 32]", "grid.length=25", "time.end=5", "time.tolerance=1e-4"),
+    "ternary-spinodal": ("grid.shape=[24, 24]", "time.end=150"),
+    "grain-growth": ("grid.shape=[24, 24]", "time.end=15"),
+    "iron-chromium": ("grid.shape=[24, 24]", "grid.length=6", "time.end=5e4"),
     "coarsening-rate": ("grid.shape=[32, 32]", "time.end=1"),
     "time-order": ("grid.shape=[32, 32]",),
     # A loose solve magnifies round-off a billion times here, so that no two libraries agree.

@@ -114,7 +114,7 @@ def measure(shape: list[int], dt: float, times: list[float]) -> dict[str, Any]:
         )
         spectrum[...], whole = arrays["v"], np.zeros(shape)
         engine.integrator._exact.fill_fields()
-        whole[layout.block] = engine.first_field()
+        whole[layout.block] = engine.fields()["u"]
         energies.append(energy(team.sum(whole)))
     return {
         "seconds": seconds,

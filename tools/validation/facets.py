@@ -31,7 +31,7 @@ def draw_growth(axes: Any, run: Results) -> None:
 
 def in_the_plane(run: Results, row: np.ndarray) -> dict[str, Any]:
     picture, growth, normals = row
-    title = f"512^2 at t = {run.job.time.end:g}"
+    title = f"512^2 at t = {run.status['time']:g}"
     draw_field(picture, last_field(run), run.grid.length, (-1, 1), title)
     draw_growth(growth, run)
     found = qce_mpi.wulff(snapshot=run.folder.path)
@@ -46,7 +46,7 @@ def in_the_plane(run: Results, row: np.ndarray) -> dict[str, Any]:
 def in_space(run: Results, row: np.ndarray) -> dict[str, Any]:
     """The share of the interface that faces a cube's diagonals, and its axes."""
     (picture, growth, normals), u = row, last_field(run)
-    title = f"{len(u)}^3 at t = {run.job.time.end:g}, middle of z"
+    title = f"{len(u)}^3 at t = {run.status['time']:g}, middle of z"
     draw_field(picture, u[:, :, len(u) // 2], run.grid.length[:2], (-1, 1), title)
     draw_growth(growth, run)
     k, spectrum = 2j * np.pi * np.fft.fftfreq(len(u)), np.fft.fftn(u)

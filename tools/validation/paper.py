@@ -10,7 +10,7 @@ import qce_mpi
 from qce_mpi.analysis.growth import fit_power_law
 from qce_mpi.job.physics import build_model
 from qce_mpi.model.named import POTENTIALS
-from qce_mpi.model.phases import sampled
+from qce_mpi.model.spinodal import sampled
 from qce_mpi.report.drawing import draw_field, panels
 from qce_mpi.report.results import Results
 from validation.workshop import Workshop, effort
@@ -28,7 +28,7 @@ def potentials(shop: Workshop) -> dict[str, Any]:
     spinodals = {}
     for axes, name in zip(all_axes, POTENTIALS, strict=True):
         job = qce_mpi.load_job(None, {"model.potential": name})
-        potential, u = build_model(job.model, 2).potential, np.linspace(-1.3, 1.3, 1001)
+        potential, u = build_model(job).potential, np.linspace(-1.3, 1.3, 1001)
         edges = np.ravel(qce_mpi.dispersion(job)["spinodal"])
         axes.plot(u, sampled(potential, u), edges, sampled(potential, edges), "ro")
         axes.set(xlabel="u", title=name)

@@ -1,9 +1,6 @@
-"""The solver's diagonal preconditioner, derived from the energy.
+"""What stands in for the pointwise terms in the preconditioner, derived from the energy.
 
-    D = 1 + dt/2 m k^2 max(L(k) + s0 + s1 k^2 + s2 k^4, 0)
-
-The shifts stand in for what the pointwise terms do. They change the path to a step's solution, and
-never the solution.
+S = s0 + s1 k^2 + s2 k^4,    and m for the mobility
 """
 
 import math
@@ -29,9 +26,30 @@ class Spread(NamedTuple):
     deviation: Shifts
 
 
+class Coupling(NamedTuple):
+    """Of two fields in a block: s0 and m."""
+
+    bulk: float
+    mobility: float
+
+
+class Curvatures(NamedTuple):
+    """Of a state."""
+
+    own: list[Spread]
+    couplings: dict[tuple[int, int], Coupling]  # means over the grid points
+
+
 # Each shift is so many means plus so many deviations, as measured best.
 _MEANS = Shifts(bulk=1.2, gradient=1.0, quartic=1.0, mobility=1.0)
 _DEVIATIONS = Shifts(bulk=0.2, gradient=0.5, quartic=0.5, mobility=0.0)
+
+
+def fitted_couplings(curvatures: Curvatures) -> dict[tuple[int, int], Coupling]:
+    return {
+        pair: mean._replace(bulk=_MEANS.bulk * mean.bulk)
+        for pair, mean in curvatures.couplings.items()
+    }
 
 
 def linear_shifts(problem: Problem, index: int, spread: Spread) -> Shifts:

@@ -1,0 +1,93 @@
+"""The slopes of the links that are not algebraic: true ones, and exact divided differences.
+
+For each argument a of a link y, they give the factor of Δa in Δy. None subtracts close values.
+"""
+
+from qce_mpi.algebra.graph import ONE, ZERO, Node, call, combine
+
+
+def mean(a: Node, b: Node) -> Node:
+    return combine([(0.5, a), (0.5, b)])
+
+
+def true_slopes(node: Node) -> list[Node]:
+    a, b = node.arguments[0], node.arguments[-1]
+    match node.kind:
+        case "log":
+            return [call("reciprocal", a)]
+        case "exp":
+            return [node]
+        case "sin" | "sinh":
+            return [call(node.kind.replace("sin", "cos"), a)]
+        case "cos":
+            return [ZERO - call("sin", a)]
+        case "cosh":
+            return [call("sinh", a)]
+        case "tan":
+            return [ONE + node * node]
+        case "tanh":
+            return [ONE - node * node]
+        case "atan":
+            return [call("reciprocal", ONE + a * a)]
+        case "atan2":
+            inverse = call("reciprocal_or_zero", a * a + b * b)
+            return [b * inverse, ZERO - a * inverse]
+        case "spline":
+            return [call("spline", a, data=node.data.derivative)]
+        case "step":
+            return [ZERO]
+    return _kinked(node.kind, call("step", a - b if node.kind in ("min", "max") else a))
+
+
+def divided_differences(node: Node, before: Node, old_arguments: list[Node]) -> list[Node]:
+    new, old = node.arguments[0], old_arguments[0]
+    gap, middle = new - old, mean(old, new)
+    half = combine([(0.5, gap)])
+
+    def over_argument(function: str, x: Node) -> Node:
+        return call("quotient_or", call(function, x), x, ONE)
+
+    match node.kind:
+        case "log" | "exp" | "spline":
+            return [call(f"{node.kind}_slope", old, new, data=node.data)]
+        case "sin" | "sinh":
+            return [call(node.kind.replace("sin", "cos"), middle) * over_argument(node.kind, half)]
+        case "cos":
+            return [ZERO - call("sin", middle) * over_argument("sin", half)]
+        case "cosh":
+            return [call("sinh", middle) * over_argument("sinh", half)]
+        case "tan":
+            return [
+                over_argument("sin", gap) * call("reciprocal", call("cos", old) * call("cos", new))
+            ]
+        case "tanh":
+            return [over_argument("tanh", gap) * (ONE - node * before)]
+        case "atan":
+            dot = ONE + old * new
+            return [call("quotient_or", call("atan2", gap, dot), gap, call("reciprocal", dot))]
+        case "atan2":
+            return _turning(node - before, list(node.arguments), old_arguments)
+        case "min" | "max":
+            old, new = old - old_arguments[1], new - node.arguments[1]
+    return _kinked(node.kind, call("ramp_slope", old, new))
+
+
+def _kinked(kind: str, share: Node) -> list[Node]:
+    """`share` of the way lies on the kink's positive side."""
+    rest = ONE - share
+    return {"ramp": [share], "abs": [share - rest], "max": [share, rest], "min": [rest, share]}[
+        kind
+    ]
+
+
+def _turning(change: Node, new: list[Node], old: list[Node]) -> list[Node]:
+    """Of atan2(y, x), which may cross its cut or come from the origin."""
+    (y, x), (dy, dx) = map(mean, old, new), (b - a for a, b in zip(old, new, strict=True))
+    cross, dot = x * dy - y * dx, old[0] * new[0] + old[1] * new[1]
+    turn = call("atan2", cross, dot)
+    turn = call("where", call("abs", change - turn) - ONE, change, turn)
+    rate = call("quotient_or", turn, cross, call("reciprocal_or_zero", call("ramp", dot)))
+    # On a line through the origin nothing turns, and yet the angle may change.
+    leap = call("where", call("abs", cross) + call("ramp", dot), ZERO, change)
+    leap = leap * call("reciprocal_or_zero", dx * dx + dy * dy)
+    return [x * rate + leap * dy, leap * dx - y * rate]

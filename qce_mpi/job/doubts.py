@@ -1,0 +1,62 @@
+"""What is doubtful about a job's model, though it can run."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from qce_mpi.algebra.tokens import names_in
+from qce_mpi.job.physics import build_model, readings_by_case
+from qce_mpi.job.references import texts_in
+from qce_mpi.job.schema import Job, ModelSection, starts_of
+from qce_mpi.model.named import ANISOTROPIES, POTENTIALS
+
+
+def model_warnings(job: Job) -> list[str]:
+    section, used, model = job.model, _used_names(job), build_model(job)
+    warnings = [reading.describe() for reading in readings_by_case(job)]
+    for key in ("constants", "definitions", "tables"):
+        if unused := [name for name in getattr(section, key) if name.lower() not in used]:
+            warnings.append(f"No formula uses model.{key} {', '.join(unused)}. Check the spelling.")
+    present = {model.operands[symbol].field for symbol in model.density.variables}
+    if absent := [name for index, name in enumerate(model.names) if index not in present]:
+        warnings.append(f"The energy does not depend on {', '.join(absent)}, which will not move.")
+    if section.log_floor is not None and model.floor is None:
+        warnings.append("model.log_floor is ignored, since the energy has no logarithm.")
+    if job.time.filter and job.time.dt is not None:
+        warnings.append("time.filter is ignored, since fixed steps are never filtered.")
+    return warnings + list(_about_named_keys(job, used))
+
+
+def _used_names(job: Job) -> set[str]:
+    """In lower case."""
+    section = job.model
+    potential = POTENTIALS[section.potential].formula if section.potential in POTENTIALS else ""
+    formulas: list[Any] = [section.energy or potential or section.potential, section.mobility]
+    formulas += [*section.definitions.values(), *(derived.typed for derived in job._derived)]
+    formulas += [start.keys.expression for start in starts_of(job)]
+    for field in job.fields.values():
+        formulas += [field.mobility, *(field.cross_mobility or {}).values()]
+    return {name.lower() for text in texts_in(formulas) for name in names_in(text)}
+
+
+def _about_named_keys(job: Job, used: set[str]) -> Iterator[str]:
+    section = job.model
+    if section.energy is not None:
+        defaults, keys = ModelSection(), ["potential", "anisotropy", "anisotropy_form", "beta"]
+        keys += [] if any(start.keys.radii for start in starts_of(job)) else ["epsilon"]
+        changed = [key for key in keys if getattr(section, key) != getattr(defaults, key)]
+        if ignored := [key for key in changed if key not in used]:
+            yield f"model.energy is the whole density: {', '.join(ignored)} is ignored."
+    elif section.anisotropy == "none":
+        remedy = f"Set model.anisotropy to one of: {', '.join(ANISOTROPIES)}."
+        if section.alpha and "alpha" not in used:
+            yield f"model.alpha is ignored. {remedy}"
+        if section.anisotropy_form != "paper":
+            yield f"model.anisotropy_form is ignored. {remedy}"
+    elif section.beta == 0 and len(job.grid.shape) > 1:
+        critical = ANISOTROPIES[section.anisotropy].critical_alpha
+        if abs(section.alpha or 0) > critical:
+            yield (
+                f"model.alpha = {section.alpha:g} is past the critical strength {critical:.4g} and "
+                "beta is 0, so the problem is ill posed and its corners will depend on the grid. "
+                f"Set model.beta to about {0.06 * section.epsilon**2:.2g}, or lower alpha."
+            )

@@ -1,0 +1,80 @@
+"""Names that are defined by way of each other: constants, and the numbers that use them."""
+
+import graphlib
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from qce_mpi.algebra.tokens import names_in
+from qce_mpi.errors import InputError
+from qce_mpi.job.values import canonical, number
+from qce_mpi.model.named import POTENTIALS
+
+PARAMETERS = ("epsilon", "beta", "alpha", "delta")
+MOST_NAMES = 1000  # of those that are formulas
+
+
+def in_order_of_use(formulas: Mapping[str, Any], label: str) -> list[str]:
+    """Each name after those that its formula uses."""
+    texts = {name: text for name, text in formulas.items() if isinstance(text, str)}
+    if len(texts) > MOST_NAMES:
+        raise InputError(f"{label} has {len(texts)} formulas, and the limit is {MOST_NAMES}.")
+    uses = {name: sorted(names_in(texts.get(name, "")) & formulas.keys()) for name in formulas}
+    try:
+        return list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        cycle = " uses ".join(reversed(error.args[1]))
+        raise InputError(f"{label} go in a circle: {cycle:.300}. Define one otherwise.") from None
+
+
+def resolved_constants(model: Any) -> dict[str, float]:
+    """Of a [model] that has not been checked yet, with the parameters that it gives."""
+    if not isinstance(model, dict) or not isinstance(own := model.get("constants", {}), dict):
+        return {}
+    given = {key: model[key] for key in PARAMETERS if key in model}
+    potential = POTENTIALS.get(canonical(str(model.get("potential"))))
+    typed = {"epsilon": 1.0, "beta": 0.0} | (potential.defaults if potential else {}) | given | own
+    values: dict[str, float] = {}
+    for name in in_order_of_use(typed, "model.constants"):
+        try:
+            values[name] = number(typed[name], values)
+        except ValueError as error:
+            raise InputError(f"model.{'constants.' * (name in own)}{name}: {error}") from None
+    return values
+
+
+class Derived(NamedTuple):
+    """A number, or a list of them, that was typed in terms of constants."""
+
+    keys: tuple[str, ...]
+    typed: Any
+    value: Any
+
+
+def find_derived(
+    typed: dict[str, Any], checked: dict[str, Any], names: set[str], keys: tuple[str, ...] = ()
+) -> Iterator[Derived]:
+    for key, value in typed.items():
+        if isinstance(value, dict) and isinstance(checked.get(key), dict):
+            yield from find_derived(value, checked[key], names, (*keys, key))
+        elif key in checked and not any(texts_in(checked[key])):  # which is no formula or word
+            uses = (names_in(text) & names for text in texts_in(value))
+            yield from [Derived((*keys, key), value, checked[key])] * any(uses)
+
+
+def restore_derived(data: dict[str, Any], derived: list[Derived]) -> None:
+    """So that they follow a change of their constants. One that has been set since stays so."""
+    for (*parents, leaf), typed, value in derived:
+        table = data
+        for key in parents:
+            table = table.get(key, {})
+        if table.get(leaf) == value:
+            table[leaf] = typed
+
+
+def texts_in(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            if not isinstance(item, float):
+                yield from texts_in(item)

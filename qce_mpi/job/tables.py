@@ -1,0 +1,57 @@
+"""Reads the rows of model.tables. The job keeps them, so a run never needs the files again."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qce_mpi.errors import InputError
+from qce_mpi.storage.delimited import DelimitedText
+from qce_mpi.storage.kinds import TEXT, kind_of
+
+MOST_ROWS = 10_000
+_LARGEST_FILE = 2**22
+
+
+def read_rows(path: Path, label: str) -> dict[str, Any]:
+    """Sorted, and without repeats."""
+    try:
+        if path.stat().st_size > _LARGEST_FILE or not path.is_file():
+            raise InputError(
+                f"{path} is no file within the limit of {_LARGEST_FILE >> 20} MiB for a table. "
+                f"Export at most {MOST_ROWS} rows."
+            )
+        if (kind := kind_of(path)) is not TEXT:
+            raise InputError(f"{path} is {kind.name}. Save the table as text, such as CSV.")
+        text = DelimitedText(path)
+        if text.shape[1] != 2:
+            raise InputError(
+                f"{path} has {text.shape[1]} column{'s' * (text.shape[1] > 1)}. Keep two: the "
+                "argument, and the value."
+            )
+        if text.shape[0] > MOST_ROWS:
+            raise InputError(
+                f"{path} has {text.shape[0]} rows, and the limit is {MOST_ROWS}. Thin it."
+            )
+        x, y = np.unique(text[:, :], axis=0).T
+    except OSError as error:
+        raise InputError(
+            f"{label}: {path} cannot be read: {error.strerror}. Check the path."
+        ) from None
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    return {"path": str(path), "x": x.tolist(), "y": y.tolist()}
+
+
+def check_rows(x: list[float], y: list[float]) -> None:
+    if not 3 <= len(x) == len(y) <= MOST_ROWS:
+        raise ValueError(f"a table needs 3 to {MOST_ROWS} rows, each with an x and a y.")
+    if not (is_finite := np.isfinite([x, y]).all(axis=0)).all():
+        row = int(np.argmin(is_finite))
+        raise ValueError(f"the row {x[row]:g}, {y[row]:g} is not finite. Remove it.")
+    if not (rises := np.diff(x) > 1e-13 * (max(x) - min(x))).all():
+        row = int(np.argmin(rises))
+        raise ValueError(
+            f"the argument {x[row]:g} is followed by {x[row + 1]:g}, with the values {y[row]:g} "
+            f"and {y[row + 1]:g}. Keep one curve, such as that of one phase, with rising arguments."
+        )

@@ -1,0 +1,152 @@
+"""The names of one job: its fields, constants, tables and definitions, and where each may stand."""
+
+from collections.abc import Sequence
+from enum import Enum
+from typing import NamedTuple
+
+from qce_mpi.algebra.builtins import BUILTINS, Function
+from qce_mpi.algebra.graph import Node, constant, variable
+from qce_mpi.algebra.parser import Parsed, parse_in
+from qce_mpi.algebra.scope import PI, Scope
+from qce_mpi.errors import InputError
+from qce_mpi.job.references import PARAMETERS, in_order_of_use
+from qce_mpi.job.schema import ModelSection
+from qce_mpi.model.calculus import DERIVATIVE_NAMES, derivative_functions
+from qce_mpi.model.fields import SOLE_FIELD, SYMBOLS, derivatives, symbol_of
+from qce_mpi.model.tables import Fit, fit_table
+from qce_mpi.storage.names import OWN_DATASETS
+
+AXES = ("x", "y", "z")
+# A constant may have the name of any function that the first release lacked.
+_FIRST_FUNCTIONS = set(BUILTINS) - {"log10", "log2", "sign", "if"}
+_RESERVED = {*SYMBOLS, *AXES, "pi", *_FIRST_FUNCTIONS}
+_MOST_TABLES = 64
+
+
+class Place(Enum):
+    """What a formula is a function of."""
+
+    ENERGY = "the fields and their derivatives"
+    VALUES = "the fields' values"
+    START = "the coordinates"
+    DEFINITION = "anything"
+
+
+class Reading(NamedTuple):
+    """A word that matched a name but for its letter case."""
+
+    label: str
+    typed: str
+    meant: str
+    is_ambiguous: bool  # since the formula has both spellings
+
+    def describe(self) -> str:
+        if not self.is_ambiguous:
+            return (
+                f"{self.label}: {self.typed} is read as {self.meant}, which differs only in letter "
+                "case. Respell it, or declare it if it is something else."
+            )
+        return (
+            f"{self.label} has both {self.typed} and {self.meant}, and only {self.meant} is "
+            f"declared. If {self.typed} is the field, add [fields.{self.typed}]; if it is a "
+            f"number, add it to model.constants; if it is {self.meant}, respell it."
+        )
+
+
+def parameters_of(section: ModelSection) -> dict[str, float]:
+    return {key: getattr(section, key) for key in PARAMETERS if getattr(section, key) is not None}
+
+
+class Vocabulary:
+    def __init__(self, section: ModelSection, fields: Sequence[str], ndim: int) -> None:
+        _check_names(section, fields)
+        self.fields, self.readings = fields, list[Reading]()
+        self.tables: dict[str, Fit] = {
+            name: fit_table(name, tuple(table.x), tuple(table.y))
+            for name, table in section.tables.items()
+        }
+        self._derivatives = derivative_functions(fields, ndim)
+        symbols = {symbol_of(name, kind) for name in fields for kind in derivatives(ndim)}
+        self._variables = {
+            Place.ENERGY: symbols,
+            Place.VALUES: set(fields),
+            Place.START: set(AXES[:ndim]),
+            Place.DEFINITION: symbols | set(AXES[:ndim]),
+        }
+        numbers = parameters_of(section) | section.constants
+        self._names = {name: variable(name) for name in fields}
+        for kind in derivatives(ndim)[1:] if len(fields) == 1 else ():
+            self._names[symbol_of(SOLE_FIELD, kind)] = variable(symbol_of(fields[0], kind))
+        self._names |= {name: variable(name) for name in AXES[:ndim]} | PI
+        self._names |= {name: constant(numbers[name]) for name in numbers if name not in fields}
+        self._definitions: dict[str, Parsed] = {}
+        for name in in_order_of_use(section.definitions, "model.definitions"):
+            text, label = str(section.definitions[name]), f"model.definitions.{name}"
+            self._definitions[name] = self._parse(text, label, Place.DEFINITION)
+            self._names[name] = self._definitions[name].node
+
+    def parse(self, text: str | float, label: str, place: Place) -> Node:
+        if not isinstance(text, str):
+            return constant(text)
+        parsed = self._parse(text, label, place)
+        for typed, meant in parsed.by_case.items():
+            reading = Reading(label, typed, meant, is_ambiguous=meant in parsed.spelled)
+            if reading not in self.readings:
+                self.readings.append(reading)
+        return parsed.node
+
+    def _parse(self, text: str, label: str, place: Place) -> Parsed:
+        """With the words of the definitions that it uses."""
+        node, spelled, by_case = parse_in(self._scope(place), text, label)
+        for name in sorted((spelled | set(by_case.values())) & self._definitions.keys()):
+            spelled |= self._definitions[name].spelled
+            by_case |= self._definitions[name].by_case
+        return Parsed(node, spelled, by_case)
+
+    def _scope(self, place: Place) -> Scope:
+        allowed = self._variables[place]
+        names = {name: node for name, node in self._names.items() if node.variables <= allowed}
+        misplaced = {
+            name: f"{name} cannot stand here, where a formula is a function of {place.value}."
+            for name in self._names.keys() - names.keys()
+        }
+        has_derivatives = place in (Place.ENERGY, Place.DEFINITION)
+        if has_derivatives and len(self.fields) > 1:
+            shown = ", ".join(f"{name}({self.fields[0]})" for name in DERIVATIVE_NAMES)
+            why = f"with several fields a derivative has to name one, as in {shown}."
+            misplaced |= dict.fromkeys(SYMBOLS[1:], why)
+        functions = {name: Function(fit.of) for name, fit in self.tables.items()}
+        declaring = "Declare a number in model.constants"
+        return Scope(
+            names,
+            functions=(self._derivatives if has_derivatives else {}) | functions,
+            misplaced=misplaced,
+            declaring=declaring
+            + ("." if place is Place.START else ", or a field as [fields.{name}]."),
+            size=len(self.fields),
+        )
+
+
+def _check_names(section: ModelSection, fields: Sequence[str]) -> None:
+    if len(section.tables) > _MOST_TABLES:
+        raise InputError(
+            f"model.tables has {len(section.tables)}, and the limit is {_MOST_TABLES}."
+        )
+    functions = {*BUILTINS, *DERIVATIVE_NAMES, "pow"}
+    stored = {*OWN_DATASETS, *(f"{name}_old" for name in fields)}
+    homes = {
+        "fields": (fields, _RESERVED - {SOLE_FIELD} | functions | stored),
+        "model.constants": (section.constants, _RESERVED),
+        "model.definitions": (section.definitions, _RESERVED - {SOLE_FIELD} | functions),
+        "model.tables": (section.tables, _RESERVED | functions),
+    }
+    seen: dict[str, str] = {}
+    for label, (names, reserved) in homes.items():
+        for name in names:
+            if name in reserved or not name.isidentifier():
+                noun = label.removeprefix("model.").removesuffix("s")
+                raise InputError(f"{label}: {name!r:.60} cannot name a {noun}. Rename it.")
+            if seen.setdefault(name, label) != label:
+                raise InputError(f"{name} is in both {seen[name]} and {label}. Rename one.")
+    if len({name.lower() for name in fields}) < len(fields):
+        raise InputError("fields: two names differ only in letter case. Rename one.")

@@ -1,0 +1,41 @@
+"""Derivatives in space of any expression in the fields' values, by the chain rule."""
+
+import functools
+from collections.abc import Sequence
+
+from qce_mpi.algebra.builtins import Function
+from qce_mpi.algebra.gradient import derivative
+from qce_mpi.algebra.graph import Node, combine, in_order, variable
+from qce_mpi.model.fields import symbol_of
+from qce_mpi.spectral.operand import SLOPES, Derivative
+
+DERIVATIVE_NAMES = ("dx", "dy", "dz", "lap", "grad2")
+_KINKED = ("abs", "min", "max", "where", "atan2")
+
+
+def derivative_functions(fields: Sequence[str], ndim: int) -> dict[str, Function]:
+    def through_fields(kind: Derivative, node: Node) -> Node:
+        if not node.variables <= set(fields):
+            raise ValueError(
+                "only an expression in the fields' values has derivatives here. For a second "
+                "derivative, use lap."
+            )
+        if kind.axis is not None and kind.axis >= ndim:
+            raise ValueError(f"the grid has no {kind.value[1]} axis. grad2 sums over those it has.")
+        if any(part.kind in _KINKED for part in in_order([node])):
+            raise ValueError("this may have a kink, where its derivative would jump. Smooth it.")
+        own = [name for name in fields if name in node.variables]
+        return combine((1.0, derivative(node, n) * variable(symbol_of(n, kind))) for n in own)
+
+    def dot(first: Node, second: Node) -> Node:
+        slopes = ((through_fields(k, first), through_fields(k, second)) for k in SLOPES[:ndim])
+        return combine((1.0, a * b) for a, b in slopes)
+
+    def laplacian(node: Node) -> Node:
+        result = through_fields(Derivative.LAPLACIAN, node)
+        for name in sorted(node.variables):
+            result += dot(derivative(node, name), variable(name))
+        return result
+
+    functions = {kind.value: Function(functools.partial(through_fields, kind)) for kind in SLOPES}
+    return functions | {"lap": Function(laplacian), "grad2": Function(lambda a: dot(a, a))}

@@ -1,0 +1,56 @@
+"""Several fields in one picture of phases or grains."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.patches import Patch
+
+from qce_mpi.report.results import Results, Slice
+
+_BETWEEN = np.array([0.96, 0.96, 0.96])  # where no field is high: a matrix, or a boundary
+
+
+def _shown(run: Results) -> list[Results]:
+    """The order parameters if there are several, and else all fields."""
+    orders = [view for view in run.each_field if not view.is_conserved]
+    return orders if len(orders) > 1 else run.each_field
+
+
+def _colour(index: int) -> np.ndarray:
+    palette = colormaps["tab20" if index < 20 else "tab20b"]
+    return np.array(palette(2 * index % 20 + index % 20 // 10)[:3])
+
+
+def combined_slice(run: Results, path: Path, normal: int = 2) -> Slice | None:
+    """Its values are colours, shaped (x, y, red green blue)."""
+    views = _shown(run)
+    slices = [item for view in views if (item := view.read_slice(path, normal)) is not None]
+    if len(slices) < len(views):
+        return None
+    values = np.array([item.values for item in slices])
+    # Each on the scale of its whole history, so that the noise of a start stays pale.
+    lows, highs = (
+        np.array(
+            [
+                extreme([*view.analysis.get(column, ()), extreme(own)])
+                for view, own in zip(views, values, strict=True)
+            ]
+        )
+        for column, extreme in (("u_min", np.nanmin), ("u_max", np.nanmax))
+    )
+    if any(view.is_conserved for view in views):
+        spans = np.where(highs > lows, highs - lows, 1.0)
+        weights = (values - lows[:, None, None]) / spans[:, None, None]
+    else:  # a grain may have either sign
+        weights = np.abs(values) / (max(*highs, *-lows) or 1.0)
+    weights = np.square(weights)
+    weights /= np.maximum(weights.sum(axis=0), 1)
+    colours = np.array([_colour(index) - _BETWEEN for index in range(len(views))])
+    return slices[0]._replace(
+        values=np.clip(_BETWEEN + np.tensordot(weights, colours, (0, 0)), 0, 1)
+    )
+
+
+def legend(run: Results) -> list[Patch]:
+    return [Patch(color=tuple(_colour(i)), label=f" {v.field}") for i, v in enumerate(_shown(run))]

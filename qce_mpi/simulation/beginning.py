@@ -1,0 +1,116 @@
+"""Gathers this rank's block of each field, from the job, a script or a checkpoint."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+
+from qce_mpi.errors import InputError, suggestion
+from qce_mpi.job.reading import stored_job
+from qce_mpi.job.schema import Job, Start, field_names, starts_of
+from qce_mpi.simulation import initial
+from qce_mpi.simulation.initial import Given
+from qce_mpi.simulation.smoothing import blurred
+from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.layout import Layout
+from qce_mpi.spectral.transform import Transform
+from qce_mpi.storage.checkpoint import Header
+from qce_mpi.storage.fields import FieldFile
+from qce_mpi.storage.hdf5 import read_patiently
+
+Source = Header | Given | Mapping[str, Given] | None
+
+_SLIVER = 0.1  # of the way from black to white
+
+
+class Beginning(NamedTuple):
+    fields: dict[str, Array]
+    kinds: dict[str, str]  # of start, for the remedies of messages
+    notes: list[str]  # for the log
+    warnings: dict[str, str]
+
+
+def gather_fields(job: Job, source: Source, transform: Transform) -> Beginning:
+    """Collective. A field that the source lacks has its start from the job."""
+    layout, found = transform.layout, Beginning({}, {}, [], {})
+    with layout.team.together():
+        given = _from_source(job, source, layout)
+    for start in starts_of(job):
+        if start.field in given:
+            found.fields[start.field], found.kinds[start.field] = given[start.field], "file"
+            continue
+        with layout.team.together():
+            field = initial.initial_block(job, start, layout.grid, layout.block)
+        if start.keys.path is not None:
+            _describe_loaded(job, start, field, layout, found)
+        if start.keys.smooth:
+            field = blurred(field, start.keys.smooth, transform)
+        initial.add_noise(field, start, layout.grid, layout.block)
+        found.fields[start.field], found.kinds[start.field] = field, start.keys.kind
+    return found
+
+
+def _from_source(job: Job, source: Source, layout: Layout) -> dict[str, Array]:
+    names = field_names(job)
+    if isinstance(source, Header):
+        return _from_checkpoint(names, source, layout)
+    if source is None:
+        return {}
+    given = source if isinstance(source, Mapping) else {names[0]: source}
+    for name in given.keys() - set(names):
+        raise InputError(f"initial has {name!r}, which is no field. {suggestion(str(name), names)}")
+    return {name: initial.given_block(own, layout) for name, own in given.items()}
+
+
+def _from_checkpoint(names: list[str], header: Header, layout: Layout) -> dict[str, Array]:
+    stored = field_names(stored_job(header.job))
+    datasets = {name: name for name in names if name in stored}
+    if len(names) == len(stored) == 1:  # it may have been renamed
+        datasets = {names[0]: stored[0]}
+    if not datasets:
+        raise InputError(f"{header.path} holds {', '.join(stored)}. Keep one of these fields.")
+
+    def read(file: h5py.File) -> dict[str, Array]:
+        files = {name: FieldFile(Path(file.filename), file[own]) for name, own in datasets.items()}
+        return {n: initial.block_from_file(f, layout.grid, layout.block) for n, f in files.items()}
+
+    return read_patiently(header.path, read)
+
+
+def _describe_loaded(
+    job: Job, start: Start, field: Array, layout: Layout, found: Beginning
+) -> None:
+    team = layout.team
+    highest, lowest = team.max([field.max(), -field.min()]).tolist()
+    mean = float(team.sum(field.sum())) / layout.grid.size
+    found.notes.append(describe_loaded(start, -lowest, highest, mean))
+    found.warnings.update(team.on_root(lambda: doubts_about_file(job, start, -lowest, highest)))
+
+
+def describe_loaded(start: Start, lowest: float, highest: float, mean: float) -> str:
+    return (
+        f"loaded  {start.field} from {start.keys.path}: {lowest:.6g} to {highest:.6g}, "
+        f"mean {mean:.6g}"
+    )
+
+
+def doubts_about_file(job: Job, start: Start, lowest: float, highest: float) -> dict[str, str]:
+    """By topic, given the range of its values."""
+    with initial.opened_start(job, start) as file:
+        levels, topic = file.levels, f"file of {start.field}"
+    if file.is_from_matlab and not start.keys.transpose and len(file.shape) > 1:
+        return {
+            topic: f"{file.path} is in MATLAB's format 7.3, which stores the axes in reverse. Set "
+            f"{start.label}.transpose = true to make MATLAB's first index x."
+        }
+    if levels is None or not levels.are_shades:
+        return {}
+    if highest - lowest >= _SLIVER * abs(levels.range[1] - levels.range[0]):
+        return {}
+    low, high = sorted(round(levels.stored_value(value), 6) + 0.0 for value in (lowest, highest))
+    return {
+        topic: f"{file.path} uses only the values {low:g} to {high:g}, where black is "
+        f"{levels.stored[0]:g} and white {levels.stored[1]:g}, so {start.field} is almost uniform. "
+        f"If they are the two phases, set {start.label}.levels = [{low:g}, {high:g}]."
+    }

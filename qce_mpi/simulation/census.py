@@ -1,0 +1,137 @@
+"""Goes through a start's points: refuses what cannot be stepped, and counts what is doubtful."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qce_mpi.algebra.graph import Node, evaluate, in_order
+from qce_mpi.errors import InputError
+from qce_mpi.job.physics import UNSOUND_MOBILITIES
+from qce_mpi.job.schema import Job, ModelSection
+from qce_mpi.model.mobility import SLACK, lowest_eigenvalue
+from qce_mpi.model.model import Model
+from qce_mpi.model.named import ANISOTROPIES
+from qce_mpi.simulation.diagnosis import OTHER_FORM
+from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.layout import row_chunks
+
+_KEEPING_INSIDE = {
+    "random": "Choose initial.mean and amplitude so that all values are inside it",
+    "droplets": "Set initial.inside and outside to values inside it",
+    "expression": "Change initial.expression",
+    "file": "Rescale the field; for a picture, set initial.range",
+}
+_MAKING_MOBILE = {
+    "random": "Move initial.mean to where it is positive",
+    "droplets": "Move initial.inside and outside to where it is positive",
+    "expression": "Move initial.expression to where it is positive",
+    "file": "Rescale the field, for a picture as by initial.range = [0.001, 0.999]",
+}
+
+
+class Count(NamedTuple):
+    """A key of a census, which has the same keys on every rank."""
+
+    what: str
+    of: str = ""  # a field or a table
+
+
+def check_start(
+    job: Job, model: Model, fields: Mapping[str, Array], kinds: Mapping[str, str]
+) -> dict[Count, float]:
+    """Of one rank's blocks."""
+    census: dict[Count, float] = {}
+    most_convex = _highest_convex_potential(job.model)
+    tables = [node for node in in_order([model.potential]) if node.kind == "spline"]
+    for rows in row_chunks(fields[model.names[0]].shape):
+        values = {name: field[rows] for name, field in fields.items()}
+        bulk = _checked_potential(model, values, kinds)
+        marks = [
+            (Count("points"), np.ones(bulk.shape)),
+            (Count("nonconvex"), abs(bulk) > most_convex),
+        ]
+        marks += [
+            (Count("mobile", name), m) for name, m in _checked_mobilities(model, values).items()
+        ]
+        for node in tables:
+            is_beyond = np.abs(_at(node.arguments[0], values) - 0.5) > 0.52
+            marks.append((Count("beyond", node.data.name), is_beyond))
+        for key, marked in marks:
+            census[key] = census.get(key, 0.0) + float(np.count_nonzero(marked))
+    return census
+
+
+def _at(node: Node, values: Mapping[str, Array]) -> NDArray:
+    return np.broadcast_to(evaluate(node, **values), next(iter(values.values())).shape)
+
+
+def _first(values: Mapping[str, Array], where: NDArray, digits: int) -> str:
+    return ", ".join(f"{name} = {u[where][0]:.{digits}g}" for name, u in values.items())
+
+
+def _checked_potential(
+    model: Model, values: Mapping[str, Array], kinds: Mapping[str, str]
+) -> NDArray:
+    if not all(np.isfinite(u).all() for u in values.values()):
+        raise InputError("The starting field holds NaN or an infinity. Make it finite.")
+    bulk = _at(model.potential, values)
+    # A constant is all that is left of an energy that divides by the gradient.
+    if not np.isfinite(bulk).all() and not model.potential.is_constant:
+        place = _first(values, ~np.isfinite(bulk), digits=10)
+        raise InputError(
+            f"The starting field has the value {place.removeprefix('u = ')}, which is outside the "
+            "domain of the energy: a logarithm, root or quotient in it has no finite value there. "
+            f"{_KEEPING_INSIDE[kinds[model.names[0]]]}."
+        )
+    return bulk
+
+
+def _checked_mobilities(model: Model, values: Mapping[str, Array]) -> dict[str, NDArray]:
+    mobilities = {field.name: _at(field.mobility, values) for field in model.fields}
+    for name, mobility in mobilities.items():
+        if not (mobility >= 0).all():
+            label = "model.mobility" if len(values) == 1 else f"The mobility of {name}"
+            raise InputError(
+                f"{label} is negative or NaN at {_first(values, ~(mobility >= 0), digits=6)}, "
+                "which the starting field has. Keep it from being so, as in max(0, 1 - u^2)."
+            )
+    if model.cross_mobilities and (is_bad := lowest_eigenvalue(model, values) < -SLACK / 10).any():
+        where = f" at {_first(values, is_bad, digits=6)}"
+        raise InputError(UNSOUND_MOBILITIES.format(where=where))
+    return mobilities
+
+
+def _highest_convex_potential(section: ModelSection) -> float:
+    """In the paper's form, Gamma W takes folds^2 alpha W / (2 delta^2) from the unit stiffness of
+    slopes near delta."""
+    is_papers = section.energy is None and section.anisotropy_form == "paper"
+    if not (is_papers and section.anisotropy != "none" and section.alpha and section.delta):
+        return math.inf
+    return 2 * section.delta**2 / (ANISOTROPIES[section.anisotropy].folds ** 2 * abs(section.alpha))
+
+
+def start_warnings(census: Mapping[Count, float], kinds: Mapping[str, str]) -> dict[str, str]:
+    """By topic, from the census of all ranks."""
+    warnings, points = {}, census[Count("points")]
+    if still := [name for name in kinds if not census[Count("mobile", name)]]:
+        warnings["immobile"] = (
+            f"The mobility is zero at every point of the start, so {', '.join(still)} cannot move. "
+            f"{_MAKING_MOBILE[kinds[still[0]]]}, or give the mobility a floor, as in max(1e-3, "
+            "...)."
+        )
+    if beyond := [key.of for key, count in census.items() if key.what == "beyond" and count]:
+        warnings["tables"] = (
+            f"The start lies beyond the rows of the table {', '.join(beyond)}, where a parabola "
+            "continues it. Check that its first column is in the field's units."
+        )
+    # A droplet has such points only in its interface.
+    if (share := census[Count("nonconvex")] / points) > 0.5:
+        warnings["nonconvex"] = (
+            "The paper's anisotropy multiplies the potential too, which is so large at "
+            f"{share:.0%} of the start's points that the density is not convex in the gradient. "
+            f"Expect short steps and noise at the grid's scale. {OTHER_FORM}"
+        )
+    return warnings

@@ -1,0 +1,123 @@
+"""Arrays in binary files. Each is read in blocks, as far as its format allows."""
+
+import math
+import zipfile
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from qce_mpi.errors import InputError
+from qce_mpi.storage.kinds import PICKLE
+from qce_mpi.storage.names import stored_fields
+
+
+def chosen_name(path: Path, names: Collection[str], wanted: str | None, field: str) -> str:
+    """By default the field's own name, u, or the only one."""
+    for name in (wanted,) if wanted else (field, "u", *(names if len(names) == 1 else ())):
+        if name in names:
+            return name
+    raise InputError(
+        f"{path} has no dataset {wanted or field!r}. Set initial.dataset to one of: "
+        f"{', '.join(list(names)[:20]) or '(it has none)'}."
+    )
+
+
+def _refuse_pickle(path: Path) -> InputError:
+    return InputError(f"{path} is {PICKLE.name}. Save it as an array of floats.")
+
+
+def open_npy(path: Path) -> NDArray:
+    with path.open("rb") as file:
+        if b"|O'" in file.read(256):
+            raise _refuse_pickle(path)
+    return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+
+
+def open_npz(path: Path, dataset: str | None, field: str, stack: ExitStack) -> "_Zipped":
+    archive = stack.enter_context(zipfile.ZipFile(path))
+    names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+    if not names:
+        raise InputError(
+            f"{path} is a zip archive without NumPy arrays, such as .xlsx. Unpack it, or save a "
+            "sheet as CSV."
+        )
+    member = stack.enter_context(archive.open(chosen_name(path, names, dataset, field) + ".npy"))
+    array = _Zipped(member)
+    if array.dtype.hasobject:
+        raise _refuse_pickle(path)
+    return array
+
+
+class _Zipped:
+    """Unpacked a plane at a time, along the axis that varies slowest."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        layout = np.lib.format
+        is_first = layout.read_magic(file) == (1, 0)
+        read_header = layout.read_array_header_1_0 if is_first else layout.read_array_header_2_0
+        self.shape, is_fortran, self.dtype = read_header(file)
+        self._file, self._start, self._way = file, file.tell(), -1 if is_fortran else 1
+
+    def __getitem__(self, index: tuple[slice, ...]) -> NDArray:
+        (count, *plane), (rows, *within) = self.shape[:: self._way], index[:: self._way]
+        size, planes = math.prod(plane) * self.dtype.itemsize, []
+        for row in range(count)[rows]:
+            self._file.seek(self._start + row * size)
+            whole = np.frombuffer(self._file.read(size), self.dtype).reshape(plane)
+            planes.append(np.array(whole[tuple(within)]))
+        return np.array(planes).T if self._way < 0 else np.array(planes)
+
+
+def open_hdf5(path: Path, dataset: str | None, field: str, stack: ExitStack) -> h5py.Dataset:
+    """By its name, so that its links to other files work."""
+    try:
+        file = stack.enter_context(h5py.File(path, "r", locking=False))
+    except OSError as error:
+        if "locking flag" not in str(error):
+            raise
+        file = stack.enter_context(h5py.File(path, "r"))  # as this process has it open already
+    for name in (dataset,) if dataset else (field, "u"):
+        if isinstance(found := file.get(name), h5py.Dataset):
+            return found
+    names: list[str] = []
+    file.visititems(lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None)
+    names = [name for name in stored_fields(file) if name in names] or names
+    return file[chosen_name(path, names, dataset, field)]
+
+
+def open_matlab(path: Path, dataset: str | None, field: str) -> Any:
+    """Up to version 7, whose variables cannot be read in parts."""
+    from scipy import io  # slow to import
+
+    try:
+        listed = io.whosmat(path, appendmat=False)
+        arrays = [name for name, shape, _ in listed if math.prod(shape) > 1 or name == dataset]
+        name = chosen_name(path, arrays, dataset, field)
+        found = io.loadmat(path, appendmat=False, variable_names=[name])[name]
+    except (io.matlab.MatReadError, TypeError, IndexError) as error:
+        raise ValueError(error) from error
+    return found.toarray() if hasattr(found, "toarray") else found
+
+
+def open_raw(path: Path, dtype: str, shape: Sequence[int]) -> NDArray:
+    try:
+        kind = np.dtype(dtype if dtype.lstrip("<>=|").isalnum() else "O")
+    except TypeError:
+        kind = np.dtype("O")
+    if kind.kind not in "fiub":
+        raise InputError(
+            f"initial.dtype = {dtype!r:.40} is no type of real number. Write it as uint8 or "
+            "float32, or as >u2 or >f4 if it is big-endian."
+        )
+    size, wanted = path.stat().st_size, math.prod(shape) * kind.itemsize
+    if size != wanted:
+        raise InputError(
+            f"{path} has {size:,} bytes, but {' x '.join(map(str, shape))} values of {kind} take "
+            f"{wanted:,}. Check initial.dtype and the shape, and strip any header."
+        )
+    return np.memmap(path, kind, "r", shape=tuple(shape))

@@ -1,0 +1,18 @@
+"""What the datasets of snapshots and checkpoints are called. A field's own has the field's name."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from qce_mpi.model.fields import SOLE_FIELD
+
+OWN_DATASETS = ("spectrum", "last_change", "earlier_change", "xdmf")
+
+
+def belonging_to(stem: str, field: str, fields: Sequence[str]) -> str:
+    return stem if len(fields) == 1 else f"{stem}.{field}"
+
+
+def stored_fields(file: Any) -> list[str]:
+    """Of an open HDF5 file. Version 1 had no list."""
+    listed = file.attrs.get("fields")
+    return listed.decode().split() if isinstance(listed, bytes) else [SOLE_FIELD]
