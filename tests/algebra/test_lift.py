@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qce_mpi.algebra.gradient import discrete_gradient
+from qce_mpi.algebra.gradient import derivative, discrete_gradient
 from qce_mpi.algebra.graph import ONE, combine, evaluate, evaluate_all, variable
 from qce_mpi.algebra.lift import formula, lift
 from qce_mpi.algebra.parser import parse
@@ -30,19 +30,43 @@ FORMS = [
     "sqrt(1 + {a}**2*{b}**2)",
     "log(1.5 + {a}**2)",
     "exp(-{a}**2)",
+    *(f"{name}({{a}})" for name in ("sin", "cos", "atan", "tanh")),
+    *(f"{name}(sin({{a}}))" for name in ("tan", "sinh", "cosh")),
+    "log10(2 + pow({a}, 2))",
 ]
-expressions = st.recursive(
-    st.sampled_from([*NAMES, "(u - 0.3)"]),
-    lambda inner: st.builds(
-        lambda f, a, b: f.format(a=a, b=b), st.sampled_from(FORMS), inner, inner
-    ),
-    max_leaves=7,
-)
+# Each has a kink where its a, or a - b, is zero.
+KINKED = [
+    "abs({a})",
+    "min({a}, {b})",
+    "max({a}, {b})",
+    "if({a} > 0, {a}**2, -{a})",
+    "if({a} <= {b}, {a}*{b}, {b}**2)",
+    "if({a} > 0, log(1 + {a}), {a}/(1 + {a}**2))",
+    "if(({a} > 0) & ({b} > 0), {a}*{b}, 0)",
+    "(sign({a})*{a}**2)",
+    "(({a}**2 + {b}**2)*cos(4*atan2({a}, {b})))",
+]
+
+
+def made_of(forms):
+    return st.recursive(
+        st.sampled_from([*NAMES, "(u - 0.3)"]),
+        lambda inner: st.builds(
+            lambda f, a, b: f.format(a=a, b=b), st.sampled_from(forms), inner, inner
+        ),
+        max_leaves=7,
+    )
+
+
+expressions = made_of(FORMS)
 
 
 def by_python(text, values):
-    names = {"sqrt": np.sqrt, "log": np.log, "exp": np.exp, **dict(zip(NAMES, values, strict=True))}
-    return eval(text, names)
+    names = (
+        vars(np) | {"min": np.minimum, "max": np.maximum} | dict(zip(NAMES, values, strict=True))
+    )
+    with np.errstate(all="ignore"):
+        return eval(text.replace("if(", "where("), names)
 
 
 def gradient_at(text, old, new):
@@ -60,6 +84,50 @@ def test_discrete_chain_rule(text, distance):
     before, after = by_python(text, old), by_python(text, new)
     scale = 1 + abs(before) + abs(after) + abs(terms).sum(axis=0)
     assert np.all(abs(terms.sum(axis=0) - (after - before)) <= 1e-13 * scale)
+
+
+def ends_at_and_across_kinks(distance):
+    """Many points lie on a kink, or have two operands that are equal."""
+    chance = np.random.default_rng(0)
+    old = chance.choice([0.0, 0.3, -0.5], (3, 96)) + distance * chance.uniform(-1, 1, (3, 96))
+    old[:, :32] = chance.choice([0.0, 0.3, -0.5], (3, 32))
+    new = old + distance * chance.uniform(-1, 1, (3, 96)) * (chance.random((3, 96)) < 0.8)
+    return np.concatenate([old, new], axis=1), np.concatenate([new, old], axis=1)
+
+
+@settings(max_examples=150)
+@given(made_of([*KINKED, *FORMS[:4]]), st.sampled_from([1.0, 1e-3, 1e-7, 1e-15]))
+def test_discrete_chain_rule_at_and_across_kinks(text, distance):
+    old, new = ends_at_and_across_kinks(distance)
+    gradient = gradient_at(text, old, new)
+    change = by_python(text, new) - by_python(text, old)
+    size = 1 + np.abs(by_python(text, new)).max()
+    assert np.abs((gradient * (new - old)).sum(axis=0) - change).max() <= 1e-10 * size
+    assert distance == 1 or np.abs(gradient).max() < 1e3  # which round-off over a gap is not
+
+
+@pytest.mark.parametrize(("precision", "allowed"), [(np.float64, 1e-13), (np.float32, 1e-4)])
+def test_compiled_kernel_obeys_the_chain_rule_across_kinks(precision, allowed):
+    text = " + ".join(form.format(a="(u - lap)", b="ux") for form in KINKED)
+    old, new = (end.astype(precision) for end in ends_at_and_across_kinks(0.4))
+    ends = dict(zip((*NAMES, *(f"{name}_old" for name in NAMES)), (*new, *old), strict=True))
+    factors = compiled(discrete_gradient(parse(text, NAMES, liftable=True), NAMES), ends)
+    old, new = old.astype(float), new.astype(float)
+    change = by_python(text, new) - by_python(text, old)
+    assert np.allclose((factors * (new - old)).sum(axis=0), change, rtol=0, atol=allowed)
+
+
+@pytest.mark.parametrize("form", KINKED)
+def test_beside_a_kink_it_is_the_true_gradient(form):
+    text, point = form.format(a="u", b="ux"), np.random.default_rng(1).uniform(-1, 1, (3, 40))
+    steps = 1e-6 * np.eye(3)[:, :, None]
+    true = [(by_python(text, point + h) - by_python(text, point - h)) / 2e-6 for h in steps]
+    values = dict(zip(NAMES, point, strict=True))
+    found = [
+        evaluate(derivative(parse(text, NAMES), name), **values) + 0 * point[0] for name in NAMES
+    ]
+    assert np.allclose(gradient_at(text, point, point), true, atol=1e-7)
+    assert np.allclose(found, true, atol=1e-7)
 
 
 @settings(max_examples=100)

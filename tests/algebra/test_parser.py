@@ -23,6 +23,13 @@ from qce_mpi.errors import InputError
         ("max(0, 1 - u^2) + min(u, k)", 0.5),
         ("1 \u2212 u\u00d72", -5),
         ("1e-3*.5e1", 0.005),
+        ("pow(u, 2) + log10(100*u/3) + log2(8)", 14),
+        ("1d-3 + 1.D2", 100.001),
+        ("-u\u00b2 + (u + 1)\u207b\u00b9 + \u03c0", math.pi - 8.75),
+        ("if(u > 2, 5, 7) + sign(-u) + sign(0*u)", 4),
+        ("(1 < u < 2) + 2*(u >= 3) + 4*(u <= 3) + 8*(u == 3) + 16*(u != 3)", 14),
+        ("(u > 1 & u < 2) + 2*(u < 1 || u > 2) + if(u - 3, 4, 8)", 10),
+        ("if(u > 5, log(u - 5), 1)", 1),
     ],
 )
 def test_value(text, value):
@@ -32,7 +39,12 @@ def test_value(text, value):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("2u", "operator is missing"),
+        ("2u", r"operator is missing.* 2\*u"),
+        ("u(1 - u)", r"as in u\*\("),
+        ("uu", r"write u\*u"),
+        ("h := u^2; h", r'definitions = { h = "u\^2" }'),
+        ("pow(u)", "two arguments"),
+        ("U + u", "both U and u"),
         ("0,5*u", "decimals with a point"),
         ("(u + 1", "closing"),
         ("", "found the end"),
@@ -43,7 +55,10 @@ def test_value(text, value):
         ("-" * 500 + "u", "limit of 40"),
         ("u+" * 3000 + "u", "limit is 4000"),
         ("*".join(f"(u+{n})" for n in range(400)), "limit is 300"),
-        ("sin(u)", "cannot be lifted"),
+        ("if(u > 0.3, u, 0)", "jumps by 0.3 at u = 0.3"),
+        ("sign(u)", "jumps by"),
+        ("if(u > 3e28, 1e-28*u, 0)", "jumps by 3 at u = 3e.28"),
+        ("atan2(u, -1)", "jumps by 6.28"),
         ("__import__('os')", "unknown function"),
         ("u.real", "expected"),
         ("[u for u in u]", "expected"),
@@ -67,4 +82,4 @@ def test_any_text_parses_or_is_refused(text):
     try:
         assert parse(text, ["u"]).variables <= {"u"}
     except InputError as error:
-        assert "^" in str(error)
+        assert "^" in str(error) or "both" in str(error)
