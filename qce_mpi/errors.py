@@ -58,7 +58,7 @@ def intended(word: str, known: Iterable[str]) -> str | None:
             return slips + 1
         return _edits(word, other)
 
-    nearest = min(known, key=distance, default=None)
+    nearest = min(sorted(known), key=distance, default=None)
     return nearest if nearest is not None and distance(nearest) <= slips else None
 
 

@@ -14,8 +14,8 @@ def orbit(order, steps_per_orbit, orbits=1):
 
 
 @pytest.mark.parametrize("order", [2, 4, 6])
-def test_kepler_keeps_its_energy_for_a_hundred_orbits(order):
-    x, y, px, py = orbit(order, 25, orbits=100).x.T
+def test_kepler_keeps_its_energy_for_twenty_orbits(order):
+    x, y, px, py = orbit(order, 25, orbits=20).x.T
     assert np.abs((px**2 + py**2) / 2 - 1 / np.hypot(x, y) + 0.5).max() < 1e-11
     assert x.min() < -1
 

@@ -14,8 +14,9 @@ _SEAMS = ("where", "atan2")  # each changes its formula with the sign of its fir
 _JUMP = 1e-5  # of the change nearby, so that rounded coefficients pass
 
 
-def check_continuous(root: Node, label: str) -> None:
-    if jump := _find_jump(root):
+def check_continuous(root: Node, label: str, given: frozenset[str] = frozenset()) -> None:
+    """It may jump with the `given` variables, which no step solves for."""
+    if jump := _find_jump(root, given):
         raise InputError(
             f"{label} jumps by {jump}, and only a continuous energy can be dissipated. Make the "
             "branches meet there, or smooth the step with tanh."
@@ -23,7 +24,7 @@ def check_continuous(root: Node, label: str) -> None:
 
 
 @functools.lru_cache(maxsize=32)
-def _find_jump(root: Node) -> str | None:
+def _find_jump(root: Node, given: frozenset[str]) -> str | None:
     """By bisecting between random points, of many sizes, that lie on either side of a seam."""
     # Smooth terms would only hide a jump.
     pieces = combine((c, t) for c, t in root.terms if any(n.kind in _SEAMS for n in in_order([t])))
@@ -34,7 +35,7 @@ def _find_jump(root: Node) -> str | None:
         (values,) = evaluate_all([node], dict(zip(names, points, strict=True)))
         return np.broadcast_to(values, points.shape[1:])
 
-    for decider in deciders:
+    for decider in (decider for decider in deciders if decider.variables - given):
         first, second = _random_ends(len(names))
         signs = at(decider, first) > 0, at(decider, second) > 0
         first, second, side = (

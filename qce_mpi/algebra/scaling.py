@@ -37,6 +37,11 @@ def in_units(root: Node, variables: Mapping[Node, Node], unit: float) -> Node:
     return combine([(1 / unit, images[root])])
 
 
+def typical_size(root: Node, variables: Mapping[Node, Node]) -> float:
+    """Of its changes, as those variables of order one change."""
+    return _size(combine(in_units(root, variables, 1.0).terms))
+
+
 def _link(node: Node, arguments: list[Node]) -> Node:
     parts = [_sized(argument) for argument in arguments]
     size, core = parts[0]

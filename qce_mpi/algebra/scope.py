@@ -19,11 +19,13 @@ class Scope:
     functions: Mapping[str, Function] = field(default_factory=dict)  # which may raise ValueError
     misplaced: Mapping[str, str] = field(default_factory=dict)  # why a name cannot stand here
     declaring: str = ""  # how to make a name known; {name} stands for it
+    exact: frozenset[str] = frozenset()  # names that no other letter case stands for
     size: int = 1  # multiplies the limits
 
     def alike(self, word: str) -> str | None:
         """The one name that differs from it in letter case alone."""
         found = [name for name in self.names if name.lower() == word.lower()]
+        found = [name for name in found if name not in self.exact]
         return found[0] if len(found) == 1 else None
 
     def function(self, word: str) -> Function | None:
@@ -39,7 +41,7 @@ class Scope:
         product = next(("*".join(pair) for pair in factors if set(pair) <= set(self.names)), None)
         if "dx" in self.functions and re.fullmatch(r".*[^xyz]_?[xyz]{2}", word):
             hint = "The only second derivative is the Laplacian, lap."
-        elif meant := intended(word, self.names):
+        elif meant := intended(word, self.names.keys() - self.exact):
             hint = f"Did you mean {meant}?"
         else:
             listed = [name for name in self.names if name != "\u03c0"]

@@ -40,7 +40,7 @@ class Measurer:
     def __init__(self, layout: Layout, problem: Problem, index: int) -> None:
         self._layout, self._field, self._index = layout, problem.fields[index], index
         self._is_alone, self._phases = len(problem.fields) == 1, None
-        if self._is_alone and (spinodal := self._field.scales.spinodal):
+        if self._is_alone and not problem.model.given and (spinodal := self._field.scales.spinodal):
             self._phases = find_phases(problem.model.along(index, [self._field.mean]), spinodal)
 
     def measure(self, now: Progress, u: Array, spectrum: NDArray) -> tuple[Measurement, Shells]:
@@ -49,7 +49,7 @@ class Measurer:
         highest, lowest = team.max([u.max(), -u.min()]).tolist()
         mean = (
             self._field.mean
-            if self._field.is_conserved
+            if self._field.keeps_its_mean
             else now.fields[self._index].mass / grid.volume
         )
         middle = phases.middle if phases else mean if self._is_alone else (highest - lowest) / 2

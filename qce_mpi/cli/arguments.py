@@ -112,6 +112,8 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
         help="the uniform state, or a=0.3,b=0.2 (default: the start's)",
     )
     add("--dt", type=float, help="the step of the amplification maps")
+    add("--direction", type=_listed(float), help="of the waves, as in 1,1 (default: along x)")
+    add("--time", type=float, default=0.0, help="for a model that depends on t (default 0)")
 
     add = study("wulff", "an anisotropy's equilibrium shape, and a droplet beside it", job=False)
     add("snapshot", nargs="?", metavar="SNAPSHOT|DIR", help="a 2D field to measure")

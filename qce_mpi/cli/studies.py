@@ -77,7 +77,12 @@ def lift(arguments: Namespace) -> None:
 
 def dispersion(arguments: Namespace) -> None:
     found = qce_mpi.dispersion(
-        _job(arguments), mean=arguments.mean, dt=arguments.dt, out=arguments.out
+        _job(arguments),
+        mean=arguments.mean,
+        dt=arguments.dt,
+        out=arguments.out,
+        direction=arguments.direction,
+        time=arguments.time,
     )
     means = found["mean"] if isinstance(found["mean"], dict) else {"u": found["mean"]}
     lines = [f"spinodal interval: {_ranges(found['spinodal'])}"] if "spinodal" in found else []

@@ -6,7 +6,7 @@ from qce_mpi.job.schema import Job, field_names
 
 
 def physics_differences(first: Job, second: Job) -> list[str]:
-    """The keys of the grid, the model, the fields and the starts in which they differ."""
+    """The keys of the grid, the model, the fields, the starts and the noise that differ."""
     common = [name for name in first.fields if name in second.fields]
     ours, theirs = (_physics(job, common) for job in (first, second))
     return [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
@@ -15,7 +15,7 @@ def physics_differences(first: Job, second: Job) -> list[str]:
 def _physics(job: Job, fields: list[str]) -> dict[str, Any]:
     """A project may move, so a start's file counts by its name, and a table by its rows."""
     data = job._in_numbers()
-    tables = {key: data[key] for key in ("grid", "model", "initial")}
+    tables = {key: data.get(key, {}) for key in ("grid", "model", "initial", "noise")}
     for name in fields:
         tables[f"fields.{name}"] = own = data["fields"][name]
         tables[f"fields.{name}.initial"] = own.pop("initial", {})

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
+from qce_mpi.algebra.graph import ZERO
 from qce_mpi.algebra.tokens import names_in
 from qce_mpi.job.physics import build_model, readings_by_case
 from qce_mpi.job.references import texts_in
 from qce_mpi.job.schema import Job, ModelSection, starts_of
+from qce_mpi.model.fields import AXES, GIVEN
 from qce_mpi.model.named import ANISOTROPIES, POTENTIALS
 
 
@@ -16,13 +18,25 @@ def model_warnings(job: Job) -> list[str]:
     for key in ("constants", "definitions", "tables"):
         if unused := [name for name in getattr(section, key) if name.lower() not in used]:
             warnings.append(f"No formula uses model.{key} {', '.join(unused)}. Check the spelling.")
-    present = {model.operands[symbol].field for symbol in model.density.variables}
+    symbols = model.density.variables.union(*(term.of.variables for term in model.long_range))
+    present = {model.operands[symbol].field for symbol in symbols - GIVEN}
+    present |= {index for index, field in enumerate(model.fields) if field.source is not ZERO}
+    if (axes := sorted(symbols & set(AXES))) and symbols.isdisjoint(model.names):
+        warnings.append(
+            f"The energy has the coordinate {axes[0]} but no term in {model.names[0]} itself. If "
+            f"{axes[0]} stands for the composition, write {model.names[0]}."
+        )
+    if section.elasticity is not None and "no-flux" in job.grid.boundary:
+        warnings.append(
+            "The walls are mirror planes for the elastic field too: the solid slides along them "
+            "and they stay flat. They are not free surfaces."
+        )
     if absent := [name for index, name in enumerate(model.names) if index not in present]:
         warnings.append(f"The energy does not depend on {', '.join(absent)}, which will not move.")
     if section.log_floor is not None and model.floor is None:
         warnings.append("model.log_floor is ignored, since the energy has no logarithm.")
-    if job.time.filter and job.time.dt is not None:
-        warnings.append("time.filter is ignored, since fixed steps are never filtered.")
+    if job.time.filter and (job.time.dt is not None or job.time.order != 2):
+        warnings.append("time.filter is ignored: it is for adaptive steps of order 2.")
     return warnings + list(_about_named_keys(job, used))
 
 
@@ -33,8 +47,10 @@ def _used_names(job: Job) -> set[str]:
     formulas: list[Any] = [section.energy or potential or section.potential, section.mobility]
     formulas += [*section.definitions.values(), *(derived.typed for derived in job._derived)]
     formulas += [start.keys.expression for start in starts_of(job)]
+    formulas += [[term.of, term.kernel] for term in section.long_range or ()]
+    formulas += [section.elasticity and section.elasticity.misfit]
     for field in job.fields.values():
-        formulas += [field.mobility, *(field.cross_mobility or {}).values()]
+        formulas += [field.mobility, field.source, *(field.cross_mobility or {}).values()]
     return {name.lower() for text in texts_in(formulas) for name in names_in(text)}
 
 

@@ -8,7 +8,7 @@ from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.schema import ModelSection
 from qce_mpi.job.values import canonical
 from qce_mpi.job.vocabulary import Place, Vocabulary, parameters_of
-from qce_mpi.model.fields import SOLE_FIELD, derivatives, sole_field_symbols, symbol_of
+from qce_mpi.model.fields import GIVEN, SOLE_FIELD, derivatives, sole_field_symbols, symbol_of
 from qce_mpi.model.floor import continued
 from qce_mpi.model.named import ANISOTROPIES, FORMS, POTENTIALS, squared_gradient
 from qce_mpi.model.phases import common_tangent
@@ -26,6 +26,11 @@ def named_density(section: ModelSection, words: Vocabulary, ndim: int) -> Node:
     _check_strength(section, ndim)
     wells = substitute(wells, {variable(name): variable(SOLE_FIELD)})
     form, floor, tangent = FORMS[section.anisotropy_form], section.log_floor, ZERO
+    if form.levels_wells and wells.variables & GIVEN:
+        raise InputError(
+            'model.anisotropy_form = "interface" needs wells that are the same everywhere and '
+            'always. Use "gradient".'
+        )
     if form.levels_wells:
         tangent = common_tangent(wells if floor is None else continued(wells, floor))
     parts = {"W": wells - tangent}
@@ -80,5 +85,5 @@ def _potential(section: ModelSection, words: Vocabulary) -> Node:
             f"{words.fields[0]}. {suggestion(canonical(text), POTENTIALS)}"
         )
     potential = words.parse(text, label, Place.VALUES)
-    check_continuous(potential, label)
+    check_continuous(potential, label, GIVEN)
     return potential

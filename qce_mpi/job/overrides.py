@@ -34,8 +34,14 @@ def normalised(table: Mapping[str, Any], place: tuple[str, ...] = ()) -> dict[st
             raise InputError(
                 f"{'.'.join((*place, key))} is given twice, in two spellings. Remove one."
             )
-        result[key] = normalised(value, (*place, key)) if isinstance(value, Mapping) else value
+        result[key] = _value(value, (*place, key))
     return result
+
+
+def _value(value: Any, place: tuple[str, ...]) -> Any:
+    if place == ("model", "long_range") and isinstance(value, list):
+        return [normalised(own, place) if isinstance(own, Mapping) else own for own in value]
+    return normalised(value, place) if isinstance(value, Mapping) else value
 
 
 def _key(typed: str, place: tuple[str, ...]) -> str:
@@ -59,7 +65,7 @@ def with_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
     changes = {}
     for dotted, value in overrides.items():
         path = key_path(dotted)
-        changes[path] = normalised(value, path) if isinstance(value, Mapping) else value
+        changes[path] = _value(value, path)
     for keys, value in changes.items():
         _drop_what_it_replaces(result, keys, value)
     for (*parents, leaf), value in changes.items():

@@ -3,11 +3,13 @@
 from qce_mpi.algebra.continuity import check_continuous
 from qce_mpi.algebra.graph import Node, call, constant, in_order, substitute
 from qce_mpi.algebra.polynomial import expand
+from qce_mpi.algebra.stages import KINKS
 from qce_mpi.errors import InputError, suggestion
+from qce_mpi.job.long_range import long_range_terms
 from qce_mpi.job.named_density import named_density
 from qce_mpi.job.schema import FieldSection, Job, Start, field_names, starts_of
 from qce_mpi.job.vocabulary import Place, Reading, Vocabulary
-from qce_mpi.model.fields import CrossMobility, Field
+from qce_mpi.model.fields import GIVEN, TIME, CrossMobility, Field
 from qce_mpi.model.mobility import SLACK, lowest_eigenvalue
 from qce_mpi.model.model import Model
 
@@ -27,16 +29,40 @@ def build_model(job: Job, words: Vocabulary | None = None) -> Model:
         density = named_density(section, words, ndim)
     else:
         density = words.parse(section.energy, "model.energy", Place.ENERGY)
-        check_continuous(density, "model.energy")
-        if not density.variables:
+        check_continuous(density, "model.energy", GIVEN)
+        if not density.variables - GIVEN and not (section.long_range or section.elasticity):
             raise InputError("model.energy does not depend on the field. Write it in u, ux, ...")
     sections = {name: job.fields.get(name) or FieldSection() for name in words.fields}
     fields = tuple(_field(job, name, own, words) for name, own in sections.items())
-    model = Model(fields, density, ndim, cross_mobilities=_cross_mobilities(sections, words))
+    model = Model(
+        fields,
+        density,
+        ndim,
+        cross_mobilities=_cross_mobilities(sections, words),
+        long_range=long_range_terms(job, words),
+        temperature=job.noise.temperature if job.noise else 0.0,
+    )
     is_constant = all(entry.is_constant for entry in model.mobilities.values())
     if is_constant and lowest_eigenvalue(model, {}) < -SLACK / 10:
         raise InputError(UNSOUND_MOBILITIES.format(where=""))
-    return model if section.log_floor is None else model.with_log_floor(section.log_floor)
+    model = model if section.log_floor is None else model.with_log_floor(section.log_floor)
+    if job.time.order == 4 and (obstacle := _against_order_four(model)):
+        raise InputError(f"time.order = 4 cannot take {obstacle}. Use order 2.")
+    return model
+
+
+def _against_order_four(model: Model) -> str | None:
+    if model.floor is not None:
+        return "model.log_floor, whose logarithm is not smooth enough"
+    for node in in_order([model.density]):
+        if node.kind in KINKS and node.variables - GIVEN:
+            name = "if, sign or a comparison" if node.kind == "where" else node.kind
+            return f"{name} in the energy, since no method keeps its order across a kink"
+    if nonlinear := [term.label for term in model.long_range if not term.is_linear]:
+        return f"{nonlinear[0]}, which is not linear in the fields"
+    if TIME in model.density.variables:
+        return "an energy that depends on t"
+    return "noise, which is not smooth in time" if model.temperature else None
 
 
 def _field(job: Job, name: str, own: FieldSection, words: Vocabulary) -> Field:
@@ -46,7 +72,8 @@ def _field(job: Job, name: str, own: FieldSection, words: Vocabulary) -> Field:
     mobility = words.parse(text, label, Place.VALUES)
     if mobility.is_constant and mobility.offset <= 0:
         raise InputError(f"{label} is {mobility.offset:g}. Make it positive.")
-    return Field(name, _without_undershoot(mobility, words), own.conserved)
+    source = words.parse(own.source or 0.0, f"fields.{name}.source", Place.VALUES)
+    return Field(name, _without_undershoot(mobility, words), own.conserved, source)
 
 
 def _without_undershoot(mobility: Node, words: Vocabulary) -> Node:

@@ -23,6 +23,7 @@ from qce_mpi.storage.text import UNDECODED, open_text, printable
 JobSource = Job | Mapping[str, Any] | str | Path | None
 
 _LARGEST_FILE = 2**26
+_NEEDED = {"grid": "grid.shape", "time": "time.end"}
 _REMEDIES = (
     (UNDECODED, "It holds a character of an unknown code page: save the file as UTF-8."),
     ("[\u201c\u201d\u2018\u2019]", 'Use straight quotes (").'),
@@ -46,9 +47,9 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
     Example:
         load_job("coarsening", {"time.end": 500}).grid.shape
     """
-    folder, has_run, known = Path(), False, []
+    folder, has_run = Path(), False
     if isinstance(source, Job):
-        data, known = source.to_dict(), clashes(source)
+        data = source.to_dict()
     elif isinstance(source, Mapping):
         data = normalised(source)
     else:
@@ -57,15 +58,18 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
         data, folder = {"name": printable(path.stem)} | normalised(keys), path.parent
     job = _with_files(with_overrides(data, overrides or {}), folder, overrides or {})
     # What an earlier release ran must still open, so there a clash is only warned of.
-    for clash in clashes(job):  # which also refuses any bad formula
-        if not has_run and clash not in known:
+    job._clashes = clashes(job)  # which also refuses any bad formula
+    for clash in job._clashes:
+        if not has_run and not (isinstance(source, Job) and clash in source._clashes):
             raise InputError(clash)
     return job
 
 
 def stored_job(toml: str) -> Job:
     """The job that a checkpoint holds."""
-    return _validated(normalised(_parse(toml)))
+    job = _validated(normalised(_parse(toml)))
+    job._clashes = clashes(job)
+    return job
 
 
 def _with_files(data: dict[str, Any], folder: Path, overrides: Mapping[str, Any]) -> Job:
@@ -163,8 +167,8 @@ def _explain(error: Mapping[str, Any]) -> NoReturn:
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in error["loc"]).lstrip(".")
     key = key.removesuffix("[0]")  # the user may have typed a single value for the list
     if error["type"] == "missing":
-        key = {"grid": "grid.shape", "time": "time.end"}.get(key, key)
-        needs = "Name a file." if "tables" in key else "Every job needs grid.shape and time.end."
+        key = _NEEDED.get(key, key)
+        needs = "Every job needs grid.shape and time.end." if key in _NEEDED.values() else "Add it."
         raise InputError(f"{key} is missing. {needs}")
     if error["type"] == "value_error":
         message = str(error["ctx"]["error"])

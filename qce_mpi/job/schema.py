@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
+from qce_mpi.algebra.stages import TABLEAUS
 from qce_mpi.errors import suggestion
 from qce_mpi.job.references import Derived, restore_derived
 from qce_mpi.job.tables import check_rows
@@ -105,6 +106,18 @@ class Table(Section):
         return self
 
 
+class LongRangeSection(Section):
+    of: str | None = None
+    kernel: Formula
+
+
+class Elasticity(Section):
+    c11: Number
+    c12: Number
+    c44: Number | None = None
+    misfit: str
+
+
 class ModelSection(Section):
     epsilon: Annotated[Positive, Field(gt=1e-60, lt=1e60)] = 1.0
     beta: NonNegative = 0.0
@@ -119,6 +132,8 @@ class ModelSection(Section):
     constants: dict[str, Number] = {}
     definitions: dict[str, Formula] = {}
     tables: dict[str, Table] = {}
+    long_range: Annotated[list[LongRangeSection], Listed, Field(max_length=16)] | None = None
+    elasticity: Elasticity | None = None
 
     @model_validator(mode="after")
     def _defaults(self) -> Self:
@@ -193,7 +208,13 @@ class FieldSection(Section):
     conserved: bool = True
     mobility: Formula | None = None
     cross_mobility: dict[str, Formula] | None = None
+    source: Formula | None = None
     initial: FieldsInitial | None = None
+
+
+class NoiseSection(Section):
+    temperature: NonNegative
+    seed: Whole = 0
 
 
 class Start(NamedTuple):
@@ -212,9 +233,12 @@ class TimeSection(Section):
     max_dt: Positive | None = None
     max_steps: Count | None = None
     filter: bool | None = None
+    order: Count = 2
 
     @model_validator(mode="after")
     def _reachable(self) -> Self:
+        if self.order not in TABLEAUS:
+            raise ValueError(f"order is {self.order}. Make it 2 or 4.")
         for key in ("dt", "max_dt"):
             if (getattr(self, key) or math.inf) < 1e-14 * self.end:
                 raise ValueError(f"{key} would take more than 1e14 steps to reach end. Raise it.")
@@ -257,6 +281,7 @@ class OutputSection(Section):
     keep: Count = 2
     precision: Annotated[str, one_of("float64", "float32")] = "float64"
     free_energy_table: bool = False
+    stress: bool = False
 
 
 class ParallelSection(Section):
@@ -281,12 +306,14 @@ class Job(Section):
     model: ModelSection = Field(default_factory=ModelSection)
     fields: dict[str, FieldSection] = {}
     initial: InitialSection = Field(default_factory=lambda: InitialSection(kind="random"))
+    noise: NoiseSection | None = None
     time: TimeSection
     solver: SolverSection = Field(default_factory=SolverSection)
     output: OutputSection = Field(default_factory=OutputSection)
     parallel: ParallelSection = Field(default_factory=ParallelSection)
     limits: LimitsSection = Field(default_factory=LimitsSection)
     _derived: list[Derived] = PrivateAttr([])
+    _clashes: list[str] = PrivateAttr([])  # of letter case, which an earlier release let pass
 
     @model_validator(mode="after")
     def _across_sections(self) -> Self:
@@ -301,6 +328,8 @@ class Job(Section):
             )
         for schedule in (output.snapshots, output.analysis, output.checkpoints):
             schedule.fill(self.time.end, exact=schedule is not output.checkpoints)
+        if output.stress and (self.model.elasticity is None or "no-flux" in self.grid.boundary):
+            raise ValueError("output.stress needs model.elasticity and a periodic grid. Remove it.")
         if len(self.fields) > MOST_FIELDS:
             raise ValueError(f"it has {len(self.fields)} fields, and the limit is {MOST_FIELDS}.")
         for start in starts_of(self):
@@ -372,4 +401,4 @@ def _sections() -> dict[str, list[str]]:
     return {
         name: list(getattr(field.annotation, "model_fields", ()))
         for name, field in Job.model_fields.items()
-    }
+    } | {"noise": list(NoiseSection.model_fields), "fields.NAME": list(FieldSection.model_fields)}

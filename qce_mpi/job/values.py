@@ -71,7 +71,7 @@ def seconds(value: Any) -> float:
         total = sum(float(part or 0) * _SECONDS[unit] for unit, part in match.groupdict().items())
     if not 0 < total < math.inf:
         raise ValueError(
-            f"{_shown(value)} is not a duration. Write it as 00:15:00, 90m, 2h, or 1-12 for a day "
+            f"{_shown(value)} is not a duration. Write it as HH:MM:SS, 90m, 2h, or 1-12 for a day "
             "and 12 hours."
         )
     return total

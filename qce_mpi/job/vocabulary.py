@@ -12,11 +12,11 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.references import PARAMETERS, in_order_of_use
 from qce_mpi.job.schema import ModelSection
 from qce_mpi.model.calculus import DERIVATIVE_NAMES, derivative_functions
-from qce_mpi.model.fields import SOLE_FIELD, SYMBOLS, derivatives, symbol_of
+from qce_mpi.model.fields import AXES, GIVEN, SOLE_FIELD, SYMBOLS, TIME, derivatives, symbol_of
+from qce_mpi.model.long_range import WAVE_NAMES
 from qce_mpi.model.tables import Fit, fit_table
 from qce_mpi.storage.names import OWN_DATASETS
 
-AXES = ("x", "y", "z")
 # A constant may have the name of any function that the first release lacked.
 _FIRST_FUNCTIONS = set(BUILTINS) - {"log10", "log2", "sign", "if"}
 _RESERVED = {*SYMBOLS, *AXES, "pi", *_FIRST_FUNCTIONS}
@@ -26,8 +26,10 @@ _MOST_TABLES = 64
 class Place(Enum):
     """What a formula is a function of."""
 
-    ENERGY = "the fields and their derivatives"
-    VALUES = "the fields' values"
+    ENERGY = "the fields, their derivatives, the coordinates and time"
+    VALUES = "the fields' values, the coordinates and time"
+    CHARGE = "the fields' values and the coordinates"
+    KERNEL = "the wave vector"
     START = "the coordinates"
     DEFINITION = "anything"
 
@@ -42,9 +44,17 @@ class Reading(NamedTuple):
 
     def describe(self) -> str:
         if not self.is_ambiguous:
+            remedy = f"rename {self.meant}" if self.typed in GIVEN else "declare it"
             return (
                 f"{self.label}: {self.typed} is read as {self.meant}, which differs only in letter "
-                "case. Respell it, or declare it if it is something else."
+                f"case. Respell it, or {remedy} if it is something else."
+            )
+        if self.typed in GIVEN:
+            return (
+                f"{self.label} has both {self.typed} and the constant {self.meant}. If "
+                f"{self.typed} is {'the time' if self.typed == TIME else 'a coordinate'}, rename "
+                "the constant; if it is the field, give that another name, as in [fields.c]; or "
+                "else respell it."
             )
         return (
             f"{self.label} has both {self.typed} and {self.meant}, and only {self.meant} is "
@@ -67,17 +77,21 @@ class Vocabulary:
         }
         self._derivatives = derivative_functions(fields, ndim)
         symbols = {symbol_of(name, kind) for name in fields for kind in derivatives(ndim)}
+        axes, self._waves = set(AXES[:ndim]), ("k", *WAVE_NAMES[:ndim])
         self._variables = {
-            Place.ENERGY: symbols,
-            Place.VALUES: set(fields),
-            Place.START: set(AXES[:ndim]),
-            Place.DEFINITION: symbols | set(AXES[:ndim]),
+            Place.ENERGY: symbols | axes | {TIME},
+            Place.VALUES: {*fields, *axes, TIME},
+            Place.CHARGE: {*fields, *axes},
+            Place.KERNEL: set(),
+            Place.START: axes,
+            Place.DEFINITION: symbols | axes | {TIME},
         }
+        self._constants = set(section.constants)
         numbers = parameters_of(section) | section.constants
         self._names = {name: variable(name) for name in fields}
         for kind in derivatives(ndim)[1:] if len(fields) == 1 else ():
             self._names[symbol_of(SOLE_FIELD, kind)] = variable(symbol_of(fields[0], kind))
-        self._names |= {name: variable(name) for name in AXES[:ndim]} | PI
+        self._names |= {name: variable(name) for name in (*AXES[:ndim], TIME)} | PI
         self._names |= {name: constant(numbers[name]) for name in numbers if name not in fields}
         self._definitions: dict[str, Parsed] = {}
         for name in in_order_of_use(section.definitions, "model.definitions"):
@@ -110,6 +124,18 @@ class Vocabulary:
             name: f"{name} cannot stand here, where a formula is a function of {place.value}."
             for name in self._names.keys() - names.keys()
         }
+        exact = frozenset[str]()
+        if place is Place.KERNEL:
+            names = {name: variable(name) for name in self._waves} | names
+            exact = frozenset(self._waves) - self._constants
+        elif place is not Place.START:
+            # Before a model could use them, t and x were read as a constant T or X. They still are.
+            exact = frozenset(name for name in GIVEN if names.get(name) is variable(name))
+            names = {
+                n: node
+                for n, node in names.items()
+                if n not in exact or n.upper() not in self._constants
+            }
         has_derivatives = place in (Place.ENERGY, Place.DEFINITION)
         if has_derivatives and len(self.fields) > 1:
             shown = ", ".join(f"{name}({self.fields[0]})" for name in DERIVATIVE_NAMES)
@@ -123,6 +149,7 @@ class Vocabulary:
             misplaced=misplaced,
             declaring=declaring
             + ("." if place is Place.START else ", or a field as [fields.{name}]."),
+            exact=exact,
             size=len(self.fields),
         )
 
@@ -133,9 +160,13 @@ def _check_names(section: ModelSection, fields: Sequence[str]) -> None:
             f"model.tables has {len(section.tables)}, and the limit is {_MOST_TABLES}."
         )
     functions = {*BUILTINS, *DERIVATIVE_NAMES, "pow"}
-    stored = {*OWN_DATASETS, *(f"{name}_old" for name in fields)}
+    stored = {
+        *OWN_DATASETS,
+        *(f"stress_{a}{b}" for a in AXES for b in AXES),
+        *(f"{name}_old" for name in fields),
+    }
     homes = {
-        "fields": (fields, _RESERVED - {SOLE_FIELD} | functions | stored),
+        "fields": (fields, _RESERVED - {SOLE_FIELD} | {TIME} | functions | stored),
         "model.constants": (section.constants, _RESERVED),
         "model.definitions": (section.definitions, _RESERVED - {SOLE_FIELD} | functions),
         "model.tables": (section.tables, _RESERVED | functions),

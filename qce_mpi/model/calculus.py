@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from qce_mpi.algebra.builtins import Function
 from qce_mpi.algebra.gradient import derivative
 from qce_mpi.algebra.graph import Node, combine, in_order, variable
+from qce_mpi.algebra.stages import KINKS
 from qce_mpi.model.fields import symbol_of
 from qce_mpi.spectral.operand import SLOPES, Derivative
 
 DERIVATIVE_NAMES = ("dx", "dy", "dz", "lap", "grad2")
-_KINKED = ("abs", "min", "max", "where", "atan2")
 
 
 def derivative_functions(fields: Sequence[str], ndim: int) -> dict[str, Function]:
@@ -22,7 +22,7 @@ def derivative_functions(fields: Sequence[str], ndim: int) -> dict[str, Function
             )
         if kind.axis is not None and kind.axis >= ndim:
             raise ValueError(f"the grid has no {kind.value[1]} axis. grad2 sums over those it has.")
-        if any(part.kind in _KINKED for part in in_order([node])):
+        if any(part.kind in KINKS for part in in_order([node])):
             raise ValueError("this may have a kink, where its derivative would jump. Smooth it.")
         own = [name for name in fields if name in node.variables]
         return combine((1.0, derivative(node, n) * variable(symbol_of(n, kind))) for n in own)

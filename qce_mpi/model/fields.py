@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
-from qce_mpi.algebra.graph import Node
+from qce_mpi.algebra.graph import ZERO, Node
 from qce_mpi.spectral.operand import SLOPES, Derivative
 
 SOLE_FIELD = "u"
+AXES, TIME = ("x", "y", "z"), "t"
+GIVEN = frozenset((*AXES, TIME))  # the variables that no step solves for
 GRADIENT = ("ux", "uy", "uz")
 _SHORT_SYMBOLS = dict(zip(Derivative, (SOLE_FIELD, *GRADIENT, "lap"), strict=True))
 SYMBOLS = tuple(_SHORT_SYMBOLS.values())
@@ -13,11 +15,16 @@ SYMBOLS = tuple(_SHORT_SYMBOLS.values())
 
 @dataclass(frozen=True)
 class Field:
-    """Its mobility is an expression in the values of all fields."""
+    """Its mobility and its source are expressions in the fields' values, in space and in time."""
 
     name: str
     mobility: Node
     is_conserved: bool = True
+    source: Node = ZERO
+
+    @property
+    def keeps_its_mean(self) -> bool:
+        return self.is_conserved and self.source is ZERO
 
     def symbol(self, derivative: Derivative) -> str:
         return symbol_of(self.name, derivative)

@@ -1,4 +1,4 @@
-"""A model of any fields, linearised about uniform values."""
+"""A model of any fields that is the same everywhere, linearised about uniform values."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.algebra.gradient import derivative
-from qce_mpi.algebra.graph import evaluate_all
+from qce_mpi.algebra.graph import Node, evaluate_all
 from qce_mpi.model.model import Model
 from qce_mpi.spectral.operand import SLOPES, Derivative
 
@@ -20,6 +20,7 @@ class Linearised:
         self._state = dict.fromkeys(model.operands, 0.0) | dict(
             zip(model.names, uniform, strict=True)
         )
+        self._hessians: dict[tuple[Derivative, Derivative], NDArray] = {}
         self.mobility = np.zeros((count, count))
         entries = evaluate_all(list(model.mobilities.values()), self._state)
         for place, entry in zip(model.mobilities, entries, strict=True):
@@ -27,6 +28,11 @@ class Linearised:
 
     def hessian(self, first: Derivative, second: Derivative) -> NDArray:
         """Of the density. An entry that is singular there is given as zero."""
+        if (first, second) not in self._hessians:
+            self._hessians[first, second] = self._hessian(first, second)
+        return self._hessians[first, second]
+
+    def _hessian(self, first: Derivative, second: Derivative) -> NDArray:
         fields, density = self._model.fields, self._model.density
         nodes = [
             derivative(derivative(density, row.symbol(first)), column.symbol(second))
@@ -35,17 +41,31 @@ class Linearised:
         found = np.reshape(evaluate_all(nodes, self._state), (len(fields), len(fields)))
         return np.asarray(np.where(np.isfinite(found), found, 0.0))
 
-    def stiffness(self, k: NDArray, axis: int) -> NDArray:
-        """Of waves along an axis, shaped (k, field, field)."""
-        factors = {Derivative.NONE: k**0, SLOPES[axis]: 1j * k, Derivative.LAPLACIAN: -(k**2)}
-        terms = (
+    def stiffness(self, waves: NDArray) -> NDArray:
+        """`waves` is shaped (axis, wave), and the result (wave, field, field)."""
+        k2 = np.square(waves).sum(axis=0)
+        factors = {Derivative.NONE: k2**0, Derivative.LAPLACIAN: -k2}
+        factors |= {slope: 1j * k for slope, k in zip(SLOPES, waves, strict=False)}
+        terms = [
             np.multiply.outer(np.conj(factors[a]) * factors[b], self.hessian(a, b))
             for a, b in itertools.product(factors, repeat=2)
-        )
+        ]
+        for term in self._model.long_range:
+            slopes = self.slopes(term.of)
+            kernel = np.where(k2 > 0, term.even(list(waves)), 0.0)
+            terms.append(np.multiply.outer(kernel, np.outer(slopes, slopes)))
         return np.asarray(sum(terms))
 
-    def rates(self, k: NDArray, axis: int = 0) -> NDArray:
-        """The eigenvalues of each wave, shaped (k, field), from the fastest growth down."""
-        is_conserved = np.array([field.is_conserved for field in self._model.fields])
-        drive = np.where(is_conserved, k[:, None] ** 2, 1.0)[..., None] * self.mobility
-        return -np.sort(np.linalg.eigvals(drive @ self.stiffness(k, axis)).real, axis=1)
+    def slopes(self, node: Node) -> NDArray:
+        """By each field's value."""
+        nodes = [derivative(node, name) for name in self._model.names]
+        return np.nan_to_num(evaluate_all(nodes, self._state), posinf=0.0, neginf=0.0)
+
+    def rates(self, waves: NDArray) -> NDArray:
+        """The eigenvalues of each wave, shaped (wave, field), from the fastest growth down."""
+        fields, k2 = self._model.fields, np.square(waves).sum(axis=0)
+        drive = np.where([field.is_conserved for field in fields], k2[:, None], 1.0)[..., None]
+        growth = [self.slopes(field.source) for field in fields] - (
+            drive * self.mobility @ self.stiffness(waves)
+        )
+        return np.sort(np.linalg.eigvals(np.nan_to_num(growth)).real, axis=1)[:, ::-1]

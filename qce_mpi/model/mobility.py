@@ -48,3 +48,19 @@ def pivots(entries: Entries, group: tuple[int, ...]) -> list[Node]:
             factor = row[place] * call("reciprocal", found[-1])
             row[:] = [own - factor * other for own, other in zip(row, pivot, strict=True)]
     return found
+
+
+def cholesky(entries: Entries, group: tuple[int, ...]) -> dict[tuple[int, int], Node]:
+    """The lower triangle of C, for a matrix C C^T of order one that may be singular."""
+    factor: dict[tuple[int, int], Node] = {}
+    for place, column in enumerate(group):
+        for row in group[place:]:
+            rest = entries.get((row, column), ZERO)
+            for earlier in group[:place]:
+                rest -= factor[row, earlier] * factor[column, earlier]
+            if row == column:
+                rest = call("where", rest - constant(SLACK / 10 * bool(place)), rest, ZERO)
+                factor[row, column] = call("root", rest, data=2)
+            else:
+                factor[row, column] = rest * call("reciprocal_or_zero", factor[column, column])
+    return factor

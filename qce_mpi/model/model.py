@@ -1,14 +1,15 @@
 """A model is its fields and their energy density."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-from qce_mpi.algebra.graph import ZERO, Node, constant, substitute, variable
-from qce_mpi.model.fields import SOLE_FIELD, CrossMobility, Field, derivatives
+from qce_mpi.algebra.graph import ZERO, Node, combine, constant, evaluate, substitute, variable
+from qce_mpi.model.fields import AXES, SOLE_FIELD, TIME, CrossMobility, Field, derivatives
 from qce_mpi.model.floor import Floor, continued, continued_mobility, floor_of
+from qce_mpi.model.long_range import LongRange
 from qce_mpi.spectral.operand import Derivative, Operand
 
 
@@ -19,6 +20,8 @@ class Model:
     ndim: int
     floor: Floor | None = None
     cross_mobilities: tuple[CrossMobility, ...] = ()
+    long_range: tuple[LongRange, ...] = ()
+    temperature: float = 0.0  # of its noise, as an energy
 
     @classmethod
     def of_one_field(cls, density: Node, mobility: Node, ndim: int) -> Self:
@@ -58,6 +61,34 @@ class Model:
             for index, field in enumerate(self.fields)
         }
 
+    @cached_property
+    def given(self) -> list[str]:
+        """Those of x, y, z and t that it depends on."""
+        nodes = [self.density, *self.mobilities.values(), *(field.source for field in self.fields)]
+        nodes += [term.of for term in self.long_range]
+        return [name for name in (*AXES, TIME) if any(name in node.variables for node in nodes)]
+
+    def at(self, place: Mapping[str, float]) -> "Model":
+        """As it would be if it were everywhere and always as at these x, y, z and t."""
+        images = {variable(name): constant(place[name]) for name in self.given}
+        if not images:
+            return self
+
+        def held(node: Node) -> Node:
+            return substitute(node, images)
+
+        return replace(
+            self,
+            fields=tuple(
+                replace(f, mobility=held(f.mobility), source=held(f.source)) for f in self.fields
+            ),
+            density=held(self.density),
+            cross_mobilities=tuple(
+                replace(c, mobility=held(c.mobility)) for c in self.cross_mobilities
+            ),
+            long_range=tuple(replace(term, of=held(term.of)) for term in self.long_range),
+        )
+
     def symbol(self, operand: Operand) -> str:
         return self.fields[operand.field].symbol(operand.derivative)
 
@@ -70,14 +101,22 @@ class Model:
         return self.flattened(self.density)
 
     def along(self, index: int, uniform: Sequence[float]) -> "Model":
-        """One field as the u of a model of its own, with the others held at `uniform` values."""
+        """One field as the u of a model of its own, with the others held at `uniform` values.
+
+        Its density takes in the local part of long-range terms, which makes a spinodal coherent.
+        """
+        density, means = self.density, dict(zip(self.names, uniform, strict=True))
+        for term in self.long_range:
+            if term.local_part:
+                ripple = term.of - constant(evaluate(term.of, **means))
+                density += combine([(term.local_part / 2, ripple * ripple)])
         sole, images = Field(SOLE_FIELD, ZERO), {}
         for symbol, (field, derivative) in self.operands.items():
             held = constant(uniform[field]) if derivative is Derivative.NONE else ZERO
             images[variable(symbol)] = variable(sole.symbol(derivative)) if field == index else held
         own = self.fields[index]
         sole = Field(SOLE_FIELD, substitute(own.mobility, images), own.is_conserved)
-        return Model((sole,), substitute(self.density, images), self.ndim)
+        return Model((sole,), substitute(density, images), self.ndim)
 
 
 @functools.lru_cache(maxsize=256)

@@ -3,8 +3,10 @@
 import functools
 from dataclasses import dataclass
 
-from qce_mpi.algebra.graph import Node, combine
+from qce_mpi.algebra.graph import ZERO, Node, combine
 from qce_mpi.algebra.polynomial import Monomial, Polynomial, as_node, expand
+from qce_mpi.model.fields import AXES, GIVEN
+from qce_mpi.model.mobility import linked_groups
 from qce_mpi.model.model import Model
 from qce_mpi.spectral.operand import SLOPES, Derivative, Operand, Operands
 
@@ -41,12 +43,16 @@ class Split:
     couplings: dict[tuple[int, int], Quadratic]  # the entries of L above its diagonal
     pointwise: Node
     operands: Operands  # what `pointwise` needs at the points; the fields' values come first
-    flux_operands: Operands  # mu or its slopes, for each field with a mobility that varies
+    flux_operands: Operands  # mu or its slopes, for each source and each mobility that varies
+    noise_operands: Operands  # what a step's noise is made of
+    carried: tuple[int, ...]  # the long-range terms that are not linear, by place
+    axes: tuple[int, ...]  # whose coordinates are needed at the points
+    long_range_terms: int
 
     @property
     def trips(self) -> list[int]:
         """The number of operands in each round trip to the points that an iteration makes."""
-        return [len(operands) for operands in (self.operands, self.flux_operands) if operands]
+        return [len(each) for each in (self.operands, self.carried, self.flux_operands) if each]
 
 
 @functools.lru_cache(maxsize=16)
@@ -58,7 +64,7 @@ def split_energy(model: Model, periodic: tuple[bool, ...]) -> Split:
     couplings: dict[tuple[int, int], Quadratic] = {}
     left_over: Polynomial = {}
     for monomial, coefficient in terms.items():
-        factors = [model.operands[symbol] for symbol in monomial]
+        factors = [model.operands[symbol] for symbol in monomial if symbol not in GIVEN]
         fields = sorted({factor.field for factor in factors})
         kinds = sorted((factor.derivative for factor in factors), key=lambda kind: kind.order)
         if all(kind is Derivative.NONE for kind in kinds):
@@ -75,7 +81,6 @@ def split_energy(model: Model, periodic: tuple[bool, ...]) -> Split:
         if not is_taken:
             left_over[monomial] = coefficient
     pointwise = rest + as_node(left_over)
-    varying = {row for (row, _), entry in model.mobilities.items() if not entry.is_constant}
     return Split(
         quadratics,
         couplings,
@@ -85,14 +90,36 @@ def split_energy(model: Model, periodic: tuple[bool, ...]) -> Split:
             for symbol, operand in model.operands.items()
             if operand.derivative is Derivative.NONE or symbol in pointwise.variables
         ),
-        flux_operands=tuple(
-            Operand(index, kind)
-            for index in sorted(varying)
-            for kind in (
-                SLOPES[: model.ndim] if model.fields[index].is_conserved else [Derivative.NONE]
-            )
-        ),
+        flux_operands=_flux_operands(model),
+        noise_operands=_noise_operands(model) if model.temperature else (),
+        carried=tuple(place for place, term in enumerate(model.long_range) if not term.is_linear),
+        axes=tuple(AXES.index(name) for name in model.given if name in AXES),
+        long_range_terms=len(model.long_range),
     )
+
+
+def _varying(model: Model) -> set[int]:
+    return {row for (row, _), entry in model.mobilities.items() if not entry.is_constant}
+
+
+def _flux_operands(model: Model) -> Operands:
+    operands = []
+    for index, field in enumerate(model.fields):
+        varies = index in _varying(model)
+        if field.source is not ZERO or (varies and not field.is_conserved):
+            operands.append(Operand(index))
+        if varies and field.is_conserved:
+            operands += [Operand(index, slope) for slope in SLOPES[: model.ndim]]
+    return tuple(operands)
+
+
+def _noise_operands(model: Model) -> Operands:
+    """One number at each point, and a flux too where the mobilities of conserved fields vary."""
+    operands = [Operand(index) for index in range(len(model.fields))]
+    for group in linked_groups(len(model.fields), model.mobilities):
+        if model.fields[group[0]].is_conserved and _varying(model) & set(group):
+            operands += [Operand(index, slope) for index in group for slope in SLOPES[: model.ndim]]
+    return tuple(operands)
 
 
 def _quadratic_terms(model: Model) -> tuple[Polynomial, Node]:
@@ -100,12 +127,14 @@ def _quadratic_terms(model: Model) -> tuple[Polynomial, Node]:
     density, values = model.density, {field.name for field in model.fields}
 
     def suits(monomial: Monomial) -> bool:
-        return len(monomial) <= 2 or set(monomial) <= values
+        return set(monomial) <= values | GIVEN or (
+            len(monomial) <= 2 and GIVEN.isdisjoint(monomial)
+        )
 
     expansions = {
         term: expand(term, most_terms=200 * len(values))
         for _, term in density.terms
-        if term.variables - values
+        if term.variables - values - GIVEN
     }
     polynomial = [(c, term) for c, term in density.terms if expansions.get(term) is not None]
     one_by_one = [(c, t) for c, t in polynomial if all(map(suits, expansions[t] or ()))]

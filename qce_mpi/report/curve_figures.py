@@ -66,15 +66,15 @@ def solver(runs: list[Results]) -> bytes | None:
     size.set(title="Step size", yscale="log")
     work.set(title="Iterations a step")
     drift.set(title="Drift of the conserved means")
-    defect.set(title="|\u0394E + dissipation + filtered| over the largest |E|", yscale="log")
+    defect.set(title="Defect of the energy balance, over the largest |E|", yscale="log")
     for run in runs:
         table = run.diagnostics
         step, energy = table["step"][1:], table["energy"]
-        lost = table["dissipation"] + np.nan_to_num(table["filtered"])
+        lost = table["dissipation"] + np.nan_to_num(table["filtered"] - table["work"])
         imbalance = np.abs(np.diff(energy) + lost[1:]) / (np.abs(energy).max() or 1)
         size.plot(step, table["dt"][1:], label=f" {plain(run.label)}")
         work.plot(step, table["iterations"][1:], lw=0.7)
-        for mass in (run.masses[view.field] for view in run.each_field if view.is_conserved):
+        for mass in (run.masses[field.name] for field in run.model.fields if field.keeps_its_mean):
             drift.plot(step, (mass[1:] - mass[0]) / run.grid.volume, lw=0.7)
         defect.plot(step, np.maximum(imbalance, 1e-17), lw=0.7)
     for axes in (drift, defect):

@@ -122,7 +122,10 @@ def summary(run: Results) -> bytes:
         if (image := _draw(left, run, item, _limits([item]))) is not None:
             _explain_colours(figure, image, run, left)
     time, energy = run.diagnostics["time"], run.diagnostics["energy"]
-    right.plot(time, energy)
+    right.plot(time, energy, label="in all")
+    if run.job.model.elasticity is not None:
+        right.plot(time, run.diagnostics["elastic_energy"], label="elastic")
+        right.legend()
     right.set(xlabel="t", ylabel="E", title="Free energy")
     if run.job.time.dt is None and time.size > 1:
         right.set_xscale("log")

@@ -18,6 +18,7 @@ from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import field_names
+from qce_mpi.model.reference import deepest_quench
 from qce_mpi.model.scales import Scales, find_scales
 from qce_mpi.spectral.grid import Array
 from qce_mpi.stepping.state import StepRecord
@@ -108,7 +109,8 @@ class Results:
         ]
         index = self.model.names.index(self.field)
         spread = float(self.analysis["u_max"][0]) - means[index] if self.analysis else 1.0
-        return find_scales(self.model.along(index, means), means[index], abs(spread))
+        place = deepest_quench(self.model, self.grid, means, 0.0, self.job.time.end)
+        return find_scales(self.model.at(place).along(index, means), means[index], abs(spread))
 
     def _table(self, path: Path, columns: Sequence[str]) -> dict[str, Array]:
         found, damaged = read_table(path, columns)

@@ -14,10 +14,11 @@ from qce_mpi.errors import SolverError
 from qce_mpi.job.schedule import Timetable
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
+from qce_mpi.simulation.stress import stresses
 from qce_mpi.storage.checkpoint import write_checkpoint
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError
-from qce_mpi.storage.snapshot import snapshot_time, write_snapshot
+from qce_mpi.storage.snapshot import snapshot_contents, write_snapshot
 from qce_mpi.storage.table import Table, for_each_field
 from qce_mpi.storage.text import writing
 from qce_mpi.storage.xdmf import Index
@@ -77,12 +78,12 @@ class Snapshots(Observer):
     def __init__(self, engine: Engine, folder: RunFolder, say: Say) -> None:
         super().__init__(engine, folder)
         # Whole on rank 0 only.
-        self._index = Index(folder.xdmf, engine.job.name, engine.grid, engine.model.names)
+        self._index = Index(folder.xdmf, engine.job.name, engine.grid)
         notes = []
         with engine.team.together():
             for path in folder.snapshots() if engine.team.is_root else ():
                 try:
-                    self._index.add(path, snapshot_time(path))
+                    self._index.add(path, *snapshot_contents(path))
                 except (DamagedFileError, UnreadableFileError) as error:
                     state = (
                         "is damaged" if isinstance(error, DamagedFileError) else "cannot be read"
@@ -97,16 +98,19 @@ class Snapshots(Observer):
     def observe(self) -> None:
         engine, job, now = self.engine, self.engine.job, self.engine.progress
         path = self.folder.snapshot(now.step)
+        fields = engine.fields()
+        if job.output.stress:
+            fields |= stresses(engine.model, fields, engine.transform)
         write_snapshot(
             path,
             engine.layout,
-            engine.fields(),
+            fields,
             time=now.time,
             step=now.step,
             dtype=job.output.precision,
             writer=job.parallel.writer,
         )
-        self._index.add(path, now.time)
+        self._index.add(path, now.time, list(fields))
         # The index is written whole, so a very long one is brought up to date less often.
         count = len(self._index)
         engine.team.on_root(lambda: None if count % (1 + count // 200) else self._index.write())

@@ -42,13 +42,15 @@ class Count(NamedTuple):
 def check_start(
     job: Job, model: Model, fields: Mapping[str, Array], kinds: Mapping[str, str]
 ) -> dict[Count, float]:
-    """Of one rank's blocks."""
+    """Of one rank's blocks. `fields` has the coordinates and the time too."""
     census: dict[Count, float] = {}
     most_convex = _highest_convex_potential(job.model)
     tables = [node for node in in_order([model.potential]) if node.kind == "spline"]
-    for rows in row_chunks(fields[model.names[0]].shape):
-        values = {name: field[rows] for name, field in fields.items()}
+    shape, names = fields[model.names[0]].shape, [*model.names, *model.given]
+    for rows in row_chunks(shape):
+        values = {name: np.broadcast_to(fields[name], shape)[rows] for name in names}
         bulk = _checked_potential(model, values, kinds)
+        _check_others(model, values)
         marks = [
             (Count("points"), np.ones(bulk.shape)),
             (Count("nonconvex"), abs(bulk) > most_convex),
@@ -89,11 +91,20 @@ def _checked_potential(
     return bulk
 
 
+def _check_others(model: Model, values: Mapping[str, Array]) -> None:
+    nodes = {f"fields.{field.name}.source": field.source for field in model.fields}
+    nodes |= {f"What {term.label} acts on": term.of for term in model.long_range}
+    for label, node in nodes.items():
+        if not (is_finite := np.isfinite(_at(node, values))).all():
+            place = _first(values, ~is_finite, digits=6)
+            raise InputError(f"{label} is NaN or infinite at {place}. Make it finite there.")
+
+
 def _checked_mobilities(model: Model, values: Mapping[str, Array]) -> dict[str, NDArray]:
     mobilities = {field.name: _at(field.mobility, values) for field in model.fields}
     for name, mobility in mobilities.items():
         if not (mobility >= 0).all():
-            label = "model.mobility" if len(values) == 1 else f"The mobility of {name}"
+            label = "model.mobility" if len(mobilities) == 1 else f"The mobility of {name}"
             raise InputError(
                 f"{label} is negative or NaN at {_first(values, ~(mobility >= 0), digits=6)}, "
                 "which the starting field has. Keep it from being so, as in max(0, 1 - u^2)."

@@ -85,15 +85,25 @@ def check_well_posed(problem: Problem) -> None:
 
 
 def _coupled_ripples_fall(problem: Problem) -> bool:
-    linear = Linearised(problem.model, [field.mean for field in problem.fields])
-    k = np.array([1e4 * problem.grid.largest_wavenumber])
-    for axis in range(problem.grid.ndim):
-        (matrix,) = linear.stiffness(k, axis)
+    linear = Linearised(problem.still, [field.mean for field in problem.fields])
+    for matrix in linear.stiffness(
+        1e4 * problem.grid.largest_wavenumber * np.eye(problem.grid.ndim)
+    ):
         own = np.flatnonzero([any(field.scales.flat.gradient) for field in problem.fields])
         sizes = np.sqrt(np.abs(np.diag(matrix)[own]) + 1e-300)
         if np.any(np.linalg.eigvalsh(matrix[np.ix_(own, own)] / np.outer(sizes, sizes)) < -1e-4):
             return True
     return False
+
+
+def check_steps(job: Job, problem: Problem) -> None:
+    if problem.model.temperature and job.time.dt is None:
+        times = [field.scales.time for field in problem.fields if field.scales.time]
+        dt = min(times) / 10 if times else 10 / problem.fastest_rate
+        raise InputError(
+            "Noise needs fixed steps, since to reject a step and draw again would bias it. Set "
+            f"time.dt to about {dt:.1g}."
+        )
 
 
 def run_warnings(job: Job, problem: Problem) -> list[str]:
@@ -103,6 +113,7 @@ def run_warnings(job: Job, problem: Problem) -> list[str]:
         warnings += _scale_warnings(problem.grid, field.scales)
         spinodal, keys = field.scales.spinodal, start.keys
         is_quench = len(problem.fields) == 1 and field.is_conserved and keys.mean is not None
+        is_quench &= not (problem.model.temperature or problem.model.given)
         if is_quench and spinodal and field.scales.flat.curvature > 0:
             warnings.append(
                 f"{start.label}.mean = {keys.mean:g} is outside the spinodal, "

@@ -13,14 +13,16 @@ from mpi4py import MPI
 
 from qce_mpi.job.physics import vocabulary_of
 from qce_mpi.job.schema import Job, starts_of
+from qce_mpi.model.fields import AXES, TIME
 from qce_mpi.parallel.launcher import mpi_library
 from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import checks, memory
 from qce_mpi.simulation.beginning import describe_loaded, doubts_about_file
 from qce_mpi.simulation.census import check_start, start_warnings
-from qce_mpi.simulation.initial import initial_samples
+from qce_mpi.simulation.initial import initial_samples, sample_grid
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.spectral.decomposition import largest_block
+from qce_mpi.spectral.layout import along
 from qce_mpi.stepping.problem import Problem, pose
 from qce_mpi.stepping.state import Moments
 from qce_mpi.storage.parallel import has_parallel_hdf5
@@ -50,9 +52,9 @@ def describe_run(plan: Plan, problem: Problem) -> str:
         f"{', '.join(job.grid.boundary) if len(set(grid.periodic)) > 1 else job.grid.boundary[0]}",
         f"ranks   {px * py} as {layout}, up to {largest_block(grid, (px, py)):,} points each",
         f"memory  at most about {memory.in_words(need)} a rank",
-        f"steps   to t = {job.time.end:g} with {steps}; {job.solver.method}, "
-        f"{2 * sum(plan.split.trips)} transforms an iteration "
-        f"({plan.backend.name}, {precision})",
+        f"steps   to t = {job.time.end:g} with {steps}, order {job.time.order}; "
+        f"{job.solver.method}, {2 * plan.settings.tableau.stages * sum(plan.split.trips)} "
+        f"transforms an iteration ({plan.backend.name}, {precision})",
     ]
     if job.fields:
         kinds = (
@@ -60,6 +62,8 @@ def describe_run(plan: Plan, problem: Problem) -> str:
             for field in plan.model.fields
         )
         lines.insert(2, f"fields  {', '.join(kinds)}")
+    if plan.model.given:
+        lines.append(f"model   varies with {', '.join(plan.model.given)}")
     for name, fit in vocabulary_of(job).tables.items():
         rows = job.model.tables[name].x
         lines.append(
@@ -77,10 +81,14 @@ def dry_run(job: Job, ranks: int) -> str:
     checks.check_counts(plan)
     samples, starts = initial_samples(job, plan.grid), starts_of(job)
     kinds = {start.field: start.keys.kind for start in starts}
-    warnings = start_warnings(check_start(job, plan.model, samples, kinds), kinds)
+    coarse = sample_grid(plan.grid)
+    given = {AXES[a]: along(a, coarse.ndim, coarse.points(a)) for a in range(coarse.ndim)}
+    given[TIME] = np.zeros(())
+    warnings = start_warnings(check_start(job, plan.model, samples | given, kinds), kinds)
     moments = [Moments(float(u.mean()), float(u.std()), float(u.std())) for u in samples.values()]
-    problem = pose(plan.model, plan.grid, moments)
+    problem = pose(plan.model, plan.grid, plan.first_progress(moments))
     checks.check_well_posed(problem)
+    checks.check_steps(job, problem)
     lines = [describe_run(plan, problem)]
     for start, u in zip(starts, samples.values(), strict=True):
         if start.keys.path is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from qce_mpi.algebra.gradient import derivative
 from qce_mpi.algebra.graph import Node, base_of_power, evaluate_all, in_order
 from qce_mpi.job.schema import Job
+from qce_mpi.model.fields import GIVEN
 from qce_mpi.model.floor import Floor
 from qce_mpi.model.model import Model
 from qce_mpi.model.named import ANISOTROPIES
@@ -48,11 +49,13 @@ class _Survey:
     """The range of each mobility's size and then of each edge's argument, on this rank."""
 
     def __init__(self, model: Model) -> None:
-        values = {field.name for field in model.fields}
+        values = set(model.names)
         self.edges = [
             node
             for node in in_order([model.density])
-            if node.kind in ("log", "reciprocal", "root") and node.variables <= values
+            if node.kind in ("log", "reciprocal", "root")
+            and values & node.variables
+            and node.variables <= values | GIVEN
         ]
         self._sized = [field.mobility for field in model.fields]
         self._sized += [base_of_power(node.arguments[0]) for node in self.edges]
@@ -64,7 +67,7 @@ class _Survey:
             self.lowest[place] = np.fmin(self.lowest[place], np.abs(value).min())
             self.highest[place] = np.fmax(self.highest[place], np.abs(value).max())
         model = self._model
-        slopes = [name for name in operands if model.operands[name].derivative.order == 1]
+        slopes = [n for n, o in model.operands.items() if n in operands and o.derivative.order == 1]
         if slopes:  # without any, the terms in the gradient are quadratic, and checked at the start
             pairs = itertools.product(slopes, repeat=2)
             nodes = [derivative(derivative(model.density, a), b) for a, b in pairs]

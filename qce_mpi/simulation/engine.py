@@ -11,6 +11,7 @@ from qce_mpi.errors import InputError, SolverError
 from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
+from qce_mpi.model.fields import AXES, TIME
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation import checks, diagnosis
 from qce_mpi.simulation.beginning import Source, gather_fields
@@ -109,25 +110,36 @@ class Engine:
         )
 
     def _continue(self, checkpoint: Header) -> None:
-        self._make_integrator(copy.deepcopy(checkpoint.progress))
+        progress = copy.deepcopy(checkpoint.progress)
+        if stored_job(checkpoint.job).time.order != self.job.time.order:
+            progress.last_dt = progress.earlier_dt = 0.0  # each order has a history of its own kind
+        self._make_integrator(progress)
+        with self.team.together():
+            checks.check_steps(self.job, self.integrator.problem)
         read_arrays(checkpoint, self.layout, self.integrator.state, self.fields())
 
     def _begin(self, start: Source) -> None:
         team, begun = self.team, gather_fields(self.job, start, self.transform)
+        step, time = (
+            (start.progress.step, start.progress.time) if isinstance(start, Header) else (0, 0.0)
+        )
         with team.together():
-            census = check_start(self.job, self.model, begun.fields, begun.kinds)
+            given = dict(zip(AXES, self.layout.coordinates(), strict=False)) | {
+                TIME: np.array(time)
+            }
+            census = check_start(self.job, self.model, begun.fields | given, begun.kinds)
         census = dict(zip(census, team.sum(list(census.values())).tolist(), strict=True))
         self.warnings |= begun.warnings | start_warnings(census, begun.kinds)
         self.notes += begun.notes
-        progress = Progress([self._moments(field) for field in begun.fields.values()])
-        if isinstance(start, Header):
-            progress.step, progress.time = start.progress.step, start.progress.time
+        moments = [self._moments(field) for field in begun.fields.values()]
+        progress = self.plan.first_progress(moments, step, time)
         self._make_integrator(progress)
         for name, block in self.fields().items():
             block[...] = begun.fields.pop(name)
         self.integrator.begin()
         with team.together():
             checks.check_well_posed(self.integrator.problem)
+            checks.check_steps(self.job, self.integrator.problem)
             if not math.isfinite(progress.energy):
                 raise InputError(
                     "The starting field's energy is NaN or infinite, so the field is outside its "

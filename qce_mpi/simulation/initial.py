@@ -13,7 +13,7 @@ from qce_mpi.algebra.graph import Node, evaluate
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import start_formula, vocabulary_of
 from qce_mpi.job.schema import Job, Start, starts_of
-from qce_mpi.job.vocabulary import AXES
+from qce_mpi.model.fields import AXES
 from qce_mpi.simulation.droplets import droplet_field
 from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
 from qce_mpi.spectral.layout import Layout, along, row_chunks
@@ -68,10 +68,15 @@ def _in_parts(block: Block) -> Iterator[tuple[slice, Block]]:
         yield rows, (slice(block[0].start + rows.start, block[0].start + rows.stop), *block[1:])
 
 
+def sample_grid(grid: Grid) -> Grid:
+    side = round(_SAMPLE_POINTS ** (1 / grid.ndim))
+    return dataclasses.replace(grid, shape=tuple(min(n, side) for n in grid.shape))
+
+
 def initial_samples(job: Job, grid: Grid) -> dict[str, Array]:
     """The starts at a few points all over the box, at little cost for any grid."""
-    side, samples = round(_SAMPLE_POINTS ** (1 / grid.ndim)), {}
-    coarse = dataclasses.replace(grid, shape=tuple(min(n, side) for n in grid.shape))
+    coarse, samples = sample_grid(grid), {}
+    side = max(coarse.shape)
     whole = tuple(slice(0, n) for n in coarse.shape)
     for start in starts_of(job):
         if start.keys.kind == "file":

@@ -1,5 +1,6 @@
 """What follows from a job before any array exists: its settings, its back end and its memory."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,7 +9,9 @@ import numpy as np
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.schema import Job
+from qce_mpi.model.fields import TIME
 from qce_mpi.model.model import Model
+from qce_mpi.model.reference import deepest_quench
 from qce_mpi.model.split import Split, split_energy
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.parallel.team import Team
@@ -19,6 +22,7 @@ from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.spectral.transform import Backend, Demand
 from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.state import Moments, Progress
 from qce_mpi.stepping.workspace import Needs
 
 
@@ -51,13 +55,24 @@ class Plan:
     def demand(self) -> Demand:
         """Even a run in single precision takes its outputs through the transform in double."""
         may_share = self.job.parallel.exchange == "auto"
-        return Demand(operands=max(self.split.trips), precision=DOUBLE, may_share=may_share)
+        stages, split = self.settings.tableau.stages, self.split
+        operands = max(stages * max(split.trips), len(split.noise_operands))
+        return Demand(operands=operands, precision=DOUBLE, may_share=may_share)
+
+    def first_progress(self, moments: list[Moments], step: int = 0, time: float = 0.0) -> Progress:
+        progress, means = Progress(moments, step, time), [own.mean for own in moments]
+        if TIME in self.model.given:
+            place = deepest_quench(self.model, self.grid, means, time, self.job.time.end)
+            progress.scales_time = place[TIME]
+        return progress
 
     def array_bytes(self, precision: np.dtype = DOUBLE, keeps_fields: bool = False) -> int:
         """Of the rank with the largest blocks, while no step goes beyond this precision."""
         tiling = Tiling.of_first_rank(self.grid, self.process_grid)
         needs = Needs(tiling, self.split, self.settings)
         kept = needs.fields["fields"].bytes if keeps_fields else 0
+        if self.job.output.stress:  # its components, and the misfit
+            kept += 8 * tiling.points * (1 + math.comb(self.grid.ndim + 1, 2))
         return (
             sum(needs.pools(precision).values()) + kept + self.backend.memory(tiling, self.demand)
         )

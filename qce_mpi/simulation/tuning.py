@@ -19,7 +19,7 @@ class _Tuning(NamedTuple):
 def choose_settings(job: Job, model: Model, split: Split, backend: Backend) -> Settings:
     time, solver = job.time, job.solver
     wants_filter = solver.tolerance is None if time.filter is None else time.filter
-    filters = wants_filter and time.dt is None
+    filters = wants_filter and time.dt is None and time.order == 2
     tuning = _tuning(model, split, filters)
     return Settings(
         dt=time.dt,
@@ -31,6 +31,8 @@ def choose_settings(job: Job, model: Model, split: Split, backend: Backend) -> S
         solver_tolerance=solver.tolerance,
         max_iterations=solver.max_iterations,
         allows_single=solver.precision == "auto" and backend.has_single_precision,
+        order=time.order,
+        seed=job.noise.seed if job.noise else 0,
         filters=filters,
         weighs_by_diagonal=tuning.weighs_by_diagonal,
         residual_per_error=tuning.residual_per_error,
@@ -43,7 +45,7 @@ def _tuning(model: Model, split: Split, filters: bool) -> _Tuning:
     if not filters:  # what the solve leaves undone rings for ever
         return _Tuning(depth, residual_per_error=0.3)
     # Where the mobility or the curvature spans decades, the energy identity is what ends a solve.
-    if split.flux_operands:
+    if not all(entry.is_constant for entry in model.mobilities.values()):
         return _Tuning(depth=12, residual_per_error=0.3, weighs_by_diagonal=True)
     if logarithms(model.density):
         return _Tuning(depth=6, residual_per_error=0.3, weighs_by_diagonal=True)

@@ -9,15 +9,17 @@ import numpy as np
 from qce_mpi.parallel.buffers import DOUBLE, SINGLE
 from qce_mpi.spectral.symmetry import Symmetriser
 from qce_mpi.stepping import precision as choice
+from qce_mpi.stepping.control import Proposal
+from qce_mpi.stepping.equation import Equation, Evaluation
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.methods import METHODS
-from qce_mpi.stepping.midpoint import Evaluation, Midpoint
 from qce_mpi.stepping.nonlinear import solve
 from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.predictor import Prediction
 from qce_mpi.stepping.programs import StepArrays
+from qce_mpi.stepping.residual_kernels import Spectra
 from qce_mpi.stepping.settings import Settings
-from qce_mpi.stepping.shifts import Curvatures, fitted_couplings
+from qce_mpi.stepping.shifts import Curvatures, Fit
 from qce_mpi.stepping.solvers import Solver
 from qce_mpi.stepping.state import Progress
 from qce_mpi.stepping.tolerances import Goal
@@ -29,13 +31,17 @@ class Solution(NamedTuple):
     reading: Reading
     is_single: bool
 
+    @property
+    def work(self) -> float:
+        return self.evaluation.work + self.reading.work
+
 
 class Failure(NamedTuple):
     cause: str
 
 
 class _Tools(NamedTuple):
-    equation: Midpoint
+    equation: Equation
     solver: Solver
 
 
@@ -46,23 +52,23 @@ class Attempts:
         self._symmetrise = Symmetriser(passes.transform.layout)
         self._tools: dict[np.dtype, _Tools] = {}
         self._at_points: _Tools | None = None  # whose old operands are the state's
-        self._curvatures = Curvatures([], {})
+        self._curvatures = Curvatures([], {}, {})
         self._is_symmetric = False
         self.iterations: Counter[np.dtype] = Counter()
 
     def solve(
-        self, progress: Progress, dt: float, prediction: Prediction, goal: Goal
+        self, progress: Progress, proposal: Proposal, prediction: Prediction, goal: Goal
     ) -> Solution | Failure:
         """A failure in single precision is noted in `progress`."""
-        first_goal = choice.single_goal(self._passes.problem, progress, goal, dt)
+        first_goal = choice.single_goal(self._passes.problem, progress, goal, proposal.dt)
         if self._settings.allows_single and first_goal is not None:
-            found = self._solve_in(SINGLE, dt, prediction, first_goal)
+            found = self._solve_in(SINGLE, proposal, prediction, first_goal)
             if isinstance(found, Solution) and choice.may_stand(
                 progress.energy, found.evaluation, found.reading
             ):
                 return found
             progress.caution = choice.after_failure(progress.caution, progress.step)
-        return self._solve_in(DOUBLE, dt, prediction, goal)
+        return self._solve_in(DOUBLE, proposal, prediction, goal)
 
     def accept(self, solution: Solution, energy_before: float, pull: float) -> Reading:
         """Make the solution that was found last the state, filtered if that may be.
@@ -75,19 +81,19 @@ class Attempts:
         if pull:
             # The state goes to the points again in any case, so the last residual is put to use.
             filtered = equation.review_filtered(solver.improve(found.square, found.products), pull)
-            if filtered.energy <= energy_before - found.dissipation / 2:
+            if filtered.energy <= energy_before + solution.work - found.dissipation / 2:
                 reading = filtered
         equation.accept(is_filtered=reading is not solution.reading)
         self._curvatures, self._is_symmetric = reading.curvatures, False
         return reading
 
     def _solve_in(
-        self, precision: np.dtype, dt: float, prediction: Prediction, goal: Goal
+        self, precision: np.dtype, proposal: Proposal, prediction: Prediction, goal: Goal
     ) -> Solution | Failure:
         equation, solver = self._take_up(precision)
         problem = self._passes.problem
         shifts = [self._method.shifts(problem, *pair) for pair in enumerate(self._curvatures.own)]
-        guess = equation.begin(dt, shifts, fitted_couplings(self._curvatures), prediction)
+        guess = equation.begin(proposal, Fit.of(self._curvatures, shifts), prediction)
         outcome = solve(equation, solver, goal, guess)
         self.iterations[precision] += outcome.iterations
         if outcome.failure is not None:
@@ -106,12 +112,15 @@ class Attempts:
         # Only now: the points of an unbroken run come from the spectrum as it was accepted.
         if not self._is_symmetric:
             self._symmetrise(state.spectrum)
-            self._symmetrise(state.last_change)
+            for change in (state.last_change, state.earlier_change)[: self._passes.tableau.stages]:
+                self._symmetrise(change)
             self._is_symmetric = True
         return tools
 
     def _make_tools(self, precision: np.dtype) -> _Tools:
         arrays = self._workspace.solve(precision)
-        own = StepArrays(self._workspace.points(precision), arrays["change"], arrays.get("mu"))
-        equation = Midpoint(self._passes, own, most_witnesses=self._settings.depth)
+        points, state = self._workspace.points(precision), self._passes.state.spectrum
+        spectra = Spectra(state, arrays["unknowns"], mu=arrays.get("mu"), noise=arrays.get("noise"))
+        own = StepArrays([points["first"], points["second"]], points["stages"], spectra)
+        equation = Equation(self._passes, own, self._settings)
         return _Tools(equation, self._method.solver(arrays, self._settings, precision))

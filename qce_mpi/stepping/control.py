@@ -42,7 +42,7 @@ def make_controller(settings: Settings, fastest_rate: float) -> Controller:
     # The midpoint rule does not damp what it does not resolve, so begin with every mode resolved.
     # The step then doubles as fast as the stiff ones die out.
     first_dt = settings.tolerance ** (1 / 3) / fastest_rate
-    return AdaptiveSteps(settings.tolerance, first_dt, settings.max_dt or math.inf)
+    return AdaptiveSteps(settings.tolerance, first_dt, settings.max_dt or math.inf, settings.order)
 
 
 class FixedSteps:
@@ -70,15 +70,15 @@ class FixedSteps:
 
 
 class AdaptiveSteps:
-    """Keeps the estimated error of a step, which is of third order in dt, near the tolerance."""
+    """Keeps the estimated error of a step, which grows as dt^(order + 1), near the tolerance."""
 
     remedy = (
         "No smaller step helped. Check that the tolerances are above round-off, that the energy is "
         "bounded below, and that the grid resolves the interface"
     )
 
-    def __init__(self, tolerance: float, first_dt: float, largest_dt: float) -> None:
-        self.tolerance = tolerance
+    def __init__(self, tolerance: float, first_dt: float, largest_dt: float, order: int) -> None:
+        self.tolerance, self._power = tolerance, -1 / (order + 1)
         self._first_dt, self._largest_dt = first_dt, largest_dt
 
     def propose(self, pace: Pace, now: float, target: float) -> Proposal:
@@ -93,7 +93,7 @@ class AdaptiveSteps:
         if error is None:
             return Verdict(stands=True, pace=pace._replace(next_dt=pace.next_dt or self._first_dt))
         excess = error / self.tolerance
-        factor = coarsely(min(max(0.9 * max(excess, 1e-9) ** (-1 / 3), 0.2), 2.0))
+        factor = coarsely(min(max(0.9 * max(excess, 1e-9) ** self._power, 0.2), 2.0))
         stands = excess <= _REJECTED_ABOVE
         wanted = dt * factor
         if stands and factor >= 1:  # a step cut short by its target says little about longer ones

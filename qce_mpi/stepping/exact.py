@@ -7,13 +7,14 @@ import numpy as np
 
 from qce_mpi.kernels.program import Program, in_turn
 from qce_mpi.kernels.steps import Step
+from qce_mpi.model.fields import AXES, TIME
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.spectral.grid import Array
-from qce_mpi.stepping import mode_kernels, point_kernels
+from qce_mpi.stepping import mode_kernels, survey_kernels
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.passes import Passes
 
-Visitor = Callable[[Mapping[str, Array]], None]  # is given operands by symbol, in the job's units
+Visitor = Callable[[Mapping[str, Array]], None]  # is given variables by symbol, in the job's units
 
 
 class Exact:
@@ -57,8 +58,9 @@ class Exact:
     def fill_fields(self) -> None:
         self._filling_fields()
 
-    def reading(self) -> Reading:
+    def reading(self, time: float) -> Reading:
         """Without distances and curvatures."""
+        self._passes.surroundings.set_times(time, time)
         self._measuring()
         return self._passes.gauge.read()
 
@@ -70,7 +72,11 @@ class Exact:
             points = route.points[:, : tiling.chunk_points]
             points = points[:, : tiling.points - number * tiling.chunk_points]
             pairs = zip(route.operands, points, strict=True)
-            visitor({problem.model.symbol(o): problem.in_job_units(o, row) for o, row in pairs})
+            known = {problem.model.symbol(o): problem.in_job_units(o, row) for o, row in pairs}
+            for axis, chunks in self._passes.surroundings.coordinates.items():
+                shares = chunks[number, : points.shape[1]]
+                known[AXES[axis]] = problem.grid.corner[axis] + problem.grid.length[axis] * shares
+            visitor(known | {TIME: np.array(self._passes.state.progress.time)})
 
         route.leaving_modes([self._passes.opening_of_state(route)])()
         route.visiting_points([Step("output", visit)], leave=False)()
@@ -90,10 +96,23 @@ class Exact:
         passes, problem, sums = self._passes, self._problem, self._passes.gauge.sums
         route = passes.transform.route(problem.split.operands, DOUBLE)
         measure = mode_kernels.measure(passes.modes(DOUBLE), passes.state.spectrum, sums)
-        energy = point_kernels.energy(problem, passes.tiling, route, sums)
+        energy = survey_kernels.energy(passes.points, route, passes.gauge)
         return in_turn(
             [
                 route.leaving_modes([passes.compile(measure), passes.opening_of_state(route)]),
                 route.visiting_points([passes.compile(energy)], leave=False),
+                *map(self._measuring_term, problem.split.carried),
+            ]
+        )
+
+    def _measuring_term(self, place: int) -> Program:
+        passes, route = self._passes, self._route
+        charge = survey_kernels.replace_first(passes.points, route, self._problem.charges[place])
+        power = mode_kernels.power(passes.modes(DOUBLE), route, place, passes.gauge.sums)
+        return in_turn(
+            [
+                route.leaving_modes([passes.opening_of_state(route)]),
+                route.visiting_points([passes.compile(charge)]),
+                route.reaching_modes([passes.compile(power)]),
             ]
         )

@@ -1,5 +1,6 @@
 """Measures a state or a candidate: its energy, its mass, its spread and its curvatures."""
 
+import itertools
 import math
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -15,26 +16,33 @@ _SINGLE_ROUNDING = float(np.finfo(np.float32).eps) / 2
 
 
 class Reading(NamedTuple):
-    """Global values. Spreads and distances are relative to each field's scale."""
+    """Global values. Spreads, distances and lengths are relative to each field's scale."""
 
     energy: float
+    elastic_energy: float  # which is a part of it
+    work: float  # that time itself did in the step
     energy_noise: float  # a bound on what operands in single precision put into it
     masses: list[float]
     spreads: list[float]  # RMS, from the mean at the start
     distances: list[float]  # RMS, from the first guess
+    lengths: list[float]  # RMS, of the change
     curvatures: Curvatures
     lowest_argument: float  # of a logarithm with a floor
 
 
 class Gauge:
-    """The kernels `measure`, `survey` and `energy` add to its sums."""
+    """The kernels `measure` and those of `survey_kernels` add to its sums."""
 
     def __init__(self, problem: Problem, team: Team) -> None:
         self._problem, self._team = problem, team
         self._fields = range(len(problem.fields))
-        names: list[Hashable] = ["density", "quadratic", "sensitivity"]
+        names: list[Hashable] = ["density", "quadratic", "sensitivity", "work"]
+        self._terms = range(problem.split.long_range_terms)
+        self._charges = list(itertools.product(problem.split.carried, self._fields))
+        names += [(kind, place) for kind in ("pairing", "power") for place in self._terms]
+        names += [("charge", *key) for key in self._charges]
         for field in self._fields:
-            names += [("distance", field), ("mean", field), ("variance", field)]
+            names += [(name, field) for name in ("distance", "length", "mean", "variance")]
             names += [(kind, n, field) for kind in ("sum", "squares") for n in Shifts._fields]
         names += [("sum", n, pair) for pair in problem.coupled_pairs for n in Coupling._fields]
         self.sums, self.lowest_argument = Sums(names), np.array([math.inf])
@@ -54,14 +62,21 @@ class Gauge:
             pair: Coupling(*(sums["sum", name, pair] / grid.size for name in Coupling._fields))
             for pair in self._problem.coupled_pairs
         }
+        charges = {key: sums["charge", *key] / grid.size for key in self._charges}
+        # Each term is summed either at the points or over the modes.
+        terms = self._problem.model.long_range
+        long_range = [(sums["pairing", p] / grid.size + sums["power", p]) / 2 for p in self._terms]
         sensitivity = math.sqrt(sums["sensitivity"] / grid.size)
         return Reading(
-            energy=unit * (sums["density"] / grid.size + sums["quadratic"]),
+            energy=unit * (sums["density"] / grid.size + sums["quadratic"] + sum(long_range)),
+            elastic_energy=unit * sum(long_range[p] for p in self._terms if terms[p].is_elastic),
+            work=unit * sums["work"] / grid.size,
             energy_noise=unit * _SINGLE_ROUNDING * max(spreads) * sensitivity,
             masses=[grid.volume * sums["mean", field] for field in self._fields],
             spreads=spreads,
             distances=[math.sqrt(sums["distance", field]) for field in self._fields],
-            curvatures=Curvatures([spread(field) for field in self._fields], couplings),
+            curvatures=Curvatures([spread(field) for field in self._fields], couplings, charges),
+            lengths=[math.sqrt(sums["length", field]) for field in self._fields],
             lowest_argument=self._lowest_argument(),
         )
 

@@ -16,13 +16,14 @@ from qce_mpi.stepping.attempts import Attempts, Failure, Solution
 from qce_mpi.stepping.control import Proposal, make_controller
 from qce_mpi.stepping.exact import Exact, Visitor
 from qce_mpi.stepping.passes import Passes
-from qce_mpi.stepping.predictor import Prediction, predict
+from qce_mpi.stepping.predictor import Prediction, by_last_stages, by_parabola, standing_still
 from qce_mpi.stepping.problem import pose
 from qce_mpi.stepping.settings import Settings
 from qce_mpi.stepping.state import Progress, State, StepRecord
 from qce_mpi.stepping.tolerances import error_scales, step_goal
 from qce_mpi.stepping.workspace import Needs, Workspace
 
+_PREDICTORS = {2: by_parabola, 4: by_last_stages}
 _MOST_REJECTIONS = 40
 # In shares of the error: 1 would cancel the leading error in time, and 13/8 a pure flip.
 _FILTER_STRENGTH = 1.6
@@ -48,10 +49,12 @@ class Integrator:
         keeps_fields: bool = False,
     ) -> None:
         layout = transform.layout
-        self.problem, self._settings = pose(model, layout.grid, progress.fields), settings
+        self.problem, self._settings = pose(model, layout.grid, progress), settings
         workspace = Workspace(Needs(layout.tiling, self.problem.split, settings))
         self.state = State(progress, **workspace.state())
-        passes, borrowed = Passes(self.problem, transform, self.state), workspace.fields()
+        passes = Passes(self.problem, transform, self.state, settings.tableau, workspace)
+        borrowed, is_noisy = workspace.fields(), model.temperature > 0
+        self._predict = standing_still if is_noisy else _PREDICTORS[settings.order]
         self._exact = Exact(passes, np.zeros(borrowed.shape) if keeps_fields else borrowed)
         self._keeps_fields, self._fields_are_current = keeps_fields, True
         self._attempts = Attempts(passes, workspace, settings)
@@ -72,8 +75,8 @@ class Integrator:
     def begin(self) -> None:
         progress = self.state.progress
         self._exact.fill_spectrum()
-        reading = self._exact.reading()
-        progress.energy = reading.energy
+        reading = self._exact.reading(progress.time)
+        progress.energy, progress.elastic_energy = reading.energy, reading.elastic_energy
         for moments, mass in zip(progress.fields, reading.masses, strict=True):
             moments.mass = mass
 
@@ -92,6 +95,8 @@ class Integrator:
             rejections=0,
             transforms=0,
             filtered=0.0,
+            work=0.0,
+            elastic_energy=now.elastic_energy,
         )
 
     def step(self, target: float) -> StepRecord:
@@ -101,9 +106,9 @@ class Integrator:
         self._fields_are_current &= self._keeps_fields
         for rejections in range(_MOST_REJECTIONS):
             proposal = controller.propose(now.pace, now.time, target)
-            prediction = predict(now, proposal.dt)
+            prediction = self._predict(now, proposal.dt)
             goal = step_goal(self._settings, self.problem, now, proposal.dt, controller.tolerance)
-            found = self._attempts.solve(now, proposal.dt, prediction, goal)
+            found = self._attempts.solve(now, proposal, prediction, goal)
             if isinstance(found, Failure):
                 if (pace := controller.back_off(proposal.dt)) is None:
                     break
@@ -120,27 +125,31 @@ class Integrator:
             filtered = self._accept(
                 now, proposal, found, pull, is_at_target=proposal.time == target
             )
-            iterations, trips = (
-                self.iterations.total() - iterations_before,
-                self.problem.split.trips,
-            )
+            iterations = self.iterations.total() - iterations_before
             return self.record()._replace(
                 dt=proposal.dt,
                 dissipation=found.evaluation.dissipation,
                 iterations=iterations,
                 residual=found.evaluation.residual,
                 rejections=rejections,
-                transforms=2 * iterations * sum(trips) + (trips[0] if pull else 0),
+                transforms=self._transforms(iterations, is_filtered=pull > 0),
+                work=found.work,
                 filtered=filtered,
             )
         self._give_up(found, proposal)
 
     def _error(self, found: Solution, prediction: Prediction) -> float | None:
-        if prediction.error_share is None:
-            return None
         scales = error_scales(self.problem, self.state.progress)
-        pairs = zip(found.reading.distances, scales, strict=True)
-        return prediction.error_share * math.hypot(*(distance / scale for distance, scale in pairs))
+        distance, length = (
+            math.hypot(*(size / scale for size, scale in zip(sizes, scales, strict=True)))
+            for sizes in (found.reading.distances, found.reading.lengths)
+        )
+        return prediction.error(distance, length)
+
+    def _transforms(self, iterations: int, is_filtered: bool) -> int:
+        split, stages = self.problem.split, self._settings.tableau.stages
+        reopening = len(split.operands) + 2 * len(split.carried) if is_filtered or stages > 1 else 0
+        return 2 * iterations * stages * sum(split.trips) + reopening + len(split.noise_operands)
 
     def _accept(
         self, now: Progress, proposal: Proposal, found: Solution, pull: float, is_at_target: bool
@@ -158,7 +167,7 @@ class Integrator:
             )
         reading = self._attempts.accept(found, now.energy, pull)
         self._fields_are_current = False
-        now.step, now.time, now.energy = now.step + 1, proposal.time, reading.energy
+        now.step, now.time = now.step + 1, proposal.time
         now.last_dt, now.earlier_dt = proposal.dt, now.last_dt
         now.caution = precision.after_step(now.caution, evaluation, reading, is_single)
         for index, (moments, field) in enumerate(zip(now.fields, self.problem.fields, strict=True)):
@@ -166,8 +175,10 @@ class Integrator:
             moments.widest_spread = max(moments.widest_spread, moments.spread)
             moments.mass = reading.masses[index]
         # Results are read at a target, and the next step may be too short to hide any noise.
+        exact = reading
         if is_single and (is_at_target or not precision.energy_is_accurate(reading)):
-            now.energy = self._exact.reading().energy
+            exact = self._exact.reading(now.time)
+        now.energy, now.elastic_energy = exact.energy, exact.elastic_energy
         now.lowest_argument = min(now.lowest_argument, reading.lowest_argument)
         self.state.progress = now
         return found.reading.energy - reading.energy

@@ -1,7 +1,7 @@
 """What a kernel over a tile of the spectrum knows of its modes, in the problem's units.
 
-Every factor is a sum or a product of a table over the rows and a table over the columns, so none
-is stored mode by mode. A term that the model lacks leaves no trace in the kernel.
+Every factor but a long-range kernel is a sum or a product of a table over the rows and one over
+the columns, and so is not stored mode by mode. A term that the model lacks leaves no trace.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from qce_mpi.kernels.code import Code, Pointer
-from qce_mpi.kernels.values import Value
+from qce_mpi.kernels.values import Value, total
 from qce_mpi.parallel.buffers import DOUBLE, HALF, SINGLE
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.operand import SLOPES, Derivative, Operand
@@ -24,14 +24,20 @@ from qce_mpi.stepping.problem import Problem
 class Modes:
     """This rank's tables, in one precision."""
 
-    def __init__(self, problem: Problem, tiling: Tiling, precision: np.dtype) -> None:
+    def __init__(
+        self, problem: Problem, tiling: Tiling, precision: np.dtype, kernels: NDArray
+    ) -> None:
         self.problem, self.tiling, self.precision = problem, tiling, precision
+        self.kernels = kernels  # of the long-range terms, by tile
         grid, axes, unit = problem.grid, range(problem.grid.ndim), problem.length_unit
         self._k = {axis: unit * grid.wavenumbers(axis) for axis in axes}
         self._slope = {axis: unit * grid.derivative_wavenumbers(axis) for axis in axes}
         self.k2 = self._sum({axis: self._k[axis] ** 2 for axis in axes})
         self.weight = self._product({axis: grid.weights(axis) for axis in axes})
         self.slopes = [self._sum({axis: self._slope[axis]}) for axis in axes]
+        self.missed = self._sum(
+            {axis: self._k[axis] ** 2 - self._slope[axis] ** 2 for axis in axes}
+        )
         self.linear = [self._linear(index) for index in range(len(problem.fields))]
         self.couplings = {pair: self._coupling(pair) for pair in problem.split.couplings}
         # One for the real part of the mode k = 0, which is a field's mean.
@@ -131,8 +137,39 @@ class Mode:
     def origin(self) -> Value:
         return self._product(self._modes.origin)
 
+    @property
+    def missed(self) -> Value:
+        """The part of k^2 that slopes are blind to, at the Nyquist modes."""
+        return self._sum(self._modes.missed)
+
+    def kernel(self, place: int) -> Value:
+        """A long-range term's B(k)."""
+        return self.read(self._modes.kernels[place])
+
+    def long_range(self, row: int, column: int) -> list[Value]:
+        """What the linear long-range terms add to an entry of L(k)."""
+        problem, entries = self._modes.problem, []
+        for place in range(problem.split.long_range_terms):
+            weights = {} if place in problem.split.carried else problem.charge_weights(place)
+            if row in weights and column in weights:
+                entries.append(
+                    self.code.number(weights[row] * weights[column]) * self.kernel(place)
+                )
+        return entries
+
+    def row(self, index: int) -> dict[int, Value]:
+        """A field's entries of L(k), by their column."""
+        local = {index: self.linear(index)} | self.couplings(index)
+        parts = {
+            column: [local[column]] if column in local else []
+            for column in range(len(self._modes.problem.fields))
+        }
+        for column, own in parts.items():
+            own += self.long_range(index, column)
+        return {column: total(own) for column, own in parts.items() if own}
+
     def linear(self, index: int) -> Value:
-        """A field's L(k)."""
+        """What a field's own derivatives add to L(k)."""
         modes, problem = self._modes, self._modes.problem
         quadratic, result = problem.fields[index].quadratic, self._sum(modes.linear[index])
         for (a, b), coefficient in quadratic.cross.items():
@@ -144,7 +181,7 @@ class Mode:
         return result
 
     def couplings(self, index: int) -> dict[int, Value]:
-        """The other entries in that field's row of L(k), by their column."""
+        """What products of its derivatives with other fields' add, by those fields."""
         problem, entries = self._modes.problem, {}
         for pair, quadratic in problem.split.couplings.items():
             if index in pair:

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from qce_mpi.stepping.midpoint import Evaluation, Midpoint
+from qce_mpi.stepping.equation import Equation, Evaluation
 from qce_mpi.stepping.solvers import Move, Solver
 from qce_mpi.stepping.tolerances import Goal
 
@@ -17,7 +17,7 @@ class Outcome(NamedTuple):
     failure: str | None
 
 
-def solve(equation: Midpoint, solver: Solver, goal: Goal, move: Move) -> Outcome:
+def solve(equation: Equation, solver: Solver, goal: Goal, move: Move) -> Outcome:
     """From the guess that `move` makes. Every branch depends on reduced values only."""
     solver.restart()
     best, best_iteration, retreats = math.inf, 0, 0
@@ -42,6 +42,6 @@ def solve(equation: Midpoint, solver: Solver, goal: Goal, move: Move) -> Outcome
     return Outcome(
         found,
         iteration,
-        f"after {iteration} iterations the residual was {best:.2g}, where solver.tolerance and "
-        f"the energy identity ask for {goal.residual:.2g} or less",
+        f"after {iteration} iterations the residual was {max(best, goal.round_off):.2g}, where "
+        f"solver.tolerance and the energy identity ask for {goal.residual:.2g} or less",
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qce_mpi.algebra.stages import Tableau
 from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.compiler import compile_step
 from qce_mpi.kernels.program import Program
@@ -10,20 +11,35 @@ from qce_mpi.spectral.transform import Route, Transform
 from qce_mpi.stepping.gauge import Gauge
 from qce_mpi.stepping.mode_kernels import open_state
 from qce_mpi.stepping.modes import Modes
+from qce_mpi.stepping.points import Points
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.state import State
+from qce_mpi.stepping.surroundings import Surroundings
+from qce_mpi.stepping.workspace import Workspace
 
 
 class Passes:
-    def __init__(self, problem: Problem, transform: Transform, state: State) -> None:
-        self.problem, self.transform, self.state = problem, transform, state
+    def __init__(
+        self,
+        problem: Problem,
+        transform: Transform,
+        state: State,
+        tableau: Tableau,
+        workspace: Workspace,
+    ) -> None:
+        self.problem, self.transform, self.state, self.tableau = problem, transform, state, tableau
         self.team, self.tiling = transform.layout.team, transform.layout.tiling
+        self.surroundings = Surroundings(
+            problem, transform.layout, tableau, workspace.surroundings()
+        )
+        self.points = Points(problem, self.tiling, self.surroundings)
         self.gauge = Gauge(problem, self.team)
         self._modes: dict[np.dtype, Modes] = {}
 
     def modes(self, precision: np.dtype) -> Modes:
         if precision not in self._modes:
-            self._modes[precision] = Modes(self.problem, self.tiling, precision)
+            kernels = self.surroundings.kernels
+            self._modes[precision] = Modes(self.problem, self.tiling, precision, kernels)
         return self._modes[precision]
 
     def compile(self, code: Code) -> Step:
@@ -37,5 +53,6 @@ class Passes:
         numbers = range(self.tiling.tiles)[:: -1 if backwards else 1]
         return self.transform.programmer.program([self.compile(code)], numbers)
 
-    def over_chunks(self, code: Code) -> Program:
-        return self.transform.programmer.program([self.compile(code)], range(self.tiling.chunks))
+    def over_chunks(self, *codes: Code) -> Program:
+        steps = [self.compile(code) for code in codes]
+        return self.transform.programmer.program(steps, range(self.tiling.chunks))

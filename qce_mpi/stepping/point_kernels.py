@@ -1,117 +1,148 @@
-"""The kernels over a chunk of grid points, generated from the problem's graphs.
+"""The kernels of an iteration over a chunk of grid points, generated from the problem's graphs."""
 
-A route's `points` hold the present chunk. Kept operands are shaped (operand, chunk, point).
-"""
+from collections.abc import Sequence
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from numpy.typing import NDArray
 
-from numpy.typing import DTypeLike, NDArray
-
-from qce_mpi.algebra.gradient import derivative, discrete_gradient, old_name, second_derivative
-from qce_mpi.algebra.graph import ZERO, Node, combine
-from qce_mpi.kernels.code import Code, Pointer
-from qce_mpi.kernels.expressions import write_expressions
-from qce_mpi.kernels.values import Value, minimum, select, total
+from qce_mpi.algebra.gradient import discrete_gradient, old_name
+from qce_mpi.algebra.graph import combine
+from qce_mpi.algebra.stages import GAUSS, Tableau, rise_name, stage_gradients
+from qce_mpi.kernels.code import Code
+from qce_mpi.kernels.values import Value, minimum, total
 from qce_mpi.model.mobility import linked_groups, pivots
-from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.spectral.operand import Derivative, Operand
-from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.spectral.transform import Route
-from qce_mpi.stepping.gauge import Gauge
+from qce_mpi.stepping.points import Point, Points
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.sums import Sums
 
 
-class _Point:
-    """One vector of neighbouring points."""
-
-    def __init__(self, code: Code, in_chunk: Value, in_block: Value, left: Value) -> None:
-        self._code, self._in_chunk, self._in_block, self._left = code, in_chunk, in_block, left
-
-    def passing(self, row: NDArray) -> Pointer:
-        """In a row of a route's points."""
-        return self._code.array(row) + self._in_chunk
-
-    def kept(self, chunks: NDArray) -> Pointer:
-        return (self._code.array(chunks) + self._in_block).streamed()
-
-    def add_to(self, cell: NDArray, term: Value) -> None:
-        self._code.add_to(cell, self.unpadded(term, 0))
-
-    def unpadded(self, value: Value, filler: float) -> Value:
-        """The padding holds anything."""
-        left = minimum(self._left, self._code.lanes).to("i4")
-        return select(self._code.lane_numbers() < left, value, filler)
-
-
-@contextmanager
-def _over_chunk(code: Code, tiling: Tiling) -> Iterator[_Point]:
-    size = code.integer(tiling.chunk_points)
-    count = minimum(code.integer(tiling.points) - code.index * size, size)
-    start = code.index * code.integer(tiling.chunk_room)
-    with code.loop(count, code.lanes) as place:
-        yield _Point(code, in_chunk=place, in_block=start + place, left=count - place)
-
-
-def _symbols(problem: Problem) -> list[str]:
-    return [problem.model.symbol(operand) for operand in problem.split.operands]
-
-
-def keep(tiling: Tiling, route: Route, kept: NDArray) -> Code:
+def keep(points: Points, route: Route, kept: NDArray) -> Code:
     code = Code(kept.dtype)
-    with _over_chunk(code, tiling) as point:
+    with points.over_chunk(code) as point:
         for row, chunks in zip(route.points, kept, strict=True):
             point.kept(chunks).store(point.passing(row).load())
     return code
 
 
-def exact_gradient(
-    problem: Problem, tiling: Tiling, route: Route, old: NDArray, new: NDArray
-) -> Code:
-    """Keep the new operands, and replace each by its factor in the density's exact change."""
-    code, symbols, variables = Code(new.dtype), _symbols(problem), {}
-    with _over_chunk(code, tiling) as point:
-        for place, symbol in enumerate(symbols):
-            variables[old_name(symbol)] = point.kept(old[place]).load()
-            variables[symbol] = point.passing(route.points[place]).load()
-            point.kept(new[place]).store(variables[symbol])
-        factors = write_expressions(code, discrete_gradient(problem.density, symbols), variables)
+def charge(points: Points, route: Route, kept: NDArray) -> Code:
+    """Fill the route with the g of each long-range term that is not linear."""
+    code, charges = Code(kept.dtype), [points.problem.charges[place] for place in points.potentials]
+    with points.over_chunk(code) as point:
+        values = point.values(charges, point.state(kept), points.surroundings.new_time)
+        for row, value in zip(route.points, values, strict=True):
+            point.passing(row).store(value)
+    return code
+
+
+def exact_gradient(points: Points, route: Route, *, old: NDArray, new: NDArray) -> Code:
+    """Fill the route with each operand's factor in the energy's exact change.
+
+    The new operands arrive by the route and are kept, unless long-range terms needed them before.
+    """
+    code, symbols = Code(new.dtype), points.symbols
+    density = points.problem.density + combine((1.0, points.pairing(p)) for p in points.potentials)
+    with points.over_chunk(code) as point:
+        before = point.state(old)
+        variables = {old_name(symbol): before[symbol] for symbol in symbols}
+        if points.potentials:
+            variables |= point.state(new)
+            for symbol in points.potentials.values():
+                variables[symbol] = 0.5 * (before[symbol] + variables[symbol])
+        else:
+            for symbol, row, chunks in zip(symbols, route.points, new, strict=True):
+                variables[symbol] = point.passing(row).load()
+                point.kept(chunks).store(variables[symbol])
+        (middle,) = points.surroundings.stage_times
+        factors = point.values(discrete_gradient(density, symbols), variables, middle)
+        for row, factor in zip(route.points, factors, strict=True):
+            point.passing(row).store(factor)
+    return code
+
+
+def gauss_gradients(points: Points, route: Route, *, old: NDArray, stages: NDArray) -> Code:
+    """As `exact_gradient`, for two stages. For each, the old operands arrive plus their rises.
+
+    It keeps the fields' values at the stages, if there is room for them.
+    """
+    code, symbols = Code(old.dtype), points.symbols
+    roots = [node for own in stage_gradients(points.problem.density, symbols) for node in own]
+    with points.over_chunk(code) as point:
+        before, rows = point.state(old), iter(route.points)
+        variables = {old_name(symbol): before[symbol] for symbol in symbols}
+        for stage in range(GAUSS.stages):
+            for symbol in symbols:
+                variables[rise_name(symbol, stage)] = (
+                    point.passing(next(rows)).load() - before[symbol]
+                )
+        for shares, kept in zip(GAUSS.matrix, stages, strict=True):
+            for name, chunks in zip(symbols, kept, strict=False):
+                rises = [a * variables[rise_name(name, stage)] for stage, a in enumerate(shares)]
+                point.kept(chunks).store(before[name] + total(rises))
+        factors = point.values(roots, variables, points.surroundings.new_time)
         for row, factor in zip(route.points, factors, strict=True):
             point.passing(row).store(factor)
     return code
 
 
 def flux(
-    problem: Problem, tiling: Tiling, route: Route, *, old: NDArray, new: NDArray, sums: Sums
+    points: Points,
+    route: Route,
+    tableau: Tableau,
+    *,
+    states: Sequence[Sequence[NDArray]],
+    sums: Sums,
 ) -> Code:
-    """Multiply grad mu, or mu, by the midpoint's mobility less the flat state's, and sum any
-    deficit."""
-    code, rows = Code(new.dtype), dict(zip(route.operands, route.points, strict=True))
-    varying = {operand.field for operand in rows}
+    """Turn grad mu, or mu, into the outflow beyond the flat state's. Sum the sources' work, and any
+    deficit of the mobilities.
+
+    The fields at a stage are the mean of its kept arrays in `states`.
+    """
+    code, problem = Code(route.modes.dtype), points.problem
+    rows, names = iter(route.points), problem.model.names
+    with points.over_chunk(code) as point:
+        for weight, time, ends in zip(
+            tableau.weights, points.surroundings.stage_times, states, strict=True
+        ):
+            own = {operand: next(rows) for operand in problem.split.flux_operands}
+            pushes = {operand: point.passing(row).load() for operand, row in own.items()}
+            fields = {
+                name: 1 / len(ends) * total([point.kept(end[place]).load() for end in ends])
+                for place, name in enumerate(names)
+            }
+            flows = _varying_flows(problem, point, pushes, fields=fields, time=time, sums=sums)
+            sources = point.values(list(problem.sources.values()), fields, time)
+            for field, source in zip(problem.sources, sources, strict=True):
+                flows[Operand(field)].append(-source)
+                point.add_to(sums["supply", field], weight * source * pushes[Operand(field)])
+            for operand, row in own.items():
+                point.passing(row).store(total(flows[operand]))
+    return code
+
+
+def _varying_flows(
+    problem: Problem,
+    point: Point,
+    pushes: dict[Operand, Value],
+    *,
+    fields: dict[str, Value],
+    time: NDArray,
+    sums: Sums,
+) -> dict[Operand, list[Value]]:
     entries = {place: node for place, node in problem.mobilities.items() if not node.is_constant}
     groups = linked_groups(len(problem.fields), problem.mobilities)
-    checks = [
-        p for group in groups if varying & set(group) for p in pivots(problem.mobilities, group)
-    ]
-    with _over_chunk(code, tiling) as point:
-        middle = {
-            field.name: 0.5 * (point.kept(old[place]).load() + point.kept(new[place]).load())
-            for place, field in enumerate(problem.model.fields)
-        }
-        values = write_expressions(code, [*entries.values(), *checks], middle)
-        for pivot in values[len(entries) :]:
-            point.add_to(sums["deficit"], minimum(pivot, 0))
-        excess = {
-            place: _excess(code, problem, place, value)
-            for place, value in zip(entries, values, strict=False)
-        }
-        pushes = {operand: point.passing(row).load() for operand, row in rows.items()}
-        for (field, kind), row in rows.items():
-            flows = [m * pushes[Operand(b, kind)] for (a, b), m in excess.items() if a == field]
-            point.passing(row).store(total(flows))
-    return code
+    varying = [group for group in groups if any(row in group for row, _ in entries)]
+    checks = [pivot for group in varying for pivot in pivots(problem.mobilities, group)]
+    values = point.values([*entries.values(), *checks], fields, time)
+    for pivot in values[len(entries) :]:
+        point.add_to(sums["deficit"], minimum(pivot, 0))
+    flows: dict[Operand, list[Value]] = {operand: [] for operand in pushes}
+    for (row, column), mobility in zip(entries, values, strict=False):
+        excess = _excess(point.code, problem, (row, column), mobility)
+        for field, kind in pushes:
+            if field == row and (kind is not Derivative.NONE) == problem.fields[row].is_conserved:
+                flows[Operand(row, kind)].append(excess * pushes[Operand(column, kind)])
+    return flows
 
 
 def _excess(code: Code, problem: Problem, place: tuple[int, int], mobility: Value) -> Value:
@@ -119,64 +150,3 @@ def _excess(code: Code, problem: Problem, place: tuple[int, int], mobility: Valu
     if place[0] == place[1]:
         return mobility - 1 if flat else mobility
     return (mobility - code.number(flat / unit)) * code.number(unit / problem.mobility_unit(*place))
-
-
-def energy(problem: Problem, tiling: Tiling, route: Route, sums: Sums) -> Code:
-    code = Code(DOUBLE)
-    with _over_chunk(code, tiling) as point:
-        operands = [point.passing(row).load() for row in route.points]
-        point.add_to(sums["density"], *_values(code, problem, [problem.density], operands, DOUBLE))
-    return code
-
-
-def survey(problem: Problem, tiling: Tiling, kept: NDArray, gauge: Gauge) -> Code:
-    """Sum the density in double precision, how much it feels a rounding of the operands, and what
-    the preconditioner's shifts stand in for, with its squares."""
-    code, density, sums = Code(kept.dtype), problem.density, gauge.sums
-    slopes = [derivative(density, symbol) for symbol in _symbols(problem)]
-    nodes: dict[tuple[str, int | tuple[int, int]], Node] = {
-        (name, field): node
-        for field in range(len(problem.fields))
-        for name, node in _curvatures(problem, field).items()
-    }
-    for pair in problem.coupled_pairs:
-        first, second = (problem.model.names[field] for field in pair)
-        nodes["bulk", pair] = derivative(derivative(density, first), second)
-        nodes["mobility", pair] = problem.mobilities.get(pair, ZERO)
-    with _over_chunk(code, tiling) as point:
-        operands = [point.kept(chunks).load() for chunks in kept]
-        point.add_to(sums["density"], *_values(code, problem, [density], operands, DOUBLE))
-        roots = [combine((1.0, slope * slope) for slope in slopes), *nodes.values()]
-        sensitivity, *values = _values(code, problem, roots, operands, code.precision)
-        point.add_to(sums["sensitivity"], sensitivity)
-        if problem.lowest_argument is not None:
-            (lowest,) = _values(code, problem, [problem.lowest_argument], operands, DOUBLE)
-            code.lower(gauge.lowest_argument, point.unpadded(lowest, math.inf))
-        for (key, node), value in zip(nodes.items(), values, strict=True):
-            if node is not ZERO:
-                point.add_to(sums["sum", *key], value)
-            if node is not ZERO and key[1] not in problem.coupled_pairs:
-                point.add_to(sums["squares", *key], value * value)
-    return code
-
-
-def _values(
-    code: Code, problem: Problem, roots: list[Node], operands: list[Value], precision: DTypeLike
-) -> list[Value]:
-    converted = (operand.to(precision) for operand in operands)
-    return write_expressions(code, roots, dict(zip(_symbols(problem), converted, strict=True)))
-
-
-def _curvatures(problem: Problem, index: int) -> dict[str, Node]:
-    """By the name of the shift that stands in for each."""
-    model, field = problem.model, problem.model.fields[index]
-
-    def by(kind: Derivative) -> Node:
-        return second_derivative(problem.density, field.symbol(kind))
-
-    return {
-        "bulk": by(Derivative.NONE),
-        "gradient": combine((1 / model.ndim, by(kind)) for kind in Derivative if kind.order == 1),
-        "quartic": by(Derivative.LAPLACIAN),
-        "mobility": problem.mobilities[index, index],
-    }

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from qce_mpi.stepping.equation import Evaluation
 from qce_mpi.stepping.gauge import Reading
-from qce_mpi.stepping.midpoint import Evaluation
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.state import Caution, Progress
 from qce_mpi.stepping.tolerances import Goal
@@ -40,6 +40,7 @@ def single_goal(problem: Problem, progress: Progress, goal: Goal, dt: float) -> 
 def may_stand(energy_before: float, found: Evaluation, reading: Reading) -> bool:
     """The energy was summed in double precision, and must confirm what the solve believes."""
     mismatch = reading.energy - energy_before + found.dissipation - found.imbalance
+    mismatch -= found.work + reading.work
     is_clear = found.dissipation > _LOSS_OVER_NOISE * reading.energy_noise
     return is_clear and abs(mismatch) < 0.05 * found.dissipation
 

@@ -12,11 +12,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from qce_mpi.algebra.stages import Tableau
 from qce_mpi.kernels.values import Value, maximum, total
 from qce_mpi.stepping.modes import Mode
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.rounding import coarsely
-from qce_mpi.stepping.shifts import Coupling, Shifts
+from qce_mpi.stepping.shifts import Coupling, Fit, Shifts
 
 # `rate` is dt in the problem's units.
 _SETTINGS = np.dtype([(name, "f8") for name in ("rate", *Shifts._fields)])
@@ -26,21 +27,27 @@ _LEAST_MOBILITY = 1e-3  # of a block's eigenvalues, since its matrix may be sing
 class Preconditioner:
     """`update` sets its numbers for a step. The other methods write kernels that read them."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, count = problem, len(problem.fields)
+    def __init__(self, problem: Problem, tableau: Tableau) -> None:
+        self._problem, self._tableau, count = problem, tableau, len(problem.fields)
+        self._charges = np.zeros((problem.split.long_range_terms, count))
         self._rates = [problem.rate_unit(field) for field in range(count)]
         self._settings = np.zeros(count, _SETTINGS)
         # Within the blocks: the inverse of A, and the part of S that is the same for all modes.
         self._resistance, self._bulk = np.zeros((2, count, count))
 
-    def update(
-        self, dt: float, shifts: Sequence[Shifts], couplings: Mapping[tuple[int, int], Coupling]
-    ) -> None:
-        for field, own in enumerate(shifts):
+    @property
+    def rates(self) -> NDArray:
+        """The step in each field's units."""
+        return self._settings["rate"]
+
+    def update(self, dt: float, fit: Fit) -> None:
+        for key, mean in fit.charges.items():
+            self._charges[key] = mean
+        for field, own in enumerate(fit.own):
             self._settings[field] = (dt * self._rates[field], *own)
         for block in self._problem.blocks:
             if len(block) > 1:
-                self._update_block(block, couplings)
+                self._update_block(block, fit.couplings)
 
     def _update_block(
         self, block: tuple[int, ...], couplings: Mapping[tuple[int, int], Coupling]
@@ -66,15 +73,43 @@ class Preconditioner:
 
     def _stiffness(self, mode: Mode, field: int, bulk: Value) -> Value:
         gradient, quartic = (self._setting(mode, name, field) for name in ("gradient", "quartic"))
-        return maximum(mode.linear(field) + (bulk + mode.k2 * (gradient + mode.k2 * quartic)), 0)
+        stiffness = mode.row(field)[field] + (bulk + mode.k2 * (gradient + mode.k2 * quartic))
+        for place in self._problem.split.carried:
+            stiffness += mode.code.setting(self._charges[place, field:]) * mode.kernel(place)
+        return maximum(stiffness, 0)
 
     def diagonal(self, mode: Mode, field: int) -> Value:
-        speed = 0.5 * self.rate(mode, field) * self._setting(mode, "mobility", field)
+        reach = self._tableau.damping * self.rate(mode, field)
         stiffness = self._stiffness(mode, field, self._setting(mode, "bulk", field))
-        return 1 + mode.driven(field, speed) * stiffness
+        entry = 1 + mode.driven(field, reach * self._setting(mode, "mobility", field)) * stiffness
+        if field in self._problem.sources:
+            entry += reach * self._setting(mode, "decay", field)
+        return entry
 
-    def solve(self, mode: Mode, values: Sequence[Value]) -> list[Value]:
-        """The inverse of D, times a value for each field."""
+    def solve(self, mode: Mode, stages: Sequence[Sequence[Value]]) -> list[list[Value]]:
+        """The inverse of 1 + the tableau's matrix times z, on a value for each stage and field.
+
+        With two stages it is approximate: two solves with D = 1 + damping z are right at both ends
+        of the spectrum, and within a seventh between them.
+        """
+        once = [self._solve(mode, values) for values in stages]
+        if len(stages) == 1:
+            return once
+        mixing = self._tableau.damping * np.linalg.inv(self._tableau.matrix)
+        stiff = [
+            [r - d for r, d in zip(*pair, strict=True)] for pair in zip(stages, once, strict=True)
+        ]
+
+        def mixed(stage: int, field: int) -> Value:
+            parts = (
+                share * own[field] for share, own in zip(mixing[stage].tolist(), stiff, strict=True)
+            )
+            return once[stage][field] + total(list(parts))
+
+        fields = range(len(self._problem.fields))
+        return [self._solve(mode, [mixed(s, f) for f in fields]) for s in range(len(stages))]
+
+    def _solve(self, mode: Mode, values: Sequence[Value]) -> list[Value]:
         found = {}
         for block in self._problem.blocks:
             if len(block) == 1:
@@ -90,14 +125,14 @@ class Preconditioner:
         rows = []
         for field in block:
             resistance = [mode.code.setting(self._resistance[field, other:]) for other in block]
-            coupled, row = mode.couplings(field), []
+            coupled, row = mode.row(field), []
             for other, own in zip(block, resistance, strict=True):
                 stiffness = mode.code.setting(self._bulk[field, other:])
                 if other == field:
                     stiffness = self._stiffness(mode, field, stiffness)
                 elif other in coupled:
                     stiffness += coupled[other]
-                row.append(own + mode.driven(field, 0.5 * stiffness))
+                row.append(own + mode.driven(field, self._tableau.damping * stiffness))
             pushes = (own * values[other] for other, own in zip(block, resistance, strict=True))
             rows.append([*row, total(list(pushes))])
         for place in range(len(block)):

@@ -2,7 +2,7 @@
 
 Kernels see each field as v = (u - mean) / scale, and lengths in grid spacings. So they meet no SI
 constant that single precision cannot hold, a large mean costs no digits, and the solver sees all
-fields as one vector of numbers near one.
+fields as one vector of numbers near one. Coordinates run from 0 to 1.
 """
 
 import functools
@@ -11,16 +11,20 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from qce_mpi.algebra.graph import Node, combine, variable
-from qce_mpi.algebra.scaling import in_units
+import numpy as np
+
+from qce_mpi.algebra.graph import ZERO, Node, combine, variable
+from qce_mpi.algebra.scaling import in_units, typical_size
+from qce_mpi.model.fields import AXES, TIME
 from qce_mpi.model.linear import Linearised
 from qce_mpi.model.mobility import linked_groups
 from qce_mpi.model.model import Model
+from qce_mpi.model.reference import deepest_quench
 from qce_mpi.model.scales import Scales, find_scales
 from qce_mpi.model.split import Quadratic, Split, split_energy
 from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.spectral.operand import Derivative, Operand
-from qce_mpi.stepping.state import Moments
+from qce_mpi.stepping.state import Progress
 
 _STRONG = 0.15  # of the geometric mean of two fields' own curvatures
 
@@ -32,6 +36,7 @@ class ScaledField:
     stiffness: float  # about the second derivative of the energy density along the shortest wave
     quadratic: Quadratic  # in the job's units
     is_conserved: bool
+    keeps_its_mean: bool
 
     @property
     def unit(self) -> float:
@@ -45,11 +50,13 @@ class ScaledField:
 @dataclass(frozen=True)
 class Problem:
     model: Model
+    still: Model  # as it is at the place and time that set the scales
     grid: Grid
     split: Split
     fields: tuple[ScaledField, ...]
     blocks: list[tuple[int, ...]]  # the fields that are preconditioned together
     flat_mobility: dict[tuple[int, int], float]  # at the means, in the job's units, if not zero
+    fastest_rate: float  # about that of the mode that decays fastest
 
     @property
     def length_unit(self) -> float:
@@ -87,15 +94,6 @@ class Problem:
         first, second = (self.fields[index].mobility_unit for index in (row, column))
         return first if row == column else math.sqrt(first) * math.sqrt(second)
 
-    @property
-    def fastest_rate(self) -> float:
-        """About the decay rate of the shortest wave."""
-        k2 = self.grid.largest_wavenumber**2
-        return max(
-            field.mobility_unit * (k2 if field.is_conserved else 1.0) * field.stiffness
-            for field in self.fields
-        )
-
     @cached_property
     def density(self) -> Node:
         """The part that is taken at the points."""
@@ -108,6 +106,41 @@ class Problem:
             place: in_units(entry, self._substitutions, self.symmetric_mobility_unit(*place))
             for place, entry in self.model.mobilities.items()
         }
+
+    @cached_property
+    def sources(self) -> dict[int, Node]:
+        """By field, as far as they have one."""
+        return {
+            index: in_units(field.source, self._substitutions, scaled.unit * self.rate_unit(index))
+            for index, (field, scaled) in enumerate(
+                zip(self.model.fields, self.fields, strict=True)
+            )
+            if field.source is not ZERO
+        }
+
+    @cached_property
+    def charge_units(self) -> list[float]:
+        return [typical_size(term.of, self._substitutions) for term in self.model.long_range]
+
+    @cached_property
+    def charges(self) -> list[Node]:
+        """What each long-range term acts on, without any constant, which it would not feel."""
+        pairs = zip(self.model.long_range, self.charge_units, strict=True)
+        return [combine(in_units(term.of, self._substitutions, unit).terms) for term, unit in pairs]
+
+    def charge_weights(self, place: int) -> dict[int, float]:
+        """Of a linear term, by field."""
+        return {self.model.names.index(n.data): weight for weight, n in self.charges[place].terms}
+
+    @property
+    def time_unit(self) -> float:
+        """A power of two, so that a time in a formula is met exactly."""
+        return 2.0 ** round(math.log2(self.fields[0].scales.time or 1 / self.fastest_rate))
+
+    @property
+    def temperature(self) -> float:
+        """Over the energy of a cell."""
+        return self.model.temperature * self.grid.size / self.grid.volume / self.energy_unit
 
     @cached_property
     def coupled_pairs(self) -> list[tuple[int, int]]:
@@ -125,7 +158,10 @@ class Problem:
 
     @cached_property
     def _substitutions(self) -> dict[Node, Node]:
-        return {
+        images = {variable(TIME): combine([(self.time_unit, variable(TIME))])}
+        for name, low, size in zip(AXES, self.grid.corner, self.grid.length, strict=False):
+            images[variable(name)] = combine([(size, variable(name))], low)
+        return images | {
             variable(symbol): combine(
                 [(self._unit(operand), variable(symbol))], self._mean(operand)
             )
@@ -142,33 +178,60 @@ class Problem:
         return self.fields[operand.field].mean if operand.derivative is Derivative.NONE else 0.0
 
 
-def pose(model: Model, grid: Grid, moments: list[Moments]) -> Problem:
-    means, spreads = zip(*((field.mean, field.initial_spread) for field in moments), strict=True)
-    return _pose(model, grid, means, spreads)
+def pose(model: Model, grid: Grid, progress: Progress) -> Problem:
+    means, spreads = zip(*((own.mean, own.initial_spread) for own in progress.fields), strict=True)
+    return _pose(model, grid, means, spreads, progress.scales_time)
 
 
 @functools.lru_cache(maxsize=16)
 def _pose(
-    model: Model, grid: Grid, means: tuple[float, ...], spreads: tuple[float, ...]
+    model: Model, grid: Grid, means: tuple[float, ...], spreads: tuple[float, ...], time: float
 ) -> Problem:
     split, fields = split_energy(model, grid.periodic), []
-    for index, quadratic in enumerate(split.quadratics):
-        scales = find_scales(model.along(index, means), means[index], spreads[index])
-        is_conserved = model.fields[index].is_conserved
+    still = model.at(deepest_quench(model, grid, means, time, time) if model.given else {})
+    for index, field in enumerate(model.fields):
+        scales = find_scales(still.along(index, means), means[index], spreads[index])
         fields.append(
-            ScaledField(means[index], scales, _stiffness(grid, scales), quadratic, is_conserved)
+            ScaledField(
+                mean=means[index],
+                scales=scales,
+                stiffness=_stiffness(grid, scales),
+                quadratic=split.quadratics[index],
+                is_conserved=field.is_conserved,
+                keeps_its_mean=field.keeps_its_mean,
+            )
         )
-    linear = Linearised(model, means)
+    linear = Linearised(still, means)
     flat_mobility = {place: float(linear.mobility[place]) for place in model.mobilities}
     pairs = [*model.mobilities, *split.couplings, *_strong_pairs(linear, fields)]
+    for term in (term for term in model.long_range if term.is_linear):
+        pairs += itertools.pairwise(map(model.names.index, sorted(term.of.variables)))
     return Problem(
         model,
+        still,
         grid,
         split,
         fields=tuple(fields),
         blocks=linked_groups(len(fields), pairs),
         flat_mobility={place: value for place, value in flat_mobility.items() if value},
+        fastest_rate=max(_fastest_rate(still, grid, linear, *pair) for pair in enumerate(fields)),
     )
+
+
+def _fastest_rate(
+    model: Model, grid: Grid, linear: Linearised, index: int, field: ScaledField
+) -> float:
+    def rate(k: float, stiffness: float) -> float:
+        return field.mobility_unit * (k**2 if field.is_conserved else 1.0) * stiffness
+
+    longest, shortest = math.pi / max(grid.length), grid.largest_wavenumber
+    fastest = rate(shortest, field.stiffness) + abs(
+        linear.slopes(model.fields[index].source)[index]
+    )
+    for term in model.long_range:
+        weight, sizes = linear.slopes(term.of)[index] ** 2, np.geomspace(longest, shortest, 8)
+        fastest += max(rate(k, weight * term.largest(k)) for k in sizes)
+    return float(fastest)
 
 
 def _strong_pairs(linear: Linearised, fields: list[ScaledField]) -> list[tuple[int, int]]:

@@ -5,7 +5,7 @@ turn first comes, which is collective, and is kept for the next time.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,9 +13,13 @@ from numpy.typing import NDArray
 
 from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.program import Program, in_turn
+from qce_mpi.model.fields import TIME
 from qce_mpi.parallel.buffers import DOUBLE
-from qce_mpi.stepping import mode_kernels, point_kernels
-from qce_mpi.stepping.mode_kernels import Candidate, Extrapolation
+from qce_mpi.spectral.operand import Operand, Operands
+from qce_mpi.spectral.transform import Route
+from qce_mpi.stepping import mode_kernels, point_kernels, residual_kernels, survey_kernels
+from qce_mpi.stepping.candidates import Candidate, Extrapolation, filtering
+from qce_mpi.stepping.noise import Noise
 from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.preconditioner import Preconditioner
 from qce_mpi.stepping.solvers import Move, Witnesses
@@ -25,9 +29,9 @@ Key = TypeVar("Key")
 
 
 class StepArrays(NamedTuple):
-    points: list[NDArray]  # two arrays of operands: the old state's and the candidate's, in turn
-    change: NDArray
-    mu: NDArray | None  # kept only if a mobility varies
+    points: list[NDArray]  # two kept arrays: the old state's and the candidate's, in turn
+    stages: NDArray  # the fields' values at two stages, for their flux
+    spectra: residual_kernels.Spectra
 
 
 def _kept(
@@ -45,106 +49,130 @@ def _kept(
 class StepPrograms:
     """They read `preconditioner`, `guess_weights` and `pull`, and add to `sums` or the gauge's."""
 
-    def __init__(self, passes: Passes, arrays: StepArrays, most_witnesses: int) -> None:
-        self._passes, self._arrays = passes, arrays
-        self._problem, self._tiling = passes.problem, passes.tiling
-        self._spectrum, precision = passes.state.spectrum, arrays.change.dtype
-        self._modes = passes.modes(precision)
-        split, route = self._problem.split, passes.transform.route
-        self._route = route(split.operands, precision)
-        self._last_route = route(split.flux_operands or split.operands, precision)
-        self.preconditioner = Preconditioner(self._problem)
-        self.guess_weights = np.zeros(2)
-        names = ("square", "weighted square", "dissipation", "imbalance", "deficit")
-        self.sums = Sums([*names, *range(most_witnesses)])
+    def __init__(self, passes: Passes, arrays: StepArrays, most_witnesses: int, seed: int) -> None:
+        self._passes, self._arrays, self._spectra = passes, arrays, arrays.spectra
+        problem, self._points, self._tableau = passes.problem, passes.points, passes.tableau
+        self._split, self._precision = problem.split, self._spectra.unknowns.dtype
+        self._modes = passes.modes(self._precision)
+        self._state_route = passes.transform.route(self._split.operands, self._precision)
+        self._route = self._for_each_stage(self._split.operands)
+        self._last_route = self._for_each_stage(self._split.flux_operands or self._split.operands)
+        self.preconditioner = Preconditioner(problem, self._tableau)
+        kicks = self._spectra.noise
+        self.noise = None if kicks is None else Noise(passes, seed, kicks)
+        self.guess_weights, self.pull = np.zeros((self._tableau.stages, 2)), np.zeros(1)
+        names = ("square", "weighted square", "outflow", "imbalance", "deficit", "noise")
+        supplies = (("supply", field) for field in problem.sources)
+        self.sums = Sums([*names, *supplies, *range(most_witnesses)])
         self.made: dict[tuple[Any, Any], Program] = {}
-        self.pull = np.zeros(1)
         changes, self._candidates = (passes.state.last_change, passes.state.earlier_change), {}
         for last, earlier in (changes, changes[::-1]):
             guess = Extrapolation(last, earlier, self.guess_weights)
-            self._candidates[id(last), False] = Candidate(arrays.change, guess)
-            self._candidates[id(last), True] = Candidate(earlier, guess)
+            for is_filtered, unknowns in ((False, self._spectra.unknowns), (True, earlier)):
+                self._candidates[id(last), is_filtered] = Candidate(unknowns, guess, self._tableau)
+
+    def _for_each_stage(self, operands: Operands) -> Route:
+        """A stage's fields travel as further fields."""
+        firsts = range(0, len(self._spectra.unknowns), len(self._spectra.state))
+        staged = (Operand(first + field, kind) for first in firsts for field, kind in operands)
+        return self._passes.transform.route(tuple(staged), self._precision)
 
     def candidate(self, is_filtered: bool = False) -> Candidate:
         """For the state's changes as they stand. The filtered one replaces the earlier change."""
         return self._candidates[id(self._passes.state.last_change), is_filtered]
 
-    @functools.cached_property
-    def opening_state(self) -> Program:
-        return self._route.leaving_modes([self._passes.opening_of_state(self._route)])
+    def _leaving_modes(self, route: Route, *codes: Code) -> Program:
+        return route.leaving_modes([self._passes.compile(code) for code in codes])
+
+    @_kept
+    def opening_state(self, candidate: Candidate | None) -> Program:
+        route = self._state_route
+        code = mode_kernels.open_state(self._modes, route, self._spectra.state, candidate)
+        return self._leaving_modes(route, code)
+
+    def _open_iterate(self, move: Move, result: NDArray) -> Code:
+        spectrum, change = self._spectra.state, self._spectra.unknowns
+        return mode_kernels.open_iterate(
+            self._modes, self._route, spectrum=spectrum, change=change, move=move, result=result
+        )
+
+    @_kept
+    def opening(self, move: Move) -> Program:
+        return self._leaving_modes(self._route, self._open_iterate(move, self._spectra.unknowns))
 
     @_kept
     def opening_filtered(self, key: tuple[Move, Candidate]) -> Program:
         move, filtered = key
-        code = mode_kernels.open_iterate(
-            self._modes,
-            self._route,
-            spectrum=self._spectrum,
-            change=self._arrays.change,
-            move=mode_kernels.filtering(move, filtered.guess, self.pull),
-            result=filtered.change,
-        )
-        steps = [self._passes.compile(each) for each in (code, self._measure(filtered))]
-        return self._route.leaving_modes(steps)
+        code = self._open_iterate(filtering(move, filtered.guess, self.pull), filtered.unknowns)
+        return self._leaving_modes(self._route, code, self._measure(filtered))
 
     @_kept
     def keeping(self, turn: int) -> Program:
-        """Takes what has been opened to the points, and keeps and surveys it there."""
-        keep = point_kernels.keep(self._tiling, self._route, self._arrays.points[turn])
-        steps = [self._passes.compile(code) for code in (keep, self._survey(turn))]
-        return self._route.visiting_points(steps, leave=False)
+        """Takes a state that has been opened to the points, and keeps and surveys it there."""
+        return self._arriving(turn, [self._survey(turn)])
 
-    @_kept
-    def opening(self, move: Move) -> Program:
-        change = self._arrays.change
-        code = mode_kernels.open_iterate(
-            self._modes,
-            self._route,
-            spectrum=self._spectrum,
-            change=change,
-            move=move,
-            result=change,
-        )
-        return self._route.leaving_modes([self._passes.compile(code)])
+    def _arriving(self, turn: int, then: Sequence[Code]) -> Program:
+        """A long-range term that is not linear takes a trip of its own for its potential."""
+        compile_, route, kept = self._passes.compile, self._state_route, self._arrays.points[turn]
+        operands, potentials = kept[: len(route.operands)], kept[len(route.operands) :]
 
-    @_kept
-    def crossing_points(self, turn: int) -> Program:
-        """Once for the discrete gradient, and again for the flux if a mobility varies."""
-        compile_, arrays, flux = self._passes.compile, self._arrays, self._last_route
-        old, new = arrays.points[turn], arrays.points[1 - turn]
-        gradient = point_kernels.exact_gradient(
-            self._problem, self._tiling, self._route, old=old, new=new
+        def keeping(route: Route, rows: NDArray, then: Sequence[Code]) -> Program:
+            codes = [point_kernels.keep(self._points, route, rows), *then]
+            return route.visiting_points([compile_(code) for code in codes], leave=False)
+
+        if not len(potentials):
+            return keeping(route, operands, then)
+        charges = self._passes.transform.route(
+            tuple(map(Operand, range(len(potentials)))), self._precision
         )
-        first_trip = self._route.visiting_points([compile_(gradient)])
-        if arrays.mu is None:
-            return first_trip
-        slopes = mode_kernels.open_flux(
-            self._modes,
-            self._route,
-            flux,
-            spectrum=self._spectrum,
-            change=arrays.change,
-            mu=arrays.mu,
-        )
-        push = point_kernels.flux(
-            self._problem, self._tiling, flux, old=old, new=new, sums=self.sums
-        )
+        charge = point_kernels.charge(self._points, charges, operands)
+        convolve = mode_kernels.convolve(self._modes, charges)
         return in_turn(
             [
-                first_trip,
-                flux.leaving_modes([compile_(slopes)], coming_from=self._route),
-                flux.visiting_points([compile_(push)]),
+                keeping(route, operands, []),
+                charges.visiting_points([compile_(charge)], arrive=False),
+                charges.leaving_modes([compile_(convolve)], coming_from=charges),
+                keeping(charges, potentials, then),
             ]
         )
 
     @_kept
+    def drawing_noise(self, turn: int) -> Program:
+        assert self.noise is not None
+        return self.noise.program(self._arrays.points[turn])
+
+    @_kept
+    def crossing_points(self, turn: int) -> Program:
+        """Once for the discrete gradient, and again for the flux if there is one."""
+        compile_, route, flux = self._passes.compile, self._route, self._last_route
+        old, new = self._arrays.points[turn], self._arrays.points[1 - turn]
+        if self._tableau.stages == 1:
+            gradient = point_kernels.exact_gradient(self._points, route, old=old, new=new)
+            states = [[old, new]]
+        else:
+            stages = self._arrays.stages
+            gradient = point_kernels.gauss_gradients(self._points, route, old=old, stages=stages)
+            states = [[stage] for stage in stages]
+        trips = [self._arriving(1 - turn, [])] if self._split.carried else []
+        trips.append(route.visiting_points([compile_(gradient)], arrive=not trips))
+        if self._split.flux_operands:
+            slopes = residual_kernels.open_flux(
+                self._modes, route, flux, self._tableau, self._spectra
+            )
+            push = point_kernels.flux(
+                self._points, flux, self._tableau, states=states, sums=self.sums
+            )
+            trips.append(flux.leaving_modes([compile_(slopes)], coming_from=route))
+            trips.append(flux.visiting_points([compile_(push)]))
+        return in_turn(trips) if len(trips) > 1 else trips[0]
+
+    @_kept
     def closing(self, witnesses: Witnesses) -> Program:
-        code = mode_kernels.residual(
+        code = residual_kernels.residual(
             self._modes,
             self._last_route,
-            spectrum=self._spectrum,
-            change=self._arrays.change,
-            mu=self._arrays.mu,
+            self._tableau,
+            self._spectra,
             preconditioner=self.preconditioner,
             witnesses=witnesses,
             sums=self.sums,
@@ -158,16 +186,23 @@ class StepPrograms:
 
     @_kept
     def surveying(self, turn: int) -> Program:
-        return self._passes.over_chunks(self._survey(turn))
+        """Of a candidate that the last iteration has left at the points."""
+        codes, (new, old) = [self._survey(turn)], (self._arrays.points[t] for t in (turn, 1 - turn))
+        if TIME in self._passes.problem.density.variables:
+            codes.append(
+                survey_kernels.work_of_time(self._points, self._passes.gauge, old=old, new=new)
+            )
+        return self._passes.over_chunks(*codes)
 
     @_kept
     def accepting(self, candidate: Candidate) -> Program:
-        return self._passes.over_tiles(mode_kernels.accept(self._modes, self._spectrum, candidate))
+        return self._passes.over_tiles(
+            mode_kernels.accept(self._modes, self._spectra.state, candidate)
+        )
 
     def _measure(self, candidate: Candidate) -> Code:
         modes, sums = self._passes.modes(DOUBLE), self._passes.gauge.sums
-        return mode_kernels.measure(modes, self._spectrum, sums, candidate)
+        return mode_kernels.measure(modes, self._spectra.state, sums, candidate)
 
     def _survey(self, turn: int) -> Code:
-        kept = self._arrays.points[turn]
-        return point_kernels.survey(self._problem, self._tiling, kept, self._passes.gauge)
+        return survey_kernels.survey(self._points, self._arrays.points[turn], self._passes.gauge)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from qce_mpi.algebra.stages import TABLEAUS, Tableau
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -16,6 +18,12 @@ class Settings:
     solver_tolerance: float | None
     max_iterations: int | None
     allows_single: bool
+    order: int = 2
+    seed: int = 0  # of the noise
     filters: bool = False
     weighs_by_diagonal: bool = False  # in Anderson's least squares
     residual_per_error: float = 0.3  # the goal of an adaptive step's solve
+
+    @property
+    def tableau(self) -> Tableau:
+        return TABLEAUS[self.order]

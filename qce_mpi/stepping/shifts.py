@@ -11,12 +11,13 @@ from qce_mpi.stepping.rounding import coarsely
 
 
 class Shifts(NamedTuple):
-    """Of one field, in the problem's units: s0, s1, s2 and m."""
+    """Of one field, in the problem's units: s0, s1, s2, m, and how fast a source damps it."""
 
     bulk: float
     gradient: float
     quartic: float
     mobility: float
+    decay: float = 0.0
 
 
 class Spread(NamedTuple):
@@ -38,6 +39,7 @@ class Curvatures(NamedTuple):
 
     own: list[Spread]
     couplings: dict[tuple[int, int], Coupling]  # means over the grid points
+    charges: dict[tuple[int, int], float]  # of the squared slope of a term's g, by a field
 
 
 # Each shift is so many means plus so many deviations, as measured best.
@@ -45,11 +47,23 @@ _MEANS = Shifts(bulk=1.2, gradient=1.0, quartic=1.0, mobility=1.0)
 _DEVIATIONS = Shifts(bulk=0.2, gradient=0.5, quartic=0.5, mobility=0.0)
 
 
-def fitted_couplings(curvatures: Curvatures) -> dict[tuple[int, int], Coupling]:
-    return {
-        pair: mean._replace(bulk=_MEANS.bulk * mean.bulk)
-        for pair, mean in curvatures.couplings.items()
-    }
+class Fit(NamedTuple):
+    """All that a step's preconditioner takes from the state."""
+
+    own: list[Shifts]
+    couplings: dict[tuple[int, int], Coupling]
+    charges: dict[tuple[int, int], float]
+
+    @classmethod
+    def of(cls, curvatures: Curvatures, own: list[Shifts]) -> "Fit":
+        couplings = curvatures.couplings.items()
+        return cls(
+            own,
+            couplings={
+                pair: mean._replace(bulk=_MEANS.bulk * mean.bulk) for pair, mean in couplings
+            },
+            charges={key: coarsely(mean, 6) for key, mean in curvatures.charges.items()},
+        )
 
 
 def linear_shifts(problem: Problem, index: int, spread: Spread) -> Shifts:
@@ -83,4 +97,5 @@ def fitted_shifts(problem: Problem, index: int, spread: Spread) -> Shifts:
         gradient=max(fit("gradient"), floor.gradient),
         quartic=max(fit("quartic"), floor.quartic),
         mobility=fit("mobility"),
+        decay=max(coarsely(spread.mean.decay, 6), 0.0),
     )

@@ -30,8 +30,8 @@ class Iterate(NamedTuple):
 
 
 class Move(Protocol):
-    def __call__(self, mode: Mode, field: int, iterate: Iterate) -> Value:
-        """One field's next X."""
+    def __call__(self, mode: Mode, unknown: int, iterate: Iterate, /) -> Value:
+        """The next X of one field at one stage."""
 
 
 @dataclass(frozen=True, eq=False)

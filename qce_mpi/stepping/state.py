@@ -47,6 +47,8 @@ class Progress:
     step: int = 0
     time: float = 0.0
     energy: float = 0.0
+    elastic_energy: float = 0.0
+    scales_time: float = 0.0  # at which a model that changes in time is looked at for its scales
     last_dt: float = 0.0  # zero where there was no such step
     earlier_dt: float = 0.0
     lowest_argument: float = math.inf  # of a logarithm with a floor, in any step so far
@@ -60,8 +62,10 @@ class State:
 
     progress: Progress
     spectrum: Array
-    last_change: NDArray[np.float32]  # in units of each field's scale
-    earlier_change: NDArray[np.float32]
+    last_change: NDArray[
+        np.float32
+    ]  # over each field's scale; at order 4, the last step's second rise
+    earlier_change: NDArray[np.float32]  # at order 4, its first
 
     @staticmethod
     def buffers(tiling: Tiling, fields: int) -> Buffers:
@@ -87,3 +91,5 @@ class StepRecord(NamedTuple):
     rejections: int
     transforms: int
     filtered: float
+    work: float
+    elastic_energy: float

@@ -4,7 +4,7 @@ import math
 import sys
 from typing import NamedTuple
 
-from qce_mpi.stepping.midpoint import Evaluation
+from qce_mpi.stepping.equation import Evaluation
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.rounding import coarsely
 from qce_mpi.stepping.settings import Settings
@@ -16,6 +16,7 @@ _FIXED_STEP_RESIDUAL = 1e-12
 
 class Goal(NamedTuple):
     residual: float
+    round_off: float  # no residual is known to be smaller
     energy_noise: float  # round-off in the energy
     negligible_loss: float  # the energy of a ripple no larger than the error allowed
     iterations: int
@@ -25,9 +26,10 @@ class Goal(NamedTuple):
         """With long steps the diagonal hides the slow motion of interfaces from the residual, but
         not from the energy identity. That must hold to 1% of the dissipation, or, where the field
         is all but at rest, well enough that the energy does not rise."""
-        loss = abs(found.dissipation)
+        loss = abs(found.dissipation) + 0.01 * abs(found.work)
         allowed = max(0.01 * loss, min(0.9 * loss, self.negligible_loss)) + self.energy_noise
-        return found.residual <= self.residual and abs(found.imbalance) <= allowed
+        is_close = max(found.residual, self.round_off) <= self.residual
+        return is_close and abs(found.imbalance) <= allowed
 
 
 def error_scales(problem: Problem, progress: Progress) -> list[float]:
@@ -68,6 +70,7 @@ def step_goal(
     iterations = settings.max_iterations or (100 if tolerance else 2000)
     return Goal(
         residual=settings.solver_tolerance or max(residual, 100 * _EPSILON * magnitude),
+        round_off=1e-3 * _EPSILON * scale,
         energy_noise=_EPSILON * (16 * abs(progress.energy) + 4 * bulk * magnitude),
         negligible_loss=bulk * error**2,
         iterations=iterations,

@@ -12,6 +12,7 @@ from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.stepping.methods import METHODS
 from qce_mpi.stepping.settings import Settings
 from qce_mpi.stepping.state import State
+from qce_mpi.stepping.surroundings import Surroundings
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,33 @@ class Needs:
 
     def points(self, precision: np.dtype) -> Buffers:
         """The operands at the points, of the old state and of the candidate, in either order."""
-        shape = (len(self.split.operands), self.tiling.chunks, self.tiling.chunk_room)
-        return {"first": Buffer(shape, precision), "second": Buffer(shape, precision)}
+        split, chunks, stages = (
+            self.split,
+            (self.tiling.chunks, self.tiling.chunk_room),
+            self._stages,
+        )
+        kept = Buffer((len(split.operands) + len(split.carried), *chunks), precision)
+        staged = len(split.quadratics) if stages > 1 and split.flux_operands else 0
+        return {
+            "first": kept,
+            "second": kept,
+            "stages": Buffer((stages, staged, *chunks), precision),
+        }
+
+    @property
+    def surroundings(self) -> Buffers:
+        return Surroundings.buffers(self.tiling, self.split)
+
+    @property
+    def _stages(self) -> int:
+        return self.settings.tableau.stages
 
     def solve(self, precision: np.dtype) -> Buffers:
         """Which hold nothing between steps."""
-        shape = self.state["spectrum"].shape
-        own = {"change": Buffer(shape, precision)}
+        shape = (self._stages * len(self.split.quadratics), *self.tiling.shape)
+        own = {"unknowns": Buffer(shape, precision)}
+        if self.split.noise_operands:
+            own["noise"] = Buffer(shape, precision)
         if self.split.flux_operands:
             own["mu"] = Buffer(shape, precision)
         return own | dict(
@@ -49,6 +70,7 @@ class Needs:
         """The bytes of each, if no step goes beyond this precision."""
         return {
             "state": pool_bytes(self.state),
+            "surroundings": pool_bytes(self.surroundings),
             "points": pool_bytes(self.points(precision)),
             "solve": pool_bytes(self.solve(precision), self.fields),
         }
@@ -64,8 +86,11 @@ class Workspace:
     def state(self) -> dict[str, NDArray]:
         return self._pools["state"].arrays(self._needs.state)
 
-    def points(self, precision: np.dtype) -> list[NDArray]:
-        return list(self._pools["points"].arrays(self._needs.points(precision)).values())
+    def surroundings(self) -> dict[str, NDArray]:
+        return self._pools["surroundings"].arrays(self._needs.surroundings)
+
+    def points(self, precision: np.dtype) -> dict[str, NDArray]:
+        return self._pools["points"].arrays(self._needs.points(precision))
 
     def solve(self, precision: np.dtype) -> dict[str, NDArray]:
         return self._pools["solve"].arrays(self._needs.solve(precision))

@@ -39,6 +39,8 @@ def open_npy(path: Path) -> NDArray:
 
 
 def open_npz(path: Path, dataset: str | None, field: str, stack: ExitStack) -> "_Zipped":
+    if not zipfile.is_zipfile(path):
+        raise InputError(f"{path} is a zip archive that has been cut short. Copy it again.")
     archive = stack.enter_context(zipfile.ZipFile(path))
     names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
     if not names:

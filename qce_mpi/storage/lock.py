@@ -47,7 +47,8 @@ def confirm_lock(path: Path) -> None:
 
 class Lock:
     def __init__(self, path: Path) -> None:
-        self._path, self.folder, self._token = path, path.parent, uuid.uuid4().hex
+        # Absolute, since the heart beats on while a write or a callback changes the directory.
+        self._path, self.folder, self._token = path.absolute(), path.parent, uuid.uuid4().hex
         self._released, self._is_lost = threading.Event(), False
         while not self._take():
             pass

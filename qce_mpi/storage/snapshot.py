@@ -59,5 +59,6 @@ def snapshot_grid(path: Path) -> Grid | None:
         return None
 
 
-def snapshot_time(path: Path) -> float:
-    return read_patiently(path, lambda file: float(file.attrs["time"]))
+def snapshot_contents(path: Path) -> tuple[float, list[str]]:
+    """Its time, and the names of its fields."""
+    return read_patiently(path, lambda file: (float(file.attrs["time"]), stored_fields(file)))

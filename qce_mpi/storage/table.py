@@ -26,7 +26,8 @@ _OWN_ROW = re.compile(rb"\d+,[-+.,\deinfa]+\n")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.ASCII)
 _AS_PYTHON = str.maketrans({",": ".", "\u2212": "-", "\u00a0": None, "\x1a": None})
 _MOST_TITLE_LINES = 20
-_BEFORE_A_COLUMN = {"filtered": "0.0"}  # what was true of the releases that lacked it
+# What was true in the releases that lacked these.
+_BEFORE_A_COLUMN = dict.fromkeys(("filtered", "work", "elastic_energy"), "0.0")
 
 
 class Contents(NamedTuple):

@@ -90,12 +90,8 @@ class Index:
     opposite orders.
     """
 
-    def __init__(self, path: Path, name: str, grid: Grid, fields: Sequence[str]) -> None:
-        self._path = path
-        self._datasets = {
-            field: field if grid.ndim == 1 else belonging_to(_REVERSED, field, fields)
-            for field in fields
-        }
+    def __init__(self, path: Path, name: str, grid: Grid) -> None:
+        self._path, self._ndim = path, grid.ndim
         axes = [grid.points(axis).tolist() if axis < grid.ndim else [0.0] for axis in range(3)]
         self._shape = " ".join(str(len(points)) for points in reversed(axes))
         listed = (
@@ -108,11 +104,12 @@ class Index:
     def __len__(self) -> int:
         return len(self._frames)
 
-    def add(self, snapshot: Path, time: float) -> None:
+    def add(self, snapshot: Path, time: float, fields: Sequence[str]) -> None:
+        datasets = [f if self._ndim == 1 else belonging_to(_REVERSED, f, fields) for f in fields]
         file, shape = snapshot.relative_to(self._path.parent).as_posix(), self._shape
         attributes = "".join(
             _ATTRIBUTE.format(name=field, shape=shape, place=f"{file}:/{dataset}")
-            for field, dataset in self._datasets.items()
+            for field, dataset in zip(fields, datasets, strict=True)
         )
         self._frames[snapshot] = _FRAME.format(time=repr(time), shape=shape, attributes=attributes)
 

@@ -52,6 +52,8 @@ def converge(
         raise shared(InputError("Give 3 to 12 levels, and two or more positive factors, or none."))
     with Team(comm) as team, team.never_hanging():
         job = team.on_root(lambda: load_job(job))
+        if job.noise and job.noise.temperature:
+            raise shared(InputError("Other steps draw other noise. Set noise.temperature = 0."))
         with Engine(job, team) as engine:
             times = [0.0]
             while times[-1] < job.time.end:
@@ -70,7 +72,7 @@ def converge(
                 if team.is_root:
                     shutil.rmtree(scratch)
         if out is not None:
-            team.on_root(lambda: _save(out, numbers))
+            team.on_root(lambda: _save(out, numbers, job.time.order))
         return numbers
 
 
@@ -148,7 +150,7 @@ def _in_space(
         return {"shape": shapes, "energy": [*energies, engine.record.energy], "error": errors}
 
 
-def _save(out: str | Path, numbers: dict[str, Any]) -> None:
+def _save(out: str | Path, numbers: dict[str, Any], order: int) -> None:
     from qce_mpi.report.drawing import panels  # only this rank draws
     from qce_mpi.studies.output import save_study
 
@@ -157,7 +159,9 @@ def _save(out: str | Path, numbers: dict[str, Any]) -> None:
         if kind == "time":
             dt, difference = np.array(part["mean_dt"][:-1]), np.maximum(part["difference"], 1e-18)
             axes.loglog(dt, difference, "o-", label="measured")
-            axes.loglog(dt, 0.7 * difference[0] * (dt / dt[0]) ** 2, "k--", lw=1, label="order 2")
+            axes.loglog(
+                dt, 0.7 * difference[0] * (dt / dt[0]) ** order, "k--", lw=1, label=f"order {order}"
+            )
             axes.set(xlabel="mean dt", ylabel="RMS change on halving dt", title="In time")
             axes.set_xticks(dt, [f"{value:.3g}" for value in dt])
             axes.set_xticks([], minor=True)

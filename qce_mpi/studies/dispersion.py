@@ -1,7 +1,7 @@
 """The linear stability of a job's model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job, starts_of
+from qce_mpi.model.fields import AXES, TIME
 from qce_mpi.model.model import Model
 from qce_mpi.model.named import ANISOTROPIES
 from qce_mpi.model.scales import find_scales
@@ -36,6 +37,8 @@ def dispersion(
     mean: float | Mapping[str, float] | None = None,
     dt: float | None = None,
     out: str | Path | None = None,
+    direction: Sequence[float] | None = None,
+    time: float = 0.0,
 ) -> dict[str, Any]:
     """How fast ripples on a uniform field grow under a job's model.
 
@@ -45,23 +48,26 @@ def dispersion(
             mean of the job's start.
         dt: The step of the amplification maps.
         out: A folder for dispersion.png and dispersion.json.
+        direction: Of the wave vectors, such as [1, 1]; by default along x.
+        time: For a model that depends on it. One that varies in space is taken at the box's centre.
 
     Returns:
         The numbers of dispersion.json: the spinodal, the unstable band, the fastest mode and more.
-        Several fields, or one that is not conserved, have the `rates` of each mode in place of the
-        spinodal and the amplification.
+        With a `direction`, several fields, a field that is not conserved, a source or a long-range
+        term, it has the `rates` of each mode in place of the amplification.
 
     Example:
         dispersion("coarsening", mean=0.3)["fastest_wavelength"]
     """
     job = load_job(job)
     grid, section = job.grid.build(), job.model
-    model = build_model(job)
+    centre = (low + size / 2 for low, size in zip(grid.corner, grid.length, strict=True))
+    model = build_model(job).at(dict(zip(AXES, centre, strict=False)) | {TIME: time})
     means = _means(job, model, mean)
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"dt is {dt:g}. Make it positive.")
-    if len(means) > 1 or not model.fields[0].is_conserved:
-        return coupled_dispersion(model, grid, means, out)
+    if len(means) > 1 or not model.fields[0].keeps_its_mean or model.long_range or direction:
+        return coupled_dispersion(model, grid, means, direction, out)
     (mean,) = means.values()
     model = model.along(0, [mean])
     scales = find_scales(model, mean, 1.0)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from qce_mpi.algebra.stages import TABLEAUS
 from qce_mpi.analysis.traffic import Load, count_traffic, projected_seconds
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
@@ -58,6 +59,7 @@ def collect(home: Path, latency: float, bandwidth: float) -> dict[str, Any]:
 def _load(job: Job, single_share: float) -> Load:
     grid = job.grid.build()
     trips = split_energy(build_model(job), grid.periodic).trips
+    trips = [TABLEAUS[job.time.order].stages * operands for operands in trips]
     return Load(trips, number_bytes=8 - 4 * single_share)
 
 

@@ -51,10 +51,11 @@ def test_a_droplet_takes_the_wulff_shape(tmp_path, anisotropy, form):
     """A quarter of it, between mirrors."""
     job = runs.job(
         (64, 64),
-        3e5,
+        6e4,
+        grid__length=40,
         grid__boundary="no-flux",
         model=model(anisotropy, form),
-        initial={"kind": "droplets", "centers": [[0, 0]], "radii": [38]},
+        initial={"kind": "droplets", "centers": [[0, 0]], "radii": [24]},
         time__tolerance=1e-3,
     )
     with qce_mpi.Simulation(job) as simulation:

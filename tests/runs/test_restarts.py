@@ -50,7 +50,7 @@ def stop_at_every_step(home, backend):
         timing = qce_mpi.read_status(whole)["timing"]
         assert 0 < timing["single_iterations"] < timing["iterations"]
         qce_mpi.run(qce_mpi.load_job(job, {"time.max_steps": 1}), parts)
-        for stop in [*range(2, steps, 1 + steps // 12), None]:
+        for stop in [*range(2, steps, 1 + steps // 5), None]:
             qce_mpi.restart(parts, {"time.max_steps": stop})
         runs.assert_same_results(whole, parts)
 

@@ -29,16 +29,16 @@ def create_and_close():
         runs.job((8, 8, 8), parallel={"process_grid": [1, 2], "backend": b})
         for b in ("ducc0", "fftw")
     ]
-    for index in range(500):
-        if index == 100:
+    for index in range(150):
+        if index == 50:
             before = footprint()
         with qce_mpi.Simulation(jobs[index % 10 == 0]) as simulation:
             assert index % 10 > 1 or simulation.step().step == 1
     handles, memory, objects = np.subtract(footprint(), before)
-    assert handles == 0 and memory < 3e6 and objects < 500, (handles, memory, objects)
+    assert handles == 0 and memory < 2e6 and objects < 100, (handles, memory, objects)
 
 
-def test_five_hundred_simulations_leak_nothing():
+def test_a_hundred_simulations_leak_nothing():
     on_ranks(2, create_and_close)
 
 

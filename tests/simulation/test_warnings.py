@@ -79,7 +79,7 @@ def test_short_steps_that_were_asked_for_are_no_stall(keys):
 
 def test_a_start_that_cannot_move_is_told_so(tmp_path):
     np.save(tmp_path / "binary.npy", np.random.default_rng(0).integers(0, 2, (16, 16)))
-    model = {"potential": "u^2*(1 - u)^2", "mobility": "u*(1 - u)"}
+    model = {"potential": "u^2*(1 - u)^2", "mobility": "max(0, u*(1 - u))"}
     job = runs.job(model=model, initial={"kind": "file", "path": str(tmp_path / "binary.npy")})
     qce_mpi.run(job, tmp_path / "run")
     text = qce_mpi.read_status(tmp_path / "run")["warnings"]["immobile"]

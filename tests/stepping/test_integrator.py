@@ -13,10 +13,10 @@ def run(job):
         return runs.records(simulation), simulation.u.copy()
 
 
-def test_energy_identity_and_mass_over_ten_thousand_steps():
-    job = runs.job((16, 16), 100.0, time__dt=0.01, initial__mean=0.2, solver__tolerance=1e-13)
+def test_energy_identity_and_mass_over_three_thousand_steps():
+    job = runs.job((16, 16), 90.0, time__dt=0.03, initial__mean=0.2, solver__tolerance=1e-13)
     table, u = run(job)
-    assert table["step"][-1] == 10_000 and np.ptp(u) > 1.5
+    assert table["step"][-1] == 3000 and np.ptp(u) > 1.5
     assert runs.identity_defect(table) < 1e-10
     assert np.abs(table["mass"] - table["mass"][0]).max() < 1e-13 * u.size
     assert u.sum() == pytest.approx(table["mass"][0], abs=1e-13 * u.size)

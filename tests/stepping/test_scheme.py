@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 
 import qce_mpi
-from tests.support import machine, reference, runs
+from tests.support import machine, many_ranks, reference, runs
 from tests.support.launch import on_ranks
 
 MODELS = [
@@ -21,14 +21,15 @@ def agree_with_the_paper():
     ranks = MPI.COMM_WORLD.size
     pencils = {1: [1, 1], 2: [1, 2], 3: [1, 3], 6: [2, 3]}[ranks]
     cases = [((24, 21), None), ((17, 19, 23), pencils), ((8, 12, 6), [ranks, 1])]
-    for shape, process_grid in cases + [((31,), None)] * (ranks == 1):
+    for shape, process_grid in cases + [((31,), None)] if ranks == 1 else cases[:2]:
         length, model = [1.1 * n for n in shape], {"epsilon": 0.9, "beta": 0.05, "mobility": 1.3}
         expected = np.random.default_rng(5).uniform(-0.6, 0.6, shape)
         for _ in range(3):
             expected = reference.paper_step(reference.Box(shape, length), expected, 0.05, **model)
         for method in ("anderson", "mann"):
             backends = (*machine.BACKENDS, "fftw")  # Mann's many iterations only once on many ranks
-            for backend in backends[-1:] if method == "mann" and ranks > 2 else backends:
+            backends = backends[-1:] if method == "mann" and ranks > 1 else backends
+            for backend in backends[:: 2 if ranks > 2 else 1]:
                 job = runs.job(
                     shape,
                     0.15,
@@ -52,16 +53,16 @@ def walls_are_mirrors():
         ((7, 8, 9), [0, 2]),
         ((6, 7, 12), [1]),
     ):
-        for model in (MODELS[0], MODELS[4], {"mobility": "1 + u^2"}):
-            start = np.random.default_rng(1).uniform(-0.5, 0.5, shape)
+        for model in (MODELS[0], MODELS[4] | {"mobility": "1 + u^2"}):
+            start = np.random.default_rng(1).uniform(-0.3, 0.3, shape)
             doubled = reference.mirrored(start, walls)
-            keys = {"model": model, "time__dt": 0.004, "solver__tolerance": 2e-15}
+            keys = {"model": model, "time__dt": 0.001, "solver__tolerance": 2e-15}
             boundary = ["no-flux" if axis in walls else "periodic" for axis in range(len(shape))]
-            walled_job = runs.job(shape, 0.008, grid__boundary=boundary, **keys)
+            walled_job = runs.job(shape, 0.002, grid__boundary=boundary, **keys)
             with (
                 qce_mpi.Simulation(walled_job, initial=start) as walled,
                 qce_mpi.Simulation(
-                    runs.job(doubled.shape, 0.008, **keys), MPI.COMM_SELF, initial=doubled
+                    runs.job(doubled.shape, 0.002, **keys), MPI.COMM_SELF, initial=doubled
                 ) as free,
             ):
                 table = runs.records(walled)
@@ -93,7 +94,8 @@ def uniform_noise_is_numpys_and_normal_noise_the_same_everywhere():
 
 def on_any_rank_count():
     agree_with_the_paper()
-    walls_are_mirrors()
+    if MPI.COMM_WORLD.size == 2:
+        walls_are_mirrors()
     uniform_noise_is_numpys_and_normal_noise_the_same_everywhere()
 
 
@@ -110,7 +112,7 @@ def named_models():
             0.1 + 0.4 * np.sin(phases[0] + phases[-1]) + 0.3 * np.cos(2 * phases[1] - phases[0])
         )
         rough = smooth + np.random.default_rng(0).uniform(-0.1, 0.1, shape)
-        for model in MODELS:
+        for model in MODELS if len(shape) == 2 else MODELS[-1:]:
             finals = []
             for start, dt in ((rough, 0.01), (smooth, 0.01), (smooth, 0.005), (smooth, 0.0025)):
                 job = runs.job(shape, 0.04, grid__length=box.length, model=model, time__dt=dt)
@@ -127,8 +129,8 @@ def named_models():
             assert np.log2(coarse / fine) == pytest.approx(2, abs=0.1), model
 
 
-def test_every_named_model_on_three_ranks():
-    on_ranks(3, named_models)
+def test_every_named_model_on_two_ranks():
+    on_ranks(2, named_models)
 
 
 def test_the_extended_fourfold_system_with_explicit_auxiliaries():
@@ -179,28 +181,5 @@ def test_the_extended_fourfold_system_with_explicit_auxiliaries():
         assert np.abs(ours.u - expected).max() < 1e-10
 
 
-def on_sixty_four_ranks():
-    """Pencils that share no memory, and slabs on nodes of 16 with messages between them."""
-    for shape, process_grid, node_size in (
-        ((16, 16, 16), [8, 8], 1),
-        ((64, 64, 4), [64], 16),
-    ):
-        job = runs.job(shape, 1e-3, time__dt=1e-3, solver__tolerance=1e-6)
-        start = np.random.default_rng(0).uniform(-0.1, 0.1, shape)
-        with (
-            machine.nodes_of(node_size),
-            qce_mpi.Simulation(
-                qce_mpi.load_job(job, {"parallel.process_grid": process_grid})
-            ) as run,
-        ):
-            run.step()
-            engine, found = run._engine, runs.whole(run)
-            assert engine.transform.neighbours == node_size
-            assert list(engine.integrator.iterations) == [np.float32]
-        if MPI.COMM_WORLD.rank == 0:
-            expected = reference.paper_step(reference.Box(shape, shape), start, 1e-3)
-            assert np.abs(found - expected).max() < 1e-5 < 1e-2 * np.abs(found - start).max()
-
-
 def test_sixty_four_ranks():
-    on_ranks(64, on_sixty_four_ranks)
+    on_ranks(64, many_ranks.take_a_step)

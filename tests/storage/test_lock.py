@@ -1,10 +1,14 @@
+import contextlib
 import json
+import time
+from pathlib import Path
 
 import pytest
 
 import qce_mpi
 from qce_mpi.errors import InputError
 from qce_mpi.storage import lock
+from qce_mpi.storage.lock import Lock
 from tests.support import runs
 
 
@@ -42,3 +46,14 @@ def test_a_run_killed_elsewhere_before_its_first_checkpoint_resumes(tmp_path, mo
     runs.files(tmp_path, "checkpoints")[0].unlink()
     (tmp_path / "run.lock").write_text(json.dumps({"host": "elsewhere", "pid": 1, "beat": 5}))
     assert qce_mpi.run(job, tmp_path, resume=True).state == "finished"
+
+
+def test_a_lock_by_a_relative_path_outlasts_a_change_of_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("qce_mpi.storage.lock._BEAT_SECONDS", 0.01)
+    lock = Lock(Path("run.lock"))
+    with contextlib.chdir("/"):
+        time.sleep(0.1)
+        assert lock.is_ours()
+    lock.release()
+    assert not Path("run.lock").exists()

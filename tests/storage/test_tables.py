@@ -72,7 +72,7 @@ def test_a_report_reads_a_saved_table(tmp_path):
 def test_a_column_that_the_old_rows_lack_costs_none_of_them(tmp_path):
     qce_mpi.run(job(4), tmp_path)
     path, before = tmp_path / "diagnostics.csv", runs.table(tmp_path)
-    path.write_text(by_line(lambda n, line: line.rpartition(",")[0])(path.read_text()))
+    path.write_text(by_line(lambda n, line: line.rsplit(",", 4)[0])(path.read_text()))
     qce_mpi.restart(tmp_path, {"time.max_steps": 6})
     table = runs.table(tmp_path)
     assert np.array_equal(table["energy"][:5], before["energy"])

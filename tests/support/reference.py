@@ -87,3 +87,18 @@ def mirrored(u, walled_axes):
     for axis in walled_axes:
         u = np.concatenate([u, np.flip(u, axis)], axis)
     return u
+
+
+def stiffness_tensor(c11, c12, c44, ndim):
+    eye = np.eye(ndim)
+    pairs = np.einsum("ik,jl->ijkl", eye, eye) + np.einsum("il,jk->ijkl", eye, eye)
+    cubic = (c11 - c12 - 2 * c44) * np.einsum("ij,ik,il->ijkl", eye, eye, eye)
+    return c12 * np.einsum("ij,kl->ijkl", eye, eye) + c44 * pairs + cubic
+
+
+def elastic_kernel(k, c11=250, c12=150, c44=100):
+    """Khachaturyan's B(n), by the acoustic tensor."""
+    n, tensor = np.divide(k, np.linalg.norm(k)), stiffness_tensor(c11, c12, c44, len(k))
+    stress = np.einsum("ijkk->ij", tensor)
+    acoustic = np.einsum("ijkl,j,l->ik", tensor, n, n)
+    return np.trace(stress) - stress @ n @ np.linalg.solve(acoustic, stress @ n)

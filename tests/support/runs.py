@@ -36,7 +36,8 @@ def records(simulation, until=None):
 
 def identity_defect(table):
     energy = table["energy"]
-    return np.max(np.abs(np.diff(energy) + table["dissipation"][1:]) / np.abs(energy[1:]))
+    lost = table["dissipation"] - table["work"]
+    return np.max(np.abs(np.diff(energy) + lost[1:]) / np.abs(energy[1:]))
 
 
 def table(folder, name="diagnostics.csv"):

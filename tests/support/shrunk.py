@@ -48,6 +48,12 @@ SETTINGS = {
     "ternary-spinodal": ("grid.shape=[24, 24]", "time.end=150"),
     "grain-growth": ("grid.shape=[24, 24]", "time.end=15"),
     "iron-chromium": ("grid.shape=[24, 24]", "grid.length=6", "time.end=5e4"),
+    **dict.fromkeys(
+        ("diblock", "coherent-spinodal", "surface-directed"), ("grid.shape=[24, 24]", "time.end=60")
+    ),
+    "pfhub-4a": ("grid.shape=[32, 32]", "initial.radii=[8]", "time.end=2"),
+    "nucleation": ("grid.shape=[16, 16]", "time.end=10"),
+    "cooling": ("grid.shape=[16, 16]", "time.end=40", "model.constants.rate=0.1"),
     "coarsening-rate": ("grid.shape=[32, 32]", "time.end=1"),
     "time-order": ("grid.shape=[32, 32]",),
     # A loose solve magnifies round-off a billion times here, so that no two libraries agree.

@@ -1,14 +1,15 @@
-"""The equation of one QCE midpoint step, in one precision."""
+"""The equation of one QCE step, in one precision."""
 
 import math
-from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from qce_mpi.stepping.control import Proposal
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.predictor import Prediction
 from qce_mpi.stepping.programs import StepArrays, StepPrograms
-from qce_mpi.stepping.shifts import Coupling, Shifts
+from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.shifts import Fit
 from qce_mpi.stepping.solvers import Move, Witnesses
 
 
@@ -17,7 +18,8 @@ class Evaluation(NamedTuple):
 
     residual: float  # the RMS of T(X) - X, relative to the fields' scales
     dissipation: float
-    imbalance: float  # E_new - E_old + dissipation, which vanishes with the residual
+    work: float  # of sources and noise
+    imbalance: float  # E_new - E_old + dissipation - work, which vanishes with the residual
     mobility_deficit: float  # the mean of min(M, 0), relative to the flat state's
     square: float  # the residual's product with itself, as the solver weighs it
     products: list[float]  # and with each witness
@@ -27,20 +29,21 @@ class Evaluation(NamedTuple):
         return math.isfinite(self.square + self.dissipation + self.imbalance + sum(self.products))
 
 
-class Midpoint:
+class Equation:
     """(u1 - u0) / dt = div(M grad mu), where mu is the discrete gradient of E from u0 to u1.
 
     Since E(u1) - E(u0) = (mu, u1 - u0) exactly, a solution dissipates dt (M grad mu, grad mu).
     The unknown X is the change, so that its rounding is small beside the state's own digits.
+    With two stages each has such an equation, and the dissipation is their weighted sum.
     """
 
-    def __init__(self, passes: Passes, arrays: StepArrays, most_witnesses: int) -> None:
+    def __init__(self, passes: Passes, arrays: StepArrays, settings: Settings) -> None:
         self._passes, self._state, problem = passes, passes.state, passes.problem
         self._points, self._energy_unit = (
             problem.grid.size,
             problem.grid.volume * problem.energy_unit,
         )
-        self._programs = StepPrograms(passes, arrays, most_witnesses)
+        self._programs = StepPrograms(passes, arrays, settings.depth, settings.seed)
         self._turn = 0  # which of the two arrays of operands holds the old state's
 
     def take_up(self) -> Reading:
@@ -48,21 +51,21 @@ class Midpoint:
 
         Only the reading's curvatures are measured.
         """
-        self._programs.opening_state()
+        self._passes.surroundings.set_times(self._state.progress.time, self._state.progress.time)
+        self._programs.opening_state(None)()
         self._programs.keeping(self._turn)()
         return self._passes.gauge.read()
 
-    def begin(
-        self,
-        dt: float,
-        shifts: Sequence[Shifts],
-        couplings: Mapping[tuple[int, int], Coupling],
-        prediction: Prediction,
-    ) -> Move:
+    def begin(self, proposal: Proposal, fit: Fit, prediction: Prediction) -> Move:
         """Set up a step, and return the move to its first guess."""
-        self._programs.preconditioner.update(dt, shifts, couplings)
-        self._programs.guess_weights[:] = prediction.last, prediction.earlier
-        return self._programs.candidate().guess
+        programs, now = self._programs, self._state.progress
+        self._passes.surroundings.set_times(now.time, proposal.time)
+        programs.preconditioner.update(proposal.dt, fit)
+        programs.guess_weights[:] = prediction.weights
+        if programs.noise is not None:
+            programs.noise.prepare(now.step, programs.preconditioner.rates)
+            programs.drawing_noise(self._turn)()
+        return programs.candidate().guess
 
     def evaluate(self, move: Move, witnesses: Witnesses) -> Evaluation:
         """Move X, and find its residual, with one reduction."""
@@ -71,9 +74,14 @@ class Midpoint:
         programs.crossing_points(self._turn)()
         programs.closing(witnesses)()
         sums = programs.sums.collect(self._passes.team)
+        rates, sources = programs.preconditioner.rates, self._passes.problem.sources
+        supply = (
+            sum(float(rates[field]) * sums["supply", field] for field in sources) / self._points
+        )
         return Evaluation(
             residual=math.sqrt(sums["square"]),
-            dissipation=self._energy_unit * sums["dissipation"],
+            dissipation=self._energy_unit * (sums["outflow"] + supply),
+            work=self._energy_unit * (sums["noise"] + supply),
             imbalance=self._energy_unit * sums["imbalance"],
             mobility_deficit=sums["deficit"] / self._points,
             square=sums["weighted square" if witnesses.weighs_by_diagonal else "square"],
@@ -82,8 +90,13 @@ class Midpoint:
 
     def review(self) -> Reading:
         """Of the candidate that was evaluated last."""
-        self._programs.measuring(self._programs.candidate())()
-        self._programs.surveying(1 - self._turn)()
+        programs = self._programs
+        programs.measuring(programs.candidate())()
+        if self._passes.tableau.stages == 1:
+            programs.surveying(1 - self._turn)()
+        else:  # only its stages have been to the points
+            programs.opening_state(programs.candidate())()
+            programs.keeping(1 - self._turn)()
         return self._passes.gauge.read()
 
     def review_filtered(self, move: Move, pull: float) -> Reading:

@@ -1,0 +1,49 @@
+"""Turns [[model.long_range]] and [model.elasticity] into terms."""
+
+from qce_mpi.algebra.continuity import check_continuous
+from qce_mpi.algebra.graph import Node
+from qce_mpi.errors import InputError
+from qce_mpi.job.schema import Elasticity, Job
+from qce_mpi.job.vocabulary import Place, Vocabulary
+from qce_mpi.model.fields import AXES, GIVEN
+from qce_mpi.model.long_range import LongRange, Moduli, TypedKernel
+
+
+def long_range_terms(job: Job, words: Vocabulary) -> tuple[LongRange, ...]:
+    grid, terms = job.grid.build(), []
+    for index, section in enumerate(job.model.long_range or ()):
+        label = f"model.long_range[{index}]"
+        kernel = TypedKernel(words.parse(section.kernel, f"{label}.kernel", Place.KERNEL))
+        of = _charge(section.of or words.fields[0], f"{label}.of", words)
+        terms.append(LongRange(of, kernel, label, grid.ndim))
+    if (elasticity := job.model.elasticity) is not None:
+        misfit = _charge(elasticity.misfit, "model.elasticity.misfit", words)
+        terms.append(LongRange(misfit, _moduli(elasticity), "model.elasticity", grid.ndim))
+    sizes = [share * grid.largest_wavenumber for share in (0.02, 0.2, 0.9)]
+    for term in terms:
+        for axis in (axis for axis in range(grid.ndim) if not grid.periodic[axis]):
+            if not all(term.is_mirrored_along(axis, size) for size in sizes):
+                raise InputError(
+                    f"{term.label}.kernel changes with the sign of k{AXES[axis]}, and a wall is a "
+                    f"mirror. Make {AXES[axis]} periodic, or the kernel even in k{AXES[axis]}."
+                )
+    return tuple(terms)
+
+
+def _charge(text: str, label: str, words: Vocabulary) -> Node:
+    node = words.parse(text, label, Place.CHARGE)
+    if not node.variables - GIVEN:
+        raise InputError(f"{label} does not depend on a field. Write it as 0.01*{words.fields[0]}.")
+    check_continuous(node, label, GIVEN)
+    return node
+
+
+def _moduli(section: Elasticity) -> Moduli:
+    isotropic = (section.c11 - section.c12) / 2
+    moduli = Moduli(section.c11, section.c12, isotropic if section.c44 is None else section.c44)
+    if not moduli.are_stable:
+        raise InputError(
+            "model.elasticity: these moduli are not stable, since some strain would lower the "
+            "energy. They need c44 > 0, c11 > c12 and c11 + 2*c12 > 0."
+        )
+    return moduli

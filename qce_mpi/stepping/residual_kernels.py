@@ -1,0 +1,139 @@
+"""The kernels over a tile of the spectrum that find a step's residual.
+
+With X for the unknowns, a for the tableau's matrix (1/2 for the midpoint rule), and F for the
+pointwise part of the discrete gradient:
+
+    mu = L (v + a X) + F,    outflow = -rate div(M grad mu),    T(X) - X = -(X + outflow) / D
+
+A field that is not conserved has outflow = rate M mu. Sources and noise are taken from the outflow.
+L, M and D may be matrices over the fields.
+"""
+
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from qce_mpi.algebra.stages import Tableau
+from qce_mpi.kernels.code import Code
+from qce_mpi.kernels.values import Value, total
+from qce_mpi.parallel.buffers import DOUBLE
+from qce_mpi.spectral.transform import Route
+from qce_mpi.stepping.mode_kernels import write_operands
+from qce_mpi.stepping.modes import Mode, Modes
+from qce_mpi.stepping.preconditioner import Preconditioner
+from qce_mpi.stepping.solvers import Witnesses
+from qce_mpi.stepping.sums import Sums
+
+
+class Spectra(NamedTuple):
+    state: NDArray
+    unknowns: NDArray
+    mu: NDArray | None  # kept only for a second trip to the points
+    noise: NDArray | None
+
+
+def gathered(modes: Modes, mode: Mode, route: Route, unknown: int) -> list[Value]:
+    """The terms D^T w of one unknown, for what the points have sent back on each operand D."""
+    scale = mode.code.number(1 / modes.problem.grid.transform_gain)
+    return [
+        mode.apply(operand.derivative, scale * mode.read(tiles), adjoint=True)
+        for operand, tiles in zip(route.operands, route.modes, strict=True)
+        if operand.field == unknown
+    ]
+
+
+def _potentials(
+    modes: Modes, mode: Mode, route: Route, tableau: Tableau, spectra: Spectra
+) -> list[Value]:
+    """By unknown."""
+    count, unknowns = len(spectra.state), [mode.read(tiles) for tiles in spectra.unknowns]
+    olds = [
+        mode.scaled(field, mode.read(tiles, DOUBLE)) for field, tiles in enumerate(spectra.state)
+    ]
+    potentials: list[Value] = []
+    for shares in tableau.matrix:
+        values = [
+            old + total([a * x for a, x in zip(shares, unknowns[field::count], strict=True)])
+            for field, old in enumerate(olds)
+        ]
+        for field in range(count):
+            linear = [entry * values[column] for column, entry in mode.row(field).items()]
+            potentials.append(
+                total([total(gathered(modes, mode, route, len(potentials))), *linear])
+            )
+    return potentials
+
+
+def _uniform_flows(modes: Modes, mode: Mode, field: int, potentials: list[Value]) -> list[Value]:
+    """The flat state's mobilities act in Fourier space, and so on the Nyquist mode too."""
+    problem, flows = modes.problem, []
+    for (row, column), entry in problem.flat_mobility.items():
+        if row == field:
+            flow = mode.driven(field, potentials[column])
+            share = entry / problem.mobility_unit(row, column)
+            flows.append(flow if row == column else mode.code.number(share) * flow)
+    return flows
+
+
+def open_flux(modes: Modes, route: Route, flux: Route, tableau: Tableau, spectra: Spectra) -> Code:
+    """Keep mu, and fill the flux's route with it or its slopes."""
+    assert spectra.mu is not None
+    code = Code(modes.precision)
+    with modes.over_tile(code) as mode:
+        potentials = _potentials(modes, mode, route, tableau, spectra)
+        for tiles, potential in zip(spectra.mu, potentials, strict=True):
+            mode.write(tiles, potential)
+        write_operands(mode, flux, potentials)
+    return code
+
+
+def residual(
+    modes: Modes,
+    route: Route,
+    tableau: Tableau,
+    spectra: Spectra,
+    *,
+    preconditioner: Preconditioner,
+    witnesses: Witnesses,
+    sums: Sums,
+    result: NDArray,
+) -> Code:
+    """Put T(X) - X into `result`, which may overlie the route. It is the flux's, if mu is kept.
+
+    Sums its square, the products that the solver asks for, and the terms of the energy identity.
+    """
+    code, count = Code(modes.precision), len(spectra.state)
+    shortfalls: list[list[Value]] = [[] for _ in tableau.weights]
+    with modes.over_tile(code) as mode:
+        if spectra.mu is None:
+            potentials = _potentials(modes, mode, route, tableau, spectra)
+        else:
+            potentials = [mode.read(tiles) for tiles in spectra.mu]
+        for unknown, potential in enumerate(potentials):
+            stage, field = divmod(unknown, count)
+            flows = _uniform_flows(modes, mode, field, potentials[stage * count :])
+            flows += [] if spectra.mu is None else gathered(modes, mode, route, unknown)
+            outflow = preconditioner.rate(mode, field) * total(flows)
+            defect = mode.read(spectra.unknowns[unknown]) + outflow
+            push = tableau.weights[stage] * mode.weight * potential
+            if spectra.noise is not None:
+                kick = mode.read(spectra.noise[field])
+                defect -= kick
+                code.add_to(sums["noise"], push * kick)
+            code.add_to(sums["outflow"], push * outflow)
+            code.add_to(sums["imbalance"], push * defect)
+            shortfalls[stage].append(-defect)
+        residuals = [found for own in preconditioner.solve(mode, shortfalls) for found in own]
+        for tiles in route.modes:  # the x stage, with its strides, would fetch it slowly
+            mode.prefetch_next_tile(tiles)
+        for unknown, found in enumerate(residuals):
+            mode.write(result[unknown], found)
+            stored = mode.rounded(found, witnesses.dtype)
+            weighted = mode.weight * stored
+            code.add_to(sums["square"], weighted * stored)
+            if witnesses.weighs_by_diagonal:
+                weighted *= preconditioner.diagonal(mode, unknown % count)
+                code.add_to(sums["weighted square"], weighted * stored)
+            for place, witness in enumerate(witnesses.arrays):
+                code.add_to(sums[place], weighted * mode.read(witness[unknown]))
+    return code
