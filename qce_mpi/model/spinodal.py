@@ -58,7 +58,8 @@ def _opened(curvature: Node, ends: Interval, inside: NDArray, mean: float) -> In
     deepest = inside[np.argmin(sampled(curvature, inside))]
     below, above = deepest - ends[0], ends[1] - deepest
     fades = [abs(evaluate(curvature, u=2 * end - deepest)) for end in ends]
-    faint = 1e-12 * abs(evaluate(curvature, u=deepest))
+    is_singular = deepest in (inside[0], inside[-1])
+    faint = 0.0 if is_singular else 1e-12 * abs(evaluate(curvature, u=deepest))
     low = ends[0] < mean - _OFFSETS[-2] or (below > 10 * above and fades[0] < faint)
     high = ends[1] > mean + _OFFSETS[-2] or (above > 10 * below and fades[1] < faint)
     return -math.inf if low else ends[0], math.inf if high else ends[1]
@@ -81,7 +82,7 @@ def _dips(curvature: Node, u: NDArray) -> NDArray:
         low, high = near[rows, best - 1], near[rows, best + 1]
     bottoms = (low + high) / 2
     # One that only touches zero is no spinodal, whatever round-off says.
-    is_real = sampled(curvature, bottoms) < -1e-12 * (left + right)[places]
+    is_real = sampled(curvature, bottoms) < -1e-12 * (left[places] + right[places])
     return np.asarray(bottoms[is_real])
 
 

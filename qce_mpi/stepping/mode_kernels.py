@@ -63,7 +63,7 @@ def convolve(modes: Modes, route: Route) -> Code:
     with modes.over_tile(code) as mode:
         scale = code.number(1 / problem.grid.transform_gain)
         for place, tiles in zip(problem.split.carried, route.modes, strict=True):
-            mode.write(tiles, scale * mode.kernel(place) * mode.read(tiles))
+            mode.write(tiles, scale * mode.kernel(place) * mode.unpadded(mode.read(tiles)))
     return code
 
 
@@ -72,7 +72,7 @@ def power(modes: Modes, route: Route, place: int, sums: Sums) -> Code:
     code = Code(DOUBLE)
     with modes.over_tile(code) as mode:
         charge = code.number(1 / modes.problem.grid.transform_gain) * mode.read(route.modes[0])
-        charge = select(mode.weight > 0, charge, 0)
+        charge = mode.unpadded(charge)
         code.add_to(sums["power", place], mode.weight * mode.kernel(place) * charge * charge)
     return code
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from qce_mpi.kernels.code import Code, Pointer
-from qce_mpi.kernels.values import Value, total
+from qce_mpi.kernels.values import Value, select, total
 from qce_mpi.parallel.buffers import DOUBLE, HALF, SINGLE
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.operand import SLOPES, Derivative, Operand
@@ -136,6 +136,10 @@ class Mode:
     @cached_property
     def origin(self) -> Value:
         return self._product(self._modes.origin)
+
+    def unpadded(self, value: Value) -> Value:
+        """A route that began at the points has anything in its padding."""
+        return select(self.weight > 0, value, 0)
 
     @property
     def missed(self) -> Value:

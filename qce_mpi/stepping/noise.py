@@ -107,5 +107,6 @@ class Noise:
                 white, *fluxes = gathered(modes, mode, self._route, field)
                 if self._problem.fields[field].is_conserved:
                     white *= intrinsic("sqrt", mode.missed if fluxes else mode.k2)
-                mode.write(tiles, code.setting(self._amplitudes[field:]) * sum(fluxes, white))
+                kick = code.setting(self._amplitudes[field:]) * sum(fluxes, white)
+                mode.write(tiles, mode.unpadded(kick))
         return code

@@ -60,7 +60,7 @@ def test_its_divided_difference_is_exact_and_stable(precision):
         old.astype(float),
         new.astype(float),
     )
-    allowed = 300 * np.finfo(precision).eps
+    allowed = 300 * float(np.finfo(precision).eps)
     assert found == pytest.approx(evaluate(gradient, u=new, u_old=old), abs=allowed)
     assert found * (new - old) == pytest.approx(
         evaluate(node, u=new) - evaluate(node, u=old), abs=allowed

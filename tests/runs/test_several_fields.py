@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 import qce_mpi
 from tests.support import coupled, runs
@@ -81,8 +82,8 @@ def test_dispersion_gives_the_eigenvalues_of_each_mode(tmp_path):
     pushes = (1e-6 * unit[:, None, None] * wave for unit in np.eye(3))
     columns = [coupled.rate(flat + p, True) - coupled.rate(flat - p, True) for p in pushes]
     expected = np.linalg.eigvals([(c * wave).mean(axis=(1, 2)) / 1e-6 for c in columns])
-    rates = [np.interp(0.5, found["k"], own) for own in found["rates"]]
-    assert rates == pytest.approx(sorted(expected, reverse=True), abs=2e-4)
+    rates = [CubicSpline(found["k"], own)(0.5) for own in found["rates"]]
+    assert rates == pytest.approx(sorted(expected, reverse=True), abs=1e-6)
     assert max(found["rate"]) == pytest.approx(found["fastest_rate"], rel=1e-3)
 
 

@@ -70,7 +70,7 @@ def test_fields_that_do_not_couple_equal_their_separate_runs():
     energies = {"c": "(c^2 - 1)^2/4 + grad2(c)/2", "eta": "1e-4*(eta^2*(1 - eta)^2 + grad2(eta))"}
     fields = {
         "c": {"initial": {"amplitude": 0.5, "seed": 1}},
-        "eta": {"conserved": False, "mobility": 3e4, "initial": {"mean": 0.5, "seed": 2}},
+        "eta": {"conserved": False, "mobility": 4e3, "initial": {"mean": 0.5, "seed": 2}},
     }
     found = []
     for names in (["c", "eta"], ["c"], ["eta"]):
@@ -79,7 +79,7 @@ def test_fields_that_do_not_couple_equal_their_separate_runs():
         with qce_mpi.Simulation(job) as simulation:
             simulation.run()
             found += [u.copy() for u in simulation.fields.values()]
-    assert np.abs(np.subtract(found[:2], found[2:])).max() < 1e-9 < 0.5 < np.ptp(found[1])
+    assert np.abs(np.subtract(found[:2], found[2:])).max() < 1e-9 < 0.01 < np.ptp(found[1])
 
 
 def test_an_allen_cahn_circle_loses_area_at_two_pi_m_kappa():

@@ -76,10 +76,10 @@ def test_a_column_that_the_old_rows_lack_costs_none_of_them(tmp_path):
     qce_mpi.restart(tmp_path, {"time.max_steps": 6})
     table = runs.table(tmp_path)
     assert np.array_equal(table["energy"][:5], before["energy"])
-    assert np.isnan(table[table.dtype.names[-1]]).tolist() == [True] * 5 + [False] * 2
+    assert np.isnan(table["transforms"]).tolist() == [True] * 5 + [False] * 2
 
 
-@pytest.mark.parametrize("damage", ["2,oops,1", "2,1e,1,1,1,1,1,1,1,1", "\0\0\0"])
+@pytest.mark.parametrize("damage", ["2,oops,1", "2,1e" + ",1" * 11, "\0\0\0"])
 @pytest.mark.parametrize("while_running", [False, True])
 def test_a_damaged_row_is_a_warning(tmp_path, damage, while_running):
     path = tmp_path / "diagnostics.csv"
