@@ -20,6 +20,7 @@ if _TYPE_CHECKING:
     from qce_mpi.studies.convergence import converge
     from qce_mpi.studies.dispersion import dispersion
     from qce_mpi.studies.scaling import scale
+    from qce_mpi.studies.sweep import sweep
     from qce_mpi.studies.wulff import wulff
 
 _HOMES = {
@@ -35,6 +36,7 @@ _HOMES = {
     "restart": "runs.start",
     "run": "runs.start",
     "scale": "studies.scaling",
+    "sweep": "studies.sweep",
     "write_report": "report.page",
     "wulff": "studies.wulff",
 }
@@ -53,6 +55,7 @@ __all__ = [
     "restart",
     "run",
     "scale",
+    "sweep",
     "write_report",
     "wulff",
 ]

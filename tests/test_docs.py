@@ -25,7 +25,9 @@ def blocks(language):
 def test_every_key_is_in_the_reference():
     page = (launch.ROOT / "docs/job.md").read_text()
     parts = dict(
-        re.findall(r"^## `?\[?(\w+)(?:\.NAME)?\]?`?\n(.*?)(?=^## |\Z)", page, re.MULTILINE | re.DOTALL)
+        re.findall(
+            r"^## `?\[?(\w+)(?:\.NAME)?\]?`?\n(.*?)(?=^## |\Z)", page, re.MULTILINE | re.DOTALL
+        )
     )
     tables = {name: field.annotation for name, field in schema.Job.model_fields.items()}
     del tables["name"]

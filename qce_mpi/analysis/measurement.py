@@ -39,9 +39,24 @@ class Measurer:
 
     def __init__(self, layout: Layout, problem: Problem, index: int) -> None:
         self._layout, self._field, self._index = layout, problem.fields[index], index
+        self._is_noisy = problem.model.temperature > 0
         self._is_alone, self._phases = len(problem.fields) == 1, None
         if self._is_alone and not problem.model.given and (spinodal := self._field.scales.spinodal):
             self._phases = find_phases(problem.model.along(index, [self._field.mean]), spinodal)
+
+    def height(self, u: Array) -> NDArray:
+        """Positive in the phase whose domains are counted: the minority of a mixture, and else
+        where the field is high. Collective."""
+        phases, field = self._phases, self._field
+        highest, lowest = self._layout.team.max([u.max(), -u.min()]).tolist()
+        middle = phases.middle if phases else (highest - lowest) / 2
+        is_majority = (
+            self._is_alone and field.keeps_its_mean and field.mean > middle + 1e-2 * field.unit
+        )
+        height = np.empty(u.shape, np.float32)
+        for rows in row_chunks(u.shape):
+            height[rows] = (u[rows] - middle) / (-field.unit if is_majority else field.unit)
+        return height
 
     def measure(self, now: Progress, u: Array, spectrum: NDArray) -> tuple[Measurement, Shells]:
         grid, team, phases = self._layout.grid, self._layout.team, self._phases
@@ -72,7 +87,7 @@ class Measurer:
         return row, shells
 
     def is_under_resolved(self, now: Progress, row: Measurement) -> bool:
-        """Only once there are interfaces: the noise of a start says nothing about them."""
+        """Only once there are interfaces. Noise, of the start or of heat, would hide them."""
         scales = self._field.scales
         has_interfaces = row.u_max - row.u_min > scales.field and now.time > 10 * (scales.time or 0)
-        return has_interfaces and now.step > 0 and row.tail > _WORST_TAIL
+        return has_interfaces and not self._is_noisy and now.step > 0 and row.tail > _WORST_TAIL

@@ -14,7 +14,7 @@ from qce_mpi.version import __version__
 T = TypeVar("T")
 
 _EPILOGUE = """\
-With no command, `run` is meant. Put `mpirun -n P` before run, restart, converge or doctor.
+With no command, `run` is meant. Put `mpirun -n P` before run, restart, sweep, converge or doctor.
 Exit status: 0 finished, 2 bad input, 3 the solver could not go on, 75 stopped early and can be
 resumed, 1 anything else."""
 
@@ -77,6 +77,14 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     add = command("restart", "continue a run, or branch from it")
     add("source", metavar="DIR|CHECKPOINT")
     add("--out", metavar="DIR", help="branch into this folder, where the model or grid may differ")
+    add("--max-walltime", **walltime)
+
+    add = command("sweep", "run a job over every combination of some keys' values", job=True)
+    add("--vary", action="append", default=[], metavar="KEY=V1,V2", help="as in initial.seed=0,1,2")
+    add("--out", required=True, metavar="DIR", help="for the runs' folders; alone, go on with them")
+    add("--ranks", type=int, metavar="P", help="of each run (default: all, shared out)")
+    add("--batch", choices=("slurm", "pbs"), help="write the script of an array, and run nothing")
+    add("--task", type=int, metavar="N", help="only this run, counted from 0, as that script does")
     add("--max-walltime", **walltime)
 
     add = command("status", "tell what a run is doing")

@@ -16,9 +16,10 @@ _MODULES = {
     "running": ("run", "restart"),
     "queries": ("status", "example"),
     "studies": ("report", "lift", "dispersion", "wulff", "converge", "scale"),
+    "sweeping": ("sweep",),
     "doctor": ("doctor",),
 }
-_PARALLEL = ("run", "restart", "converge")
+_PARALLEL = ("run", "restart", "converge", "sweep")
 
 
 def main(words: Sequence[str] | None = None) -> int:

@@ -11,13 +11,14 @@ from qce_mpi.runs.signals import WARNINGS, catching_signals
 
 if TYPE_CHECKING:
     from qce_mpi.parallel.team import Team
-    from qce_mpi.runs.loop import Options, Result
+    from qce_mpi.runs.loop import Options
+    from qce_mpi.runs.result import Result
 
-_RESUMABLE = 75
+RESUMABLE = 75
 
 
 @contextmanager
-def _session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
+def command_session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's own waits for a long call to end
     with catching_signals(WARNINGS):
@@ -37,11 +38,11 @@ def _session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
 
 
 def _exit_status(result: "Result") -> int:
-    return 0 if result.state == "finished" else _RESUMABLE
+    return 0 if result.state == "finished" else RESUMABLE
 
 
 def run(arguments: Namespace) -> int:
-    with _session(arguments) as (team, options):
+    with command_session(arguments) as (team, options):
         from qce_mpi.job.overrides import parse_assignments
         from qce_mpi.job.reading import load_job
         from qce_mpi.runs.start import start_run
@@ -63,7 +64,7 @@ def run(arguments: Namespace) -> int:
 
 
 def restart(arguments: Namespace) -> int:
-    with _session(arguments) as (team, options):
+    with command_session(arguments) as (team, options):
         from qce_mpi.job.overrides import parse_assignments
         from qce_mpi.runs.start import restart_run
 

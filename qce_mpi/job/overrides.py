@@ -96,4 +96,5 @@ def _drop_what_it_replaces(data: dict[str, Any], keys: tuple[str, ...], value: A
     elif keys[0] == "output" and len(keys) == 3 and keys[2] in _SCHEDULE_KINDS:
         schedule = section.get(keys[1])
         if isinstance(schedule, dict) and keys[2] not in schedule:
-            schedule.clear()
+            for key in (*_SCHEDULE_KINDS, "start", "exact", "ends"):
+                schedule.pop(key, None)

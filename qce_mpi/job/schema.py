@@ -1,5 +1,6 @@
 """Every key of a job, with its default. docs/job.md says what each one means."""
 
+import html
 import math
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
@@ -274,10 +275,39 @@ class Schedule(Section):
             self.ends = any((self.every, self.per_decade, self.steps, self.wall))
 
 
+class Extracts(Schedule):
+    """Every so many points, of the whole box or of planes across it."""
+
+    stride: Count = 1
+    x: Number | None = None
+    y: Number | None = None
+    z: Number | None = None
+
+    def selection(self, grid: Grid) -> tuple[slice, ...]:
+        """A plane is the one nearest to its coordinate."""
+        parts = []
+        for axis, place in enumerate((self.x, self.y, self.z)):
+            low = grid.corner[axis] if axis < grid.ndim else math.nan
+            if place is not None and not (
+                axis < grid.ndim and low <= place <= low + grid.length[axis]
+            ):
+                raise ValueError(
+                    f"output.extracts.{'xyz'[axis]} is outside the box. Move or remove it."
+                )
+            if place is not None:
+                index = int(abs(grid.points(axis) - place).argmin())
+                parts.append(slice(index, index + 1, 1))
+            elif axis < grid.ndim:
+                parts.append(slice(0, grid.shape[axis], self.stride))
+        return tuple(parts)
+
+
 class OutputSection(Section):
     snapshots: Schedule | None = None
     checkpoints: Schedule = Field(default_factory=lambda: Schedule(wall="00:15:00"))
     analysis: Schedule | None = None
+    morphology: Schedule | None = None
+    extracts: Extracts | None = None
     keep: Count = 2
     precision: Annotated[str, one_of("float64", "float32")] = "float64"
     free_energy_table: bool = False
@@ -328,6 +358,10 @@ class Job(Section):
             )
         for schedule in (output.snapshots, output.analysis, output.checkpoints):
             schedule.fill(self.time.end, exact=schedule is not output.checkpoints)
+        for extra in filter(None, (output.morphology, output.extracts)):
+            extra.fill(self.time.end, exact=False)
+        if output.extracts is not None:
+            output.extracts.selection(self.grid.build())
         if output.stress and (self.model.elasticity is None or "no-flux" in self.grid.boundary):
             raise ValueError("output.stress needs model.elasticity and a periodic grid. Remove it.")
         if len(self.fields) > MOST_FIELDS:
@@ -377,6 +411,10 @@ class Job(Section):
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        text = self.to_toml()
+        return f"<pre>{html.escape(text[:20_000])}{'...' * (len(text) > 20_000)}</pre>"
 
 
 def field_names(job: Job) -> list[str]:

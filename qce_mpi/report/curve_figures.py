@@ -14,8 +14,11 @@ TITLES = {
 
 
 def coarsening(all_laws: list[Laws]) -> bytes | None:
+    is_crowded = len(all_laws) > 4 and any(
+        laws.errors for laws in all_laws
+    )  # means stand for seeds
     names = [name for name in MEASURES if any((laws.measures[name] > 0).any() for laws in all_laws)]
-    figure, all_axes = panels(1, max(len(names), 1), 4.3 if len(names) > 1 else 6.5, 3.9)
+    figure, all_axes = panels(1, max(len(names), 1), 4.3 if len(names) > 1 else 6.5, 4.6)
     for axes, name in zip(all_axes, names, strict=False):
         axes.set(xlabel="t", title=TITLES[name])
         for laws in all_laws:
@@ -23,14 +26,23 @@ def coarsening(all_laws: list[Laws]) -> bytes | None:
             if not shown.any():
                 continue
             label = plain(laws.label)
-            if law := laws.fits.get(name):
+            if (law := laws.fits.get(name)) and (laws.errors is not None or not is_crowded):
                 label += f": {law.exponent:.3f} \u00b1 {law.uncertainty:.3f}"
                 ends = np.array([law.start, law.end])
                 axes.loglog(ends, law.prefactor * ends**law.exponent, "k--", lw=1, zorder=3)
                 axes.axvspan(*ends, color="0.93", zorder=0)
-            axes.loglog(laws.time[shown], laws.measures[name][shown], ".-", label=f" {label}")
+            points = laws.time[shown], laws.measures[name][shown]
+            if laws.errors is not None:
+                axes.errorbar(
+                    *points, laws.errors[name][shown], fmt=".-", capsize=2, label=f" {label}"
+                )
+            elif is_crowded:
+                axes.plot(*points, color="0.7", lw=0.7, zorder=1)
+            else:
+                axes.plot(*points, ".-", label=f" {label}")
+            axes.set(xscale="log", yscale="log")
         if axes.lines:
-            axes.legend(fontsize="small")
+            axes.legend(fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.16))
     return png(figure) if any(axes.lines for axes in all_axes) else None
 
 

@@ -13,6 +13,7 @@ from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.text import printable, replace_bytes, writing
 
 COLOURS = "RdBu_r"
+_LABEL_INCHES = 0.55  # that a tick's label needs, with room beside it
 
 
 def panels(rows: int, columns: int, width: float = 4.6, height: float = 3.7) -> tuple[Figure, Any]:
@@ -62,12 +63,24 @@ def png(figure: Figure, dpi: int = 110) -> bytes:
 def _label_plainly(axis: Axis) -> None:
     """Typeset powers of ten and their minor ticks would take most of a report's time."""
     low, high = sorted(axis.get_view_interval())
-    if high < 4 * low:
-        axis.set_major_locator(MaxNLocator(5))
-    elif high < 60 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axis.set_major_formatter("{x:g}")
+    width = axis.axes.get_position().width * axis.axes.figure.bbox.width / axis.axes.figure.dpi
+    most = max(3, int(width / _LABEL_INCHES)) if axis.axis_name == "x" else 8  # type: ignore
+    for locator in (MaxNLocator(most - 1), LogLocator(subs=(1, 2, 5)), LogLocator(subs=(1, 3))):
+        ticks = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
+        if 2 <= len(ticks) <= most and (high < 4 * low or isinstance(locator, LogLocator)):
+            axis.set_major_locator(locator)
+            break
+    else:
+        axis.set_major_locator(LogLocator(numticks=most))
+    axis.set_major_formatter(lambda value, _: _short(value))
     axis.set_minor_locator(NullLocator())
+
+
+def _short(value: float) -> str:
+    if 1e-3 <= abs(value) < 1e5:
+        return f"{value:g}"
+    mantissa, exponent = f"{value:e}".split("e")
+    return f"{float(mantissa):g}e{int(exponent)}"
 
 
 def save(path: Path, picture: bytes) -> None:

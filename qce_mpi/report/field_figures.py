@@ -122,14 +122,15 @@ def summary(run: Results) -> bytes:
         if (image := _draw(left, run, item, _limits([item]))) is not None:
             _explain_colours(figure, image, run, left)
     time, energy = run.diagnostics["time"], run.diagnostics["energy"]
-    right.plot(time, energy, label="in all")
+    is_logarithmic = run.job.time.dt is None and time.size > 1
+    # Only what the axis shows is plotted, or else the first instant would set the other's range.
+    shown = time >= (max(time[1], time[-1] * 1e-5) if is_logarithmic else 0)
+    right.plot(time[shown], energy[shown], label="in all")
     if run.job.model.elasticity is not None:
-        right.plot(time, run.diagnostics["elastic_energy"], label="elastic")
+        right.plot(time[shown], run.diagnostics["elastic_energy"][shown], label="elastic")
         right.legend()
     right.set(xlabel="t", ylabel="E", title="Free energy")
-    if run.job.time.dt is None and time.size > 1:
-        right.set_xscale("log")
-        right.set_xlim(left=max(time[1], time[-1] * 1e-5))
+    right.set_xscale("log" if is_logarithmic else "linear")
     return png(figure)
 
 

@@ -9,8 +9,11 @@ from typing import Any
 from qce_mpi.analysis.growth import WINDOW_RULE
 from qce_mpi.errors import InputError
 from qce_mpi.report import curve_figures, field_figures
+from qce_mpi.report.domain_figures import domains
 from qce_mpi.report.drawing import save
+from qce_mpi.report.isosurface import isosurface
 from qce_mpi.report.results import MEASURES, Laws, Results, seed_averages
+from qce_mpi.report.statement import state_model
 from qce_mpi.storage.table import export_free_energy
 from qce_mpi.storage.text import printable, replace_text, writing
 from qce_mpi.version import __version__
@@ -20,9 +23,10 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
        margin: 2rem auto; padding: 0 1rem }
 img { max-width: 100% } h1, td { overflow-wrap: anywhere } h2 { margin-top: 2.2rem }
 table { border-collapse: collapse; margin: 1rem 0 }
-pre { background: #f5f5f5; padding: 1rem; overflow: auto }
+pre { background: #f5f5f5; padding: 1rem; white-space: pre-wrap; overflow-wrap: anywhere }
 th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ddd }
 """
+_NO_DOMAINS = "<p>To count them, set <code>output.morphology = { per_decade = 4 }</code>.</p>"
 
 
 def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[str, Any]:
@@ -41,12 +45,16 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
     """
     if not folders:
         raise InputError("A report needs a run folder. Name one or more.")
-    runs = [Results(Path(folder)) for folder in folders]
+    return write_page([Results(Path(folder)) for folder in folders], out)
+
+
+def write_page(runs: list[Results], out: str | Path | None, opening: str = "") -> dict[str, Any]:
+    """`opening` is HTML, in place of the overview."""
     if len({run.label for run in runs}) < len(runs):
         for run in runs:
             run.label = str(run.folder.path)
     single = runs[0] if len(runs) == 1 else None
-    home = Path(out or (folders[0] if single else "comparison"))
+    home = Path(out or (single.folder.path if single else "comparison"))
     with writing(home):
         home.mkdir(parents=True, exist_ok=True)
     views = [view for run in runs for view in run.each_field]
@@ -61,12 +69,15 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
         return f'<p><img alt="{description}" src="{source}"></p>'
 
     title = escape(printable(single.job.name if single else f"{len(runs)} runs compared"))
-    parts = [f"<h1>{title}</h1>", _overview(runs)]
+    parts = [f"<h1>{title}</h1>", opening or _overview(runs)]
     if single:
         parts.append(figure("summary.png", "the field and energy", field_figures.summary(single)))
+    parts += ["<h2>Model</h2>", *_models(runs)]
     parts += ["<h2>Fields</h2>", figure("fields.png", "the fields", field_figures.fields(runs))]
     if single and len(views) > 1:
         parts.append(figure("each-field.png", "each field", field_figures.each_field(single)))
+    if single and single.grid.ndim == 3:
+        parts.append(figure("isosurface.png", "the interface", isosurface(single)))
     if single:
         parts.append(figure("animation.gif", "the field in time", field_figures.animation(single)))
     parts += [
@@ -76,6 +87,10 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
         "<h2>Structure factor</h2>",
         _collapse(structures),
         figure("structure.png", "the structure factor", curve_figures.structure(views)),
+        "<h2>Domains</h2>",
+        figure("domains.png", "the domains", picture)
+        if (picture := domains(views))
+        else _NO_DOMAINS,
         "<h2>Solver</h2>",
         figure("solver.png", "the steps", curve_figures.solver(runs)),
         "<h2>Job</h2>",
@@ -107,7 +122,19 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
     }
 
 
-def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def _models(runs: list[Results]) -> list[str]:
+    """Each once."""
+    labels: dict[str, list[str]] = {}
+    for run in runs:
+        labels.setdefault(state_model(run.job), []).append(run.label)
+    return [
+        f"<p>{escape(printable(', '.join(own)))}:</p>" * (len(labels) > 1)
+        + f"<pre>{escape(printable(text))}</pre>"
+        for text, own in labels.items()
+    ]
+
+
+def html_table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def row(tag: str, cells: Sequence[object]) -> str:
         return (
             "<tr>" + "".join(f"<{tag}>{escape(printable(str(c)))}</{tag}>" for c in cells) + "</tr>"
@@ -117,7 +144,7 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _overview(runs: list[Results]) -> str:
-    return _table(
+    return html_table(
         ("Run", "State", "Grid", "Steps", "Time", "Energy", "Ranks"),
         (
             (
@@ -154,7 +181,7 @@ def _exponents(all_laws: list[Laws]) -> str:
         for laws in all_laws
         if not laws.fits
     )
-    return (_table(head, rows) if rows else "") + without + f"<p>{WINDOW_RULE}</p>"
+    return (html_table(head, rows) if rows else "") + without + f"<p>{WINDOW_RULE}</p>"
 
 
 def _collapse(structures: list[tuple[str, dict[str, float | None]]]) -> str:
@@ -168,4 +195,4 @@ def _collapse(structures: list[tuple[str, dict[str, float | None]]]) -> str:
         if numbers["collapse_scatter"] is not None
     ]
     head = ("Run", "Scatter of the collapse", "Porod slope, without the interface's form factor")
-    return _table(head, rows) if rows else ""
+    return html_table(head, rows) if rows else ""

@@ -3,7 +3,7 @@
 import copy
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -46,6 +46,7 @@ class Laws:
     measures: dict[str, Array]
     fits: dict[str, growth.PowerLaw]
     is_conserved: bool
+    errors: dict[str, Array] | None = None  # of a mean
 
 
 class Results:
@@ -69,11 +70,11 @@ class Results:
         )
         if not self.diagnostics:
             raise InputError(f"{path} has no results yet. Wait for its first step.")
-        self.masses = {name: self.diagnostics[self._column("mass", name)] for name in names}
+        self.masses = {name: self.diagnostics[self.column("mass", name)] for name in names}
         if not all(np.isfinite(mass[-1]) for mass in self.masses.values()):
             raise InputError(f"{self.folder.diagnostics} has no mass. Restore that column.")
 
-    def _column(self, name: str, field: str) -> str:
+    def column(self, name: str, field: str) -> str:
         return name if field == self.model.names[0] else f"{name}_{field}"
 
     @cached_property
@@ -96,7 +97,7 @@ class Results:
     def _as_first(
         self, table: dict[str, Array], own: Sequence[str], field: str
     ) -> dict[str, Array]:
-        return table | {name: table[self._column(name, field)] for name in own if table}
+        return table | {name: table[self.column(name, field)] for name in own if table}
 
     @property
     def is_conserved(self) -> bool:
@@ -197,7 +198,7 @@ def seed_averages(runs: list[Results]) -> list[Laws]:
     for run in (run for run in runs if run.laws.time.size > 1):
         alike = (key for key in groups if key.field == run.field and _differ_by_seed(key, run))
         groups[next(alike, run)].append(run)
-    return [_average(group) for group in groups.values() if len(group) > 1]
+    return [average(group) for group in groups.values() if len(group) > 1]
 
 
 def _differ_by_seed(first: Results, second: Results) -> bool:
@@ -205,7 +206,7 @@ def _differ_by_seed(first: Results, second: Results) -> bool:
     return bool(keys) and all(key.endswith("initial.seed") for key in keys)
 
 
-def _average(group: list[Results]) -> Laws:
+def average(group: list[Results]) -> Laws:
     first = group[0]
     start = max(run.laws.time[run.laws.time > 0][0] for run in group)
     end = min(run.laws.time[-1] for run in group)
@@ -222,4 +223,8 @@ def _average(group: list[Results]) -> Laws:
         exponents = [fit.exponent for fit in single if fit is not None]
         error = float(np.std(exponents, ddof=1)) / len(exponents) ** 0.5
         laws.fits[name] = law._replace(uncertainty=float(np.hypot(law.uncertainty, error)))
-    return laws
+    errors = {
+        name: np.std([measures[name] for measures in each], axis=0, ddof=1) / len(each) ** 0.5
+        for name in MEASURES
+    }
+    return replace(laws, errors=errors)

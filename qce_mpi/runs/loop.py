@@ -6,14 +6,22 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from qce_mpi.errors import SolverError, describe
 from qce_mpi.job.schedule import next_target, wall_interval
 from qce_mpi.parallel.buffers import SINGLE
 from qce_mpi.parallel.team import shared, users_code
 from qce_mpi.runs.journal import Display, Journal
-from qce_mpi.runs.observers import Analysis, Checkpoints, Observer, Snapshots, Tables
+from qce_mpi.runs.observers import (
+    Analysis,
+    Checkpoints,
+    Domains,
+    Extracts,
+    Observer,
+    Snapshots,
+    Tables,
+)
+from qce_mpi.runs.result import Result
 from qce_mpi.runs.signals import catching_signals
 from qce_mpi.runs.stopping import STOP_FILE, Watch
 from qce_mpi.simulation.description import describe_run, describe_time, describe_walltime, versions
@@ -23,18 +31,6 @@ from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.table import export_free_energy, for_each_field
 from qce_mpi.storage.text import writing
-
-
-@dataclass(frozen=True)
-class Result:
-    """How a run ended: "finished", or "stopped" for `reason`, in which case it can be resumed."""
-
-    state: str
-    reason: str
-    folder: Path
-    step: int
-    time: float
-    energy: float
 
 
 @dataclass
@@ -96,8 +92,12 @@ class Loop:
             Snapshots(engine, folder, self._say),
             Checkpoints(engine, folder, tables),
         )
-        # The checkpoint comes last, so that whatever it stands for is already on disk.
-        observers = [snapshots, Analysis(engine, folder, tables, self._say), checkpoints]
+        observers = [snapshots, Analysis(engine, folder, tables, self._say)]
+        if self._job.output.morphology is not None:
+            observers.append(Domains(engine, folder, tables))
+        if self._job.output.extracts is not None:
+            observers.append(Extracts(engine, folder))
+        observers.append(checkpoints)  # last, so that whatever it stands for is already on disk
         watch = Watch(
             self._team,
             folder.stop,

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from qce_mpi.analysis.measurement import OF_A_FIELD, Measurement, Measurer
+from qce_mpi.analysis.morphology import DOMAIN_COLUMNS, Morphology, measure_morphology
 from qce_mpi.analysis.structure import STRUCTURE_COLUMNS
 from qce_mpi.errors import SolverError
 from qce_mpi.job.schedule import Timetable
@@ -147,6 +148,50 @@ class Analysis(Observer):
                 "of the squared gradient is in the shortest third of the waves. Use a finer grid; "
                 "`restart` can branch onto one."
             )
+
+
+class Domains(Observer):
+    name = "morphology"
+
+    def __init__(self, engine: Engine, folder: RunFolder, tables: Tables) -> None:
+        super().__init__(engine, folder)
+        problem, names, own = engine.integrator.problem, engine.model.names, Morphology._fields
+        self._tables = tables
+        self._measurers = [Measurer(engine.layout, problem, index) for index in range(len(names))]
+        tables.open(folder.morphology, for_each_field(("step", "time", *own), own, names))
+        tables.open(folder.domains, DOMAIN_COLUMNS)
+
+    def observe(self) -> None:
+        engine, now = self.engine, self.engine.progress
+        row: list[float] = [now.step, now.time]
+        for index, (measurer, u) in enumerate(
+            zip(self._measurers, engine.integrator.fields(), strict=True)
+        ):
+            morphology, sizes = measure_morphology(engine.layout, measurer.height(u))
+            row += morphology
+            pairs = zip(sizes.volumes.tolist(), sizes.counts.tolist(), strict=True)
+            self._tables.append(
+                self.folder.domains, ((now.step, now.time, index, *p) for p in pairs)
+            )
+        self._tables.append(self.folder.morphology, [row])
+
+
+class Extracts(Observer):
+    name = "extracts"
+
+    def observe(self) -> None:
+        engine, job, now = self.engine, self.engine.job, self.engine.progress
+        assert job.output.extracts is not None
+        write_snapshot(
+            self.folder.extract(now.step),
+            engine.layout,
+            engine.fields(),
+            time=now.time,
+            step=now.step,
+            dtype=job.output.precision,
+            writer=job.parallel.writer,
+            selection=job.output.extracts.selection(engine.grid),
+        )
 
 
 class Checkpoints(Observer):

@@ -15,7 +15,8 @@ from qce_mpi.parallel.launcher import check_launcher
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.runs import identity, origin
 from qce_mpi.runs.claims import Purpose, check_folder, locked, prepare_folder
-from qce_mpi.runs.loop import Loop, Options, Result
+from qce_mpi.runs.loop import Loop, Options
+from qce_mpi.runs.result import Result
 from qce_mpi.runs.signals import WARNINGS, catching_signals
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.simulation import Simulation

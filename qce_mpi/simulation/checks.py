@@ -30,8 +30,9 @@ def check_job(job: Job, step: int = 0, time: float = 0.0) -> None:
             "Set a later end."
         )
     steps_left = (job.time.max_steps or 0) - step
-    for name in ("snapshots", "checkpoints", "analysis"):
-        count = count_outputs(getattr(job.output, name), job.time)
+    for name in ("snapshots", "checkpoints", "analysis", "morphology", "extracts"):
+        schedule = getattr(job.output, name)
+        count = 0 if schedule is None else count_outputs(schedule, job.time)
         if count > job.limits.outputs and not 0 < steps_left <= job.limits.outputs:
             raise InputError(
                 f"output.{name} asks for {count:.3g} outputs, and limits.outputs is "

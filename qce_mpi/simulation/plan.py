@@ -71,6 +71,8 @@ class Plan:
         tiling = Tiling.of_first_rank(self.grid, self.process_grid)
         needs = Needs(tiling, self.split, self.settings)
         kept = needs.fields["fields"].bytes if keeps_fields else 0
+        if self.job.output.morphology is not None:  # its labels, and a few copies in single
+            kept += 14 * tiling.points
         if self.job.output.stress:  # its components, and the misfit
             kept += 8 * tiling.points * (1 + math.comb(self.grid.ndim + 1, 2))
         return (

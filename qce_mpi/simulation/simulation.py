@@ -15,6 +15,7 @@ from qce_mpi.job.schema import Job
 from qce_mpi.parallel.team import Team, is_shared, unshared, users_code
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.initial import Given
+from qce_mpi.simulation.notebook import summary_html, thumbnail_index
 from qce_mpi.spectral.grid import Array, Block
 from qce_mpi.stepping.state import StepRecord
 
@@ -68,6 +69,23 @@ class Simulation:
         if error is not None and self._open is not None:
             self._open.team.abort_unless_all_failed(unshared(error))
         self.close()
+
+    def __repr__(self) -> str:
+        return f"Simulation({', '.join(f'{k}={v!r}' for k, v in self._facts().items())})"
+
+    def _repr_html_(self) -> str:
+        """Of this rank's block, so that it is not collective."""
+        fields = self._fields if self._open else {}
+        return summary_html(
+            self._facts(), {n: u[thumbnail_index(u.shape)] for n, u in fields.items()}
+        )
+
+    def _facts(self) -> dict[str, object]:
+        if self._open is None:
+            return {"state": "closed"}
+        job, record = self.job, self.record
+        facts = {"job": job.name, "shape": job.grid.shape, "fields": list(self._fields)}
+        return facts | {"step": record.step, "time": record.time, "energy": record.energy}
 
     def close(self) -> None:
         self._resources.close()

@@ -15,8 +15,8 @@ from qce_mpi.spectral.tiling import Tiling
 
 def row_chunks(shape: Sequence[int], points: int = 2**16) -> Iterator[slice]:
     """Slices of axis 0 with about this many points each, which keep temporaries small."""
-    rows = max(1, points // math.prod(shape[1:]))
-    for start in range(0, shape[0], rows):
+    rows = max(1, points // (math.prod(shape[1:]) or 1))
+    for start in range(0, shape[0] * all(shape), rows):
         yield slice(start, min(start + rows, shape[0]))
 
 

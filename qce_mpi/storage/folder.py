@@ -13,14 +13,16 @@ from qce_mpi.storage.text import PARTIAL, open_text, replace_text, writing
 
 JOB_HEADER = "# Written by qce_mpi, with every default filled in.\n"
 # MPI-IO names its own scratch files after the partial one.
-_SERIES = re.compile(rf"(snapshot|checkpoint)_(\d{{12}})\.h5({re.escape(PARTIAL)}.*)?")
+_SERIES = re.compile(rf"(snapshot|checkpoint|extract)_(\d{{12}})\.h5({re.escape(PARTIAL)}.*)?")
 FIGURE_NAMES = (
     "summary.png",
     "fields.png",
     "each-field.png",
+    "isosurface.png",
     "animation.gif",
     "coarsening.png",
     "structure.png",
+    "domains.png",
     "solver.png",
 )
 
@@ -37,6 +39,8 @@ class RunFolder:
         self.diagnostics = path / "diagnostics.csv"
         self.analysis = path / "analysis.csv"
         self.structure = path / "structure.csv"
+        self.morphology = path / "morphology.csv"
+        self.domains = path / "domains.csv"
         self.free_energy = path / "free_energy.csv"
         self.xdmf = path / "fields.xdmf"
         self.status = path / "status.json"
@@ -68,6 +72,12 @@ class RunFolder:
     def checkpoint(self, step: int) -> Path:
         return self.path / "checkpoints" / f"checkpoint_{step:012d}.h5"
 
+    def extract(self, step: int) -> Path:
+        return self.path / "extracts" / f"extract_{step:012d}.h5"
+
+    def extracts(self) -> list[Path]:
+        return _series(self.extract(0).parent)
+
     def snapshots(self) -> list[Path]:
         return _series(self.snapshot(0).parent)
 
@@ -79,8 +89,9 @@ class RunFolder:
         a kill while these are cleared must not leave one whose other results are gone."""
         single = [self.diagnostics, self.analysis, self.structure, self.free_energy, self.xdmf]
         single += [self.report, *(self.figures / name for name in FIGURE_NAMES), self.status]
-        single.append(self.start_checksum)
-        return [*self.checkpoints(), *self.snapshots(), *filter(os.path.exists, single)]
+        single += [self.start_checksum, self.morphology, self.domains]
+        series = [*self.checkpoints(), *self.snapshots(), *self.extracts()]
+        return [*series, *filter(os.path.exists, single)]
 
     def holds_results(self) -> bool:
         return bool(self.results())
@@ -120,7 +131,8 @@ class RunFolder:
         with writing(self.path):
             for path in self._partial_files():
                 path.unlink()
-        moved = [self.set_aside(path) for path in self.snapshots() if (step_of(path) or 0) > step]
+        fields = [*self.extracts(), *self.snapshots()]
+        moved = [self.set_aside(path) for path in fields if (step_of(path) or 0) > step]
         if not moved:
             return []
         names = moved[0].name + f" to {moved[-1].name}" * (len(moved) > 1)
@@ -148,10 +160,12 @@ class RunFolder:
     def _partial_files(self) -> list[Path]:
         small = [self.job, self.xdmf, self.status, self.start_checksum]
         small += [self.diagnostics, self.analysis, self.structure, self.free_energy]
+        small += [self.morphology, self.domains]
         return [
             *(found for path in small for found in self.path.glob(f"{path.name}{PARTIAL}*")),
             *_series(self.snapshot(0).parent, whole=False),
             *_series(self.checkpoint(0).parent, whole=False),
+            *_series(self.extract(0).parent, whole=False),
         ]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from qce_mpi.model.fields import SOLE_FIELD
 
-OWN_DATASETS = ("spectrum", "last_change", "earlier_change", "xdmf")
+OWN_DATASETS = ("spectrum", "last_change", "earlier_change", "xdmf", "time")
 
 
 def belonging_to(stem: str, field: str, fields: Sequence[str]) -> str:

@@ -163,7 +163,9 @@ def _fill_by_mpi_io(
         number = from_numpy_dtype(item.dtype)
         for rows, values in _pieces(item, team):
             corner = [item.block[0].start + rows.start, *(part.start for part in item.block[1:])]
-            shape = values.shape if values.size else item.values.shape
+            shape = values.shape
+            if not values.size:  # any view serves, but an empty one is not allowed
+                corner, shape = [0] * len(shape), item.shape
             view = number.Create_subarray(item.shape, shape, corner).Commit()
             file.Set_view(offsets[name], number, view)
             file.Write_all([values, number])

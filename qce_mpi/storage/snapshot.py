@@ -1,13 +1,14 @@
 """Snapshots: the fields at one time."""
 
-import functools
+import bisect
 from collections.abc import Mapping
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from qce_mpi.spectral.grid import Array, Grid
+from qce_mpi.model.fields import AXES
+from qce_mpi.spectral.grid import Array, Block, Grid
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.storage.hdf5 import DamagedFileError, read_patiently
 from qce_mpi.storage.names import stored_fields
@@ -26,7 +27,9 @@ def write_snapshot(
     step: int = 0,
     dtype: str = "float64",
     writer: str = "auto",
+    selection: Block | None = None,
 ) -> None:
+    """Of the whole grid, or of a `selection` of its points, whose slices have steps."""
     grid = layout.grid
     attributes = {
         "format_version": FORMAT_VERSION,
@@ -37,12 +40,38 @@ def write_snapshot(
         "origin": np.array(grid.corner),
         "fields": np.bytes_(" ".join(fields).encode()),
     }
-    datasets = {
-        name: Distributed(grid.shape, layout.block, u, np.dtype(dtype))
-        for name, u in fields.items()
-    }
-    add_views = functools.partial(add_reversed_views, fields=list(fields))
-    write_collectively(path, layout.team, datasets, attributes, writer, add_views)
+    parts = selection or tuple(slice(0, n, 1) for n in grid.shape)
+    points = [grid.points(axis)[part] for axis, part in enumerate(parts)]
+    block, own = zip(*map(_share, parts, layout.block), strict=True)
+    shape = tuple(map(len, points))
+    datasets = {n: Distributed(shape, block, u[own], np.dtype(dtype)) for n, u in fields.items()}
+
+    def decorate(file: h5py.File) -> None:
+        _name_axes(file, list(fields), points, time)
+        if selection is None:
+            add_reversed_views(file, list(fields))
+
+    write_collectively(path, layout.team, datasets, attributes, writer, decorate)
+
+
+def _share(part: slice, block: slice) -> tuple[slice, slice]:
+    """Along one axis: where a rank's selected points lie among all, and in its own block."""
+    selected = range(part.start, part.stop, part.step)
+    first, last = (bisect.bisect_left(selected, end) for end in (block.start, block.stop))
+    start = selected[first] - block.start if first < last else 0
+    return slice(first, last), slice(start, start + (last - first) * part.step, part.step)
+
+
+def _name_axes(file: h5py.File, fields: list[str], points: list[Array], time: float) -> None:
+    """As netCDF-4 does, so that xarray finds the coordinates."""
+    file.create_dataset("time", data=time, track_times=False)
+    for axis, (name, values) in enumerate(zip(AXES, points, strict=False)):
+        scale = file.create_dataset(name, data=values, track_times=False)
+        scale.make_scale(name)
+        for field in fields:
+            file[field].dims[axis].attach_scale(scale)
+    for field in fields:
+        file[field].attrs["coordinates"] = np.bytes_(b"time")
 
 
 def snapshot_grid(path: Path) -> Grid | None:

@@ -120,6 +120,10 @@ def describe_damage(lines: Sequence[int]) -> str:
     return f"Line{'s' * (len(lines) > 1)} {shown} could not be read."
 
 
+def column_names(path: Path) -> list[str]:
+    return next(_cells(path, last_line_is_whole=True), (0, []))[1] if path.exists() else []
+
+
 def read_table(path: Path, columns: Sequence[str]) -> Contents:
     """The whole rows so far, in as many of `columns` as it has.
 

@@ -16,16 +16,11 @@ from qce_mpi.job.schema import Job
 from qce_mpi.parallel.environment import launch_command, launch_environment
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.storage.text import replace_text, writing
+from qce_mpi.studies.batch import SYSTEMS
 from qce_mpi.studies.scaling_results import collect
 from qce_mpi.studies.weak import grown_job
 
 MODES = ("strong", "weak")
-_HEADERS = {
-    "slurm": "#SBATCH --job-name={name}\n#SBATCH --ntasks={ranks}\n#SBATCH --time=00:30:00\n",
-    # Unlike sbatch, qsub passes on neither the environment nor the working directory unasked.
-    "pbs": "#PBS -N {name}\n#PBS -l select={ranks}:ncpus=1:mpiprocs=1\n#PBS -l walltime=00:30:00\n"
-    '#PBS -V\n\ncd "${{PBS_O_WORKDIR:-.}}" || exit 1\n',
-}
 
 
 def scale(
@@ -68,7 +63,7 @@ def scale(
         return collect(home, latency, bandwidth)
     if not ranks or min(ranks) < 1 or steps < 1:
         raise InputError("Give one or more positive rank counts, and at least one step.")
-    if not modes or not set(modes) <= set(MODES) or batch not in (None, *_HEADERS):
+    if not modes or not set(modes) <= set(MODES) or batch not in (None, *SYSTEMS):
         raise InputError("The modes are strong and weak, and the batch systems slurm and pbs.")
     if (home / "plan.json").exists():
         raise InputError(f"{out} holds a study already. Choose another --out, or use --collect.")
@@ -86,11 +81,11 @@ def scale(
         if batch is None:
             _launch(command, name)
         else:
-            header = _HEADERS[batch].format(name=name, ranks=count)
+            header = SYSTEMS[batch].header(name, count, "00:30:00")
             scripts.append(home / f"{name}.{batch}")
             ending = "\nstatus=$?\n# 75: stopped at time.max_steps, as planned\n"
             ending += '[ "$status" = 75 ] || exit "$status"\n'
-            replace_text(scripts[-1], f"#!/bin/bash\n{header}\n{shlex.join(command)}{ending}")
+            replace_text(scripts[-1], f"{header}\n{shlex.join(command)}{ending}")
     replace_text(home / "plan.json", json.dumps(plan, indent=2))
     return {"scripts": list(map(str, scripts))} if batch else collect(home, latency, bandwidth)
 
@@ -100,6 +95,7 @@ def _point_job(job: Job, mode: str, ranks: int, fewest: int, steps: int) -> Job:
         job = grown_job(job, ranks / fewest)
     choose_process_grid(job.grid.build(), ranks)
     changes: dict[str, Any] = {"time.max_steps": steps, "parallel.process_grid": None}
+    changes |= {"output.morphology": None, "output.extracts": None}
     for name in ("snapshots", "analysis", "checkpoints"):  # which leaves the last checkpoint
         changes[f"output.{name}"] = {"at": []}
     return load_job(job, changes)

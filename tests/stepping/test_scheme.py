@@ -21,7 +21,7 @@ def agree_with_the_paper():
     ranks = MPI.COMM_WORLD.size
     pencils = {1: [1, 1], 2: [1, 2], 3: [1, 3], 6: [2, 3]}[ranks]
     cases = [((24, 21), None), ((17, 19, 23), pencils), ((8, 12, 6), [ranks, 1])]
-    for shape, process_grid in cases + [((31,), None)] if ranks == 1 else cases[:2]:
+    for shape, process_grid in [*cases, ((31,), None)] if ranks == 1 else cases[:2]:
         length, model = [1.1 * n for n in shape], {"epsilon": 0.9, "beta": 0.05, "mobility": 1.3}
         expected = np.random.default_rng(5).uniform(-0.6, 0.6, shape)
         for _ in range(3):

@@ -23,6 +23,7 @@ SETTINGS = {
         ("benchmark", "coarsening", "coarsening-2d-large", "growth-2d"),
         ("grid.shape=[32, 32]", "time.end=100"),
     ),
+    "off-critical": ("grid.shape=[32, 32]", "time.end=300"),
     **dict.fromkeys(
         ("coarsening-3d-large", "growth-3d"), ("grid.shape=[16, 16, 16]", "time.end=100")
     ),

@@ -1,4 +1,4 @@
-"""PFHub benchmark 1 (NIST and CHiMaD), beside the results that others have published there."""
+"""PFHub's benchmarks (NIST and CHiMaD), beside the results that others have published there."""
 
 from typing import Any
 
@@ -7,33 +7,55 @@ import numpy as np
 from qce_mpi.report.drawing import panels
 from validation.workshop import Workshop, effort
 
-TIMES = (0, 10, 20, 100, 1000)
-OTHERS = {
+# Free energies by time. The first of each is what errors are taken from.
+OTHERS: dict[str, dict[str, dict[float, float]]] = {
     "pfhub-1a": {
-        "ETDRK4 reference": (319.201, 297.96, 213.16, 136.47, 85.95),
-        "MEUMAPPS (S. DeWitt)": (319.07, 298.95, np.nan, 136.52, 85.31),
+        "ETDRK4 reference": {10: 297.96, 20: 213.16, 100: 136.47, 1000: 85.95},
+        "MEUMAPPS (S. DeWitt)": {10: 298.95, 100: 136.52, 1000: 85.31},
     },
     "pfhub-1b": {
-        "ETDRK4 reference": (319.043, 304.12, 209.43, 129.89, 73.98),
-        "MEMPHIS (R. Dingreville)": (319.05, 304.08, 206.01, 128.07, 72.77),
-        "MOOSE (M. Frichtl)": (np.nan, 301.6, 211.0, 130.8, 74.4),
+        "ETDRK4 reference": {10: 304.12, 20: 209.43, 100: 129.89, 1000: 73.98},
+        "MEMPHIS (R. Dingreville)": {10: 304.08, 20: 206.01, 100: 128.07, 1000: 72.77},
+        "MOOSE (M. Frichtl)": {10: 301.6, 20: 211.0, 100: 130.8, 1000: 74.4},
     },
+    "pfhub-2a": {
+        "MOOSE (A. Jokisaari)": {1: 3485.6, 10: 2067.6, 100: 916.3, 1000: 647.1},
+        "FEniCS (I. Yashchuk)": {1: 3479.4, 10: 2068.9, 100: 990.7, 1000: 653.7},
+    },
+    "pfhub-2b": {"ETDRK4 reference": {1: 3498.8, 10: 2151.3, 100: 831.93}},
+    "pfhub-4a": {"PhiX (H. Wang)": {100: 14.107, 500: 13.949}},
 }
+SOLID_SHARES = {50: 0.0094335, 200: 0.09623}  # of 8a, by ETDRK4
 
 
 def reproduce(shop: Workshop) -> dict[str, Any]:
-    figure, all_axes = panels(1, 2, 5.4, 4.0)
+    figure, all_axes = panels(2, 3, 4.4, 3.5)
     numbers = {}
-    for axes, (job, others) in zip(all_axes, OTHERS.items(), strict=True):
+    for axes, (job, others) in zip(all_axes, OTHERS.items(), strict=False):
         run = shop.run(job)
         time, energy = run.diagnostics["time"], run.diagnostics["energy"]
-        axes.loglog(time[time >= 1], energy[time >= 1], label="qce_mpi")
-        for marker, (name, values) in zip("ox+", others.items(), strict=False):
-            axes.loglog(TIMES[1:], values[1:], marker, mfc="none", ms=8, label=name)
-        axes.set(xlabel="t", ylabel="free energy", title=job)
-        axes.legend()
-        ours = energy[np.isin(time, TIMES)]
-        error = ours / others["ETDRK4 reference"] - 1
-        numbers[job] = effort(run) | {"at_times": ours.tolist(), "relative_error": error.tolist()}
+        numbers[job] = effort(run) | _compare(axes, time, energy, others)
+        axes.set(ylabel="free energy", title=job)
+        numbers[job]["elastic_energy"] = run.diagnostics["elastic_energy"][-1]
+    run = shop.run("pfhub-8a")
+    share, others = run.diagnostics["mass"] / run.grid.volume, {"ETDRK4 reference": SOLID_SHARES}
+    numbers["pfhub-8a"] = effort(run) | _compare(
+        all_axes[-1], run.diagnostics["time"], share, others
+    )
+    all_axes[-1].set(ylabel="mean of phi", title="pfhub-8a")
     shop.keep("pfhub", figure)
     return numbers
+
+
+def _compare(
+    axes: Any, time: Any, ours: Any, others: dict[str, dict[float, float]]
+) -> dict[str, Any]:
+    axes.loglog(time[time >= 0.5], ours[time >= 0.5], label="qce_mpi")
+    for marker, (name, values) in zip("ox+", others.items(), strict=False):
+        axes.loglog(list(values), list(values.values()), marker, mfc="none", ms=8, label=name)
+    axes.set(xlabel="t")
+    axes.legend(fontsize="small")
+    first = next(iter(others.values()))
+    found = np.interp(list(first), time, ours)
+    errors = found / list(first.values()) - 1
+    return {"at_times": dict(zip(first, found.tolist(), strict=True)), "errors": errors.tolist()}

@@ -1,0 +1,75 @@
+"""sweep."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from qce_mpi.cli.display import Lines
+from qce_mpi.cli.running import RESUMABLE, command_session
+from qce_mpi.errors import InputError
+from qce_mpi.job.overrides import parse_assignments
+from qce_mpi.storage.text import printable
+
+
+def sweep(arguments: Namespace) -> int:
+    from qce_mpi.studies.sweep import planned, run_sweep
+
+    with command_session(arguments) as (team, options):
+        home, options.display = Path(arguments.out), Lines()
+        points = team.on_root(
+            lambda: planned(
+                arguments.job, _varied(arguments.vary), parse_assignments(arguments.set), home
+            )
+        )
+        found = run_sweep(
+            points,
+            home,
+            team,
+            options,
+            ranks=arguments.ranks,
+            batch=arguments.batch,
+            task=arguments.task,
+        )
+    if team.is_root:
+        options.display.message(_ending(found))
+    rows = found.get("runs", [])
+    states = {
+        row["state"] for row in (rows if arguments.task is None else rows[arguments.task :][:1])
+    }
+    return 1 if "failed" in states else RESUMABLE if states - {"finished"} else 0
+
+
+def _varied(assignments: list[str]) -> dict[str, list[Any]]:
+    varied = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not (equals and key.strip() and text.strip()) or key.strip() in varied:
+            raise InputError(f"--vary {assignment!r} is not KEY=V1,V2,... for a new key. Mend it.")
+        values = (parse_assignments([f"{key}={part}"]) for part in _split(text) if part.strip())
+        varied[key.strip()] = [own[key.strip()] for own in values]
+    return varied
+
+
+def _split(text: str) -> list[str]:
+    """At the commas that are not within brackets or quotes."""
+    parts, depth, quote = [""], 0, ""
+    for character in text:
+        if quote or character in "\"'":
+            quote = "" if character == quote else quote or character
+        else:
+            depth += (character in "([{") - (character in ")]}")
+        if character == "," and not (depth > 0 or quote):
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
+
+
+def _ending(found: dict[str, Any]) -> str:
+    if "script" in found:
+        return f"wrote {found['script']}. Check its time limit and account, and submit it."
+    states = [row["state"] for row in found["runs"]]
+    lines = [", ".join(f"{states.count(state)} {state}" for state in dict.fromkeys(states))]
+    lines += [f"{row['run']}: {row['reason']}" for row in found["runs"] if row["state"] == "failed"]
+    lines += [f"wrote {found[name]}" for name in ("table", "page") if found[name]]
+    return printable("\n".join(lines))

@@ -1,0 +1,67 @@
+"""The interface of a 3D field, as a shaded surface."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LightSource
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from qce_mpi.report.drawing import panels, png
+from qce_mpi.report.results import Results
+from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_patiently
+
+_MOST_POINTS = 56  # along an axis
+_POINTS_A_WAVELENGTH = 8
+
+
+def isosurface(run: Results) -> bytes | None:
+    figure, (flat,) = panels(1, 1, 6.4, 5.8)
+    flat.remove()
+    return png(figure) if draw_isosurface(figure.add_subplot(projection="3d"), run) else None
+
+
+def draw_isosurface(axes: Any, run: Results) -> bool:
+    """Of the latest field: as much of the box as can be drawn with its domains resolved."""
+    from skimage.measure import marching_cubes  # slow to import
+
+    grid, files = run.grid, run.field_files()
+    length = np.nan_to_num(run.analysis["length_moment"][-1]) if run.analysis else 0.0
+    strides = [
+        max(1, min(math.ceil(n / _MOST_POINTS), int(length / h / _POINTS_A_WAVELENGTH)))
+        for n, h in zip(grid.shape, grid.spacing, strict=True)
+    ]
+    index = tuple(slice(0, stride * _MOST_POINTS, stride) for stride in strides)
+    try:
+        time, u = read_patiently(
+            files[-1], lambda file: (file.attrs["time"], file[run.field][index])
+        )
+    except (IndexError, DamagedFileError, UnreadableFileError):  # the slices warn of it
+        return False
+    level = (u.min() + u.max()) / 2
+    if not u.min() < level < u.max() or min(u.shape) < 2:
+        return False
+    # A layer of the low phase all round closes the high one where the box cuts it.
+    closed = np.pad((u - level) / np.ptp(u), 1, constant_values=-100)
+    vertices, faces, *_ = marching_cubes(closed, 0, allow_degenerate=False)
+    steps, first = np.multiply(strides, grid.spacing), [grid.points(axis)[0] for axis in range(3)]
+    triangles = (first + (vertices - 1) * steps)[faces]
+    surface = Poly3DCollection(
+        triangles,
+        facecolors="#d6604d",
+        linewidths=0,
+        antialiased=False,
+        shade=True,
+        lightsource=LightSource(-200, 35),
+    )
+    axes.add_collection3d(surface)
+    ends = list(zip(first, first + (np.array(u.shape) - 1) * steps, strict=True))
+    is_part = any(stride * _MOST_POINTS < n for stride, n in zip(strides, grid.shape, strict=True))
+    title = (
+        f"{run.field} above {level:.2g} at t = {time:.4g}" + ", in a corner of the box" * is_part
+    )
+    axes.set(
+        xlim=ends[0], ylim=ends[1], zlim=ends[2], xlabel="x", ylabel="y", zlabel="z", title=title
+    )
+    axes.set_aspect("equal")
+    return True

@@ -1,0 +1,67 @@
+"""The model of a job, in words and formulas."""
+
+from qce_mpi.job.schema import FieldSection, Job, field_names
+from qce_mpi.job.vocabulary import parameters_of
+from qce_mpi.model.named import ANISOTROPIES, FORMS, POTENTIALS
+
+
+def state_model(job: Job) -> str:
+    model, names = job.model, field_names(job)
+    lines = [_equation(job, name, job.fields.get(name) or FieldSection()) for name in names]
+    lines += ["", "mu is the variational derivative of E, the integral of", ""]
+    lines += [f"    {line}" for line in _density(job)]
+    for term in model.long_range or ():
+        lines.append(
+            f"plus a long-range term in {term.of or names[0]}, with the kernel {term.kernel}"
+        )
+    if (elastic := model.elasticity) is not None:
+        moduli = elastic.model_dump(exclude_none=True, exclude={"misfit"})
+        lines.append(
+            f"plus coherent elasticity, with the misfit {elastic.misfit} and {_listed(moduli)}"
+        )
+    lines += [
+        "",
+        *(f"{name} = {' '.join(str(text).split())}" for name, text in model.definitions.items()),
+    ]
+    lines += [
+        f"{name} is a spline through {len(table.x)} rows" for name, table in model.tables.items()
+    ]
+    numbers = (parameters_of(model) if model.energy is None else {}) | model.constants
+    numbers |= {"log_floor": model.log_floor} if model.log_floor else {}
+    numbers |= {"kT": job.noise.temperature} if job.noise else {}
+    return "\n".join([*lines, _listed(numbers)]).strip()
+
+
+def _listed(numbers: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.8g}" for name, value in numbers.items())
+
+
+def _equation(job: Job, name: str, field: FieldSection) -> str:
+    def mu(of: str) -> str:
+        return f"mu_{of}" if len(job.fields) > 1 else "mu"
+
+    def factor(mobility: str | float) -> str:
+        return f"({' '.join(mobility.split())})" if isinstance(mobility, str) else f"{mobility:.8g}"
+
+    mobilities = {name: job.model.mobility if field.mobility is None else field.mobility}
+    for other, section in job.fields.items():
+        if name in (section.cross_mobility or {}):
+            mobilities[other] = (section.cross_mobility or {})[name]
+    mobilities |= field.cross_mobility or {}
+    flux = " + ".join(f"{factor(entry)} grad {mu(of)}" for of, entry in mobilities.items())
+    rate = f"div({flux})" if field.conserved else f"-{factor(mobilities[name])} {mu(name)}"
+    rate += f" + {factor(field.source)}" if field.source else ""
+    return f"d{name}/dt = {rate}" + " + noise" * bool(job.noise and job.noise.temperature)
+
+
+def _density(job: Job) -> list[str]:
+    model = job.model
+    if model.energy is not None:
+        return [" ".join(model.energy.split())]
+    named = POTENTIALS.get(model.potential)
+    parts = [f"W = ({named.formula if named else model.potential})/epsilon^2"]
+    parts += ["G = the squared gradient", "B = beta*lap^2/2"]
+    if model.anisotropy == "none":
+        return ["G/2 + W + B", *parts]
+    gamma = ANISOTROPIES[model.anisotropy].formula(len(job.grid.shape), model.anisotropy_form)
+    return [FORMS[model.anisotropy_form].density, *parts, f"Gamma = {gamma}"]

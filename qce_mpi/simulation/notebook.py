@@ -1,0 +1,37 @@
+"""What a notebook shows of a simulation or a result."""
+
+import base64
+import io
+from collections.abc import Mapping
+from html import escape
+
+import numpy as np
+from numpy.typing import NDArray
+
+_MOST_PICTURES, _LARGEST_SIDE = 6, 256
+
+
+def thumbnail_index(shape: tuple[int, ...]) -> tuple[slice | int, ...]:
+    """By stride, and in 3D of the middle of z."""
+    plane = tuple(slice(0, n, -(-n // _LARGEST_SIDE)) for n in shape[:2])
+    return (*plane, *(n // 2 for n in shape[2:]))
+
+
+def summary_html(facts: Mapping[str, object], thumbnails: Mapping[str, NDArray]) -> str:
+    texts = (f"{value:.8g}" if isinstance(value, float) else str(value) for value in facts.values())
+    pairs = zip(facts, texts, strict=True)
+    rows = "".join(f"<tr><th>{name}</th><td>{escape(text)}</td></tr>" for name, text in pairs)
+    pictures = "".join(_figure(*item) for item in list(thumbnails.items())[:_MOST_PICTURES])
+    style = "display: flex; flex-wrap: wrap; gap: 1em"
+    return f'<div style="{style}"><table>{rows}</table>{pictures}</div>'
+
+
+def _figure(name: str, values: NDArray) -> str:
+    from matplotlib.image import imsave  # slow to import
+
+    buffer, height = io.BytesIO(), 200 if values.ndim == 2 else 40
+    imsave(buffer, np.atleast_2d(values.T), cmap="RdBu_r", origin="lower", format="png")
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    size = f"height: {height}px" + "; width: 200px" * (values.ndim == 1)
+    caption = escape(f"{name}: {values.min():.3g} to {values.max():.3g}")
+    return f'<div><img alt="{caption}" style="{size}" src="{source}"><br>{caption}</div>'

@@ -1,0 +1,193 @@
+"""Runs a job over every combination of some keys' values."""
+
+import shlex
+import sys
+import time
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from qce_mpi.errors import InputError, QceError
+from qce_mpi.job.reading import JobSource, load_job
+from qce_mpi.job.schema import Job
+from qce_mpi.parallel.environment import launch_command
+from qce_mpi.parallel.team import Team, shared
+from qce_mpi.runs.journal import Display
+from qce_mpi.runs.loop import Options
+from qce_mpi.runs.start import parse_walltime, session, start_run
+from qce_mpi.runs.stopping import STOP_FILE
+from qce_mpi.spectral.decomposition import choose_process_grid
+from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.text import printable, replace_text
+from qce_mpi.studies.batch import SYSTEMS
+from qce_mpi.studies.sweep_plan import Point, plan_points, read_plan, write_plan
+from qce_mpi.studies.sweep_results import collect, status_of
+
+
+def sweep(
+    job: JobSource = None,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    *,
+    out: str | Path,
+    ranks: int | None = None,
+    batch: str | None = None,
+    comm: MPI.Intracomm | None = None,
+    max_walltime: str | float | None = None,
+) -> dict[str, Any]:
+    """Run a job over every combination of values, and write sweep.csv and report.html.
+
+    A second call skips the runs that have finished, and resumes the others.
+
+    Args:
+        job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
+        vary: The values of each dotted key. Without it, the sweep in `out` goes on.
+        out: The folder in which each run gets one of its own.
+        ranks: Of each run. By default the ranks are shared out among the runs.
+        batch: "slurm" or "pbs": write the script of an array, and run nothing.
+        comm: The ranks that take part; by default, all.
+        max_walltime: Checkpoint and stop before this is up: seconds, or text such as "90m".
+
+    Returns:
+        The rows of the table, as `runs` and `means`, and the paths of the `table` and the `page`.
+        With `batch`, the path of the `script`.
+
+    Example:
+        sweep("off-critical", {"initial.seed": [0, 1, 2, 3]}, out="seeds")["means"]
+    """
+    with session(comm) as team:
+        points = team.on_root(lambda: planned(job, vary or {}, {}, Path(out)))
+        options = Options(max_walltime=parse_walltime(max_walltime))
+        return run_sweep(points, Path(out), team, options, ranks=ranks, batch=batch)
+
+
+def planned(
+    job: JobSource, vary: Mapping[str, Sequence[Any]], overrides: Mapping[str, Any], home: Path
+) -> list[Point]:
+    if not vary and (job is not None or overrides):
+        raise InputError(
+            "Give --vary KEY=V1,V2. To go on with a sweep as it was, give --out alone."
+        )
+    if not vary:
+        return read_plan(home)
+    if RunFolder(home).is_ours():
+        raise InputError(f"{home} holds a single run. Choose another --out.")
+    points = plan_points(job, vary, overrides)
+    write_plan(home, points)
+    return points
+
+
+def run_sweep(
+    points: list[Point],
+    home: Path,
+    team: Team,
+    options: Options,
+    *,
+    ranks: int | None = None,
+    batch: str | None = None,
+    task: int | None = None,
+) -> dict[str, Any]:
+    """With `task`, of that point alone. Every rank's display is told of the runs that it leads."""
+    if (
+        batch not in (None, *SYSTEMS)
+        or (ranks is not None and ranks < 1)
+        or not 0 <= (task or 0) < len(points)
+    ):
+        raise shared(InputError("Give slurm or pbs, a positive count of ranks, and a task it has."))
+    if batch is not None:
+        return team.on_root(
+            lambda: {"script": str(_write_script(home, batch, ranks or 1, len(points)))}
+        )
+    wanted = points if task is None else [points[task]]
+    left = team.on_root(
+        lambda: [point for point in wanted if point.job and not _is_done(point, home)]
+    )
+    each = min(ranks or max(team.size // max(len(left), 1), 1), team.size)
+    groups, failures = team.size // each, dict[str, str]()
+    group = team.comm.Split(min(team.rank // each, groups - 1))
+    for point in left[min(team.rank // each, groups - 1) :: groups]:
+        failure, goes_on = _run_point(point, home, MPI.Intracomm(group), options)
+        failures |= {point.folder: failure} if failure else {}
+        if not goes_on:
+            break
+    group.Free()
+    _wait_quietly(team)
+    failures = {name: text for own in team.comm.allgather(failures) for name, text in own.items()}
+    return team.on_root(lambda: collect(points, home, failures, is_task=task is not None))
+
+
+def _is_done(point: Point, home: Path) -> bool:
+    """And by this very job."""
+    folder = RunFolder(home / point.folder)
+    try:
+        is_same = tomllib.loads(folder.job.read_text("utf-8")) == tomllib.loads(point.job or "")
+    except (OSError, ValueError):
+        return False
+    return is_same and status_of(folder).get("state") == "finished"
+
+
+def _run_point(
+    point: Point, home: Path, group: MPI.Intracomm, options: Options
+) -> tuple[str | None, bool]:
+    """Why it failed, if it did, and whether there is time for another."""
+    job = load_job(tomllib.loads(point.job or ""))
+    takes_part = group.rank < _usable_ranks(job, group.size)
+    outcome: tuple[str | None, bool] = (None, True)
+    own = group.Split(takes_part)
+    if takes_part:
+        with Team(MPI.Intracomm(own)) as team:
+            outcome = _attempt(job, home / point.folder, team, options)
+    own.Free()
+    found: tuple[str | None, bool] = group.bcast(outcome)
+    return found
+
+
+def _attempt(job: Job, folder: Path, team: Team, options: Options) -> tuple[str | None, bool]:
+    def say(text: str) -> None:
+        if team.is_root:
+            options.display.message(printable(f"{folder.name}: {text}"))
+
+    quiet = Options(max_walltime=options.max_walltime, display=Display(), began=options.began)
+    try:
+        with team.never_hanging():
+            result = start_run(job, folder, resume=True, overwrite=False, team=team, options=quiet)
+    except QceError as error:
+        say(f"failed: {error}")
+        return str(error), True
+    say(f"{result.state} ({result.reason}) at t = {result.time:.6g}, E = {result.energy:.8g}")
+    return None, result.state == "finished" or result.reason in ("time.max_steps", STOP_FILE)
+
+
+def _usable_ranks(job: Job, offered: int) -> int:
+    """A small grid may not feed them all."""
+    for count in range(offered, 1, -1):
+        try:
+            choose_process_grid(job.grid.build(), count, job.parallel.process_grid)
+        except InputError:
+            continue
+        return count
+    return 1
+
+
+def _wait_quietly(team: Team) -> None:
+    """A rank that spins would slow the runs that are still going."""
+    barrier = team.comm.Ibarrier()
+    while not barrier.Test():
+        time.sleep(0.02)
+
+
+def _write_script(home: Path, batch: str, ranks: int, tasks: int) -> Path:
+    """The values stay in sweep.json, so that none is ever in a command."""
+    system, path = SYSTEMS[batch], home / f"sweep.{batch}"
+    words = [*launch_command(ranks), sys.executable, "-m", "qce_mpi", "sweep"]
+    words += ["--out", str(home.absolute()), "--max-walltime", "23:50:00", "--task"]
+    replace_text(
+        path,
+        f"{system.header('sweep', ranks, '24:00:00', tasks)}\n"
+        "# Submitted again, it skips what has finished. The last task to finish writes the "
+        "report.\n"
+        f'{shlex.join(words)} "${{{system.task}:-0}}"\n',
+    )
+    return path

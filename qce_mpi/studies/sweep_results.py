@@ -1,0 +1,123 @@
+"""A sweep's table and report, with means over its seeds."""
+
+import contextlib
+import csv
+import io
+import math
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qce_mpi.errors import InputError
+from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.status import read_status
+from qce_mpi.storage.text import printable, replace_text
+from qce_mpi.studies.sweep_plan import Point
+
+_NUMBERS = (
+    "time",
+    "energy",
+    "energy_error",
+    "length",
+    "length_error",
+    "exponent",
+    "exponent_error",
+)
+_PLAIN_NUMBER = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")
+
+Row = dict[str, Any]
+
+
+def status_of(folder: RunFolder) -> dict[str, Any]:
+    try:
+        return read_status(folder.path)
+    except InputError:
+        return {}
+
+
+def collect(
+    points: list[Point], home: Path, failures: Mapping[str, str], is_task: bool
+) -> dict[str, Any]:
+    """A task of an array leaves it to a later one, while others are still to end."""
+    rows = [_row(point, home, failures.get(point.folder) or point.refusal) for point in points]
+    if is_task and any(row["state"] in ("waiting", "running") for row in rows):
+        return {"runs": rows, "means": [], "table": None, "page": None}
+    from qce_mpi.report import page  # slow to import
+    from qce_mpi.report.results import Results
+
+    runs: dict[str, Results] = {}
+    for row in (row for row in rows if row["state"] not in ("failed", "waiting")):
+        with contextlib.suppress(InputError):  # it has not written a row yet
+            runs[row["run"]] = Results(home / row["run"])
+            row |= _measures(runs[row["run"]].laws)
+    keys = list(points[0].values)
+    means, columns = _means(rows, runs, keys), ["run", *keys, "state", *_NUMBERS, "reason"]
+    _write_table(home / "sweep.csv", columns, [*rows, *means])
+    found = {"runs": rows, "means": means, "table": str(home / "sweep.csv"), "page": None}
+    if runs:
+        shown = [name for name in columns if not name.endswith("_error")]
+        table = page.html_table(
+            shown, ([_shown(row, name) for name in shown] for row in (*means, *rows))
+        )
+        found["page"] = page.write_page(list(runs.values()), home, table)["page"]
+    return found
+
+
+def _row(point: Point, home: Path, failure: str | None) -> Row:
+    status = (
+        {"state": "failed", "reason": failure}
+        if failure
+        else status_of(RunFolder(home / point.folder))
+    )
+    row = {"run": point.folder, **point.values, "state": status.get("state", "waiting")}
+    return row | {name: status.get(name) for name in ("reason", "time", "energy")}
+
+
+def _measures(laws: Any) -> Row:
+    """The domain size by the structure factor at the end, and its growth."""
+    row, law = {}, laws.fits.get("length_moment")
+    if laws.time.size:
+        row["length"] = float(laws.measures["length_moment"][-1])
+    return row | ({"exponent": law.exponent, "exponent_error": law.uncertainty} if law else {})
+
+
+def _means(rows: list[Row], runs: Mapping[str, Any], keys: list[str]) -> list[Row]:
+    """Of the finished runs that differ in seeds alone. Errors are those of the mean."""
+    from qce_mpi.report.results import average
+
+    others, groups = [key for key in keys if not key.lower().endswith(".seed")], defaultdict(list)
+    for row in (row for row in rows if row["state"] == "finished" and row["run"] in runs):
+        groups[tuple(row[key] for key in others)].append(row)
+    means = []
+    for values, group in ((values, group) for values, group in groups.items() if len(group) > 1):
+        mean: Row = {"run": f"mean of {len(group)} seeds", **dict(zip(others, values, strict=True))}
+        if all(runs[row["run"]].laws.time.size > 1 for row in group):
+            mean |= _measures(average([runs[row["run"]] for row in group]))
+        for name in ("energy", "length"):
+            samples = [row.get(name, math.nan) for row in group]
+            error = np.std(samples, ddof=1) / math.sqrt(len(group))
+            mean |= {name: float(np.mean(samples)), f"{name}_error": float(error)}
+        means.append(mean | {"time": group[0]["time"]})
+    return means
+
+
+def _shown(row: Row, name: str) -> str:
+    value, error = row.get(name), row.get(f"{name}_error")
+    text = "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+    return text + ("" if error is None else f" \u00b1 {error:.2g}")
+
+
+def _write_table(path: Path, columns: list[str], rows: list[Row]) -> None:
+    def cell(value: Any) -> str:
+        text = printable(" ".join(str("" if value is None else value).split("\n"))).strip()
+        is_formula = text.startswith(("=", "+", "-", "@")) and not _PLAIN_NUMBER.fullmatch(text)
+        return "'" * is_formula + text  # which a spreadsheet would otherwise compute
+
+    buffer = io.StringIO()
+    lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)]
+    csv.writer(buffer, lineterminator="\n").writerows(map(cell, line) for line in lines)
+    replace_text(path, buffer.getvalue())

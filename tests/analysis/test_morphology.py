@@ -1,0 +1,93 @@
+"""Domains on any ranks, against SciPy on the whole field."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import qce_mpi
+from qce_mpi.analysis.morphology import lifshitz_slyozov, measure_morphology
+from qce_mpi.parallel.team import Team
+from qce_mpi.spectral.grid import Grid
+from qce_mpi.spectral.layout import Layout
+from tests.support import runs
+from tests.support.launch import on_ranks
+
+
+def scipys_sizes(mask, periodic):
+    labels, count = ndimage.label(mask)
+    for axis in np.flatnonzero(periodic):
+        for place in np.ndindex(labels.take(0, axis).shape):
+            first, last = (labels.take(end, axis)[place] for end in (0, -1))
+            if first and last:
+                labels[labels == last] = first
+    sizes = np.bincount(labels.ravel(), minlength=count + 1)[1:]
+    return sorted(sizes[sizes > 0])
+
+
+def measured(grid, height, pencils=False):
+    with Team() as team:
+        process_grid = [team.size // 2, 2] if pencils and team.size % 2 == 0 else [team.size]
+        with closing(Layout(grid, team, process_grid if grid.ndim > 1 else None)) as layout:
+            return measure_morphology(layout, height[layout.block])
+
+
+def sizes_and_shapes():
+    chance = np.random.default_rng(0)
+    for shape, share in (((19, 14), 0.55), ((7, 13, 6), 0.3), ((13, 12), 0.0), ((13, 12), 1.0)):
+        for periodic in ((True,) * 3, (False,) * 3, (True, False, True)):
+            grid = Grid(shape, tuple(map(float, shape)), periodic[: len(shape)])
+            height = share - chance.random(shape)
+            found, sizes = measured(grid, height, pencils=len(shape) == 3)
+            expected = scipys_sizes(height > 0, grid.periodic)
+            assert np.repeat(*sizes).tolist() == expected and found.domains == len(expected)
+    # Across the corner of a periodic box, or an eighth of them between walls.
+    for is_periodic, part in ((True, 1), (False, 8)):
+        grid = Grid((48, 56, 40), (24.0, 24.0, 24.0), (is_periodic,) * 3)
+        points = [
+            (grid.points(axis) + 12) % 24 - 12 if is_periodic else grid.points(axis) / 2
+            for axis in range(3)
+        ]
+        x, y, z = np.meshgrid(*points, indexing="ij")
+        for distance, area, euler in (
+            (8 - np.sqrt(x**2 + y**2 + z**2), 4 * np.pi * 8**2, 1),
+            (
+                3 - np.hypot(np.hypot(x, y) - 7.5, z),
+                4 * np.pi**2 * 7.5 * 3,
+                0 if is_periodic else 1,
+            ),
+        ):
+            found, _ = measured(grid, np.tanh(distance), pencils=True)
+            assert found.interface_area == pytest.approx(
+                area * (1 if is_periodic else 4) / part, rel=0.02
+            )
+            assert (found.domains, found.euler) == (1, euler)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 6])
+def test_counts_sizes_areas_and_topology(ranks):
+    on_ranks(ranks, sizes_and_shapes)
+
+
+def test_lifshitz_and_slyozovs_distribution_has_its_known_peak():
+    radius, density = lifshitz_slyozov(3)
+    assert (radius[density.argmax()], density.max()) == pytest.approx((1.135, 2.15), abs=0.01)
+
+
+def test_a_run_counts_the_minority_and_restarts_exactly(tmp_path):
+    centers = [[8 + 16 * i, 8 + 16 * j] for i in range(4) for j in range(4)]
+    drops = {"kind": "droplets", "centers": centers, "radii": [5] * 16, "width": 1.41}
+    job = runs.job((64, 64), 3.0, initial=drops, time__dt=0.5, output__morphology={"steps": 2})
+    qce_mpi.run(job, tmp_path / "whole")
+    table, sizes = (
+        runs.table(tmp_path / "whole", name) for name in ("morphology.csv", "domains.csv")
+    )
+    assert table["domains"].tolist() == table["euler"].tolist() == [16] * 4
+    assert table["interface_area"][0] == pytest.approx(16 * 2 * np.pi * 5, rel=0.03)
+    assert sizes["count"][0] == 16 and sizes["volume"][0] == pytest.approx(np.pi * 25, rel=0.13)
+    qce_mpi.run(qce_mpi.load_job(job, {"time.max_steps": 3}), tmp_path / "part")
+    qce_mpi.restart(tmp_path / "part")
+    assert np.array_equal(runs.table(tmp_path / "part", "domains.csv"), sizes)
+    qce_mpi.write_report(tmp_path / "whole")
+    assert (tmp_path / "whole/figures/domains.png").exists()

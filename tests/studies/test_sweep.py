@@ -1,0 +1,71 @@
+import csv
+import os
+import subprocess
+
+import numpy as np
+import pytest
+
+import qce_mpi
+from tests.support import launch, runs
+from tests.support.launch import cli
+
+QUIET = {"output__snapshots": {"at": []}, "output__analysis": {"at": [1, 2]}}
+
+
+def rows(home):
+    with (home / "sweep.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_groups_of_ranks_a_failure_and_a_second_call(tmp_path):
+    job, home = runs.job_file(tmp_path, end=2.0, time__max_steps=5, **QUIET), tmp_path / "out"
+    words = ["sweep", job, "--vary", "initial.seed=1,2", "--vary", "model.mobility=max(1, u),u"]
+    cli(*words, "--ranks", 2, "--out", home, ranks=4, status=1)
+    assert [row["state"] for row in rows(home)] == ["stopped", "failed"] * 2
+    assert "negative" in rows(home)[1]["reason"] and rows(home)[0]["model.mobility"] == "max(1, u)"
+    assert qce_mpi.read_status(home / rows(home)[0]["run"])["ranks"] == 2
+
+    vary = {"initial.seed": [1, 2], "model.mobility": ["max(1, u)"]}
+    found = qce_mpi.sweep(job, vary, out=home)
+    energies = []
+    for seed, row in zip((1, 2), found["runs"], strict=True):
+        assert "start   from" in (home / row["run"] / "run.log").read_text()
+        with qce_mpi.Simulation(qce_mpi.load_job(job, {"initial.seed": seed})) as simulation:
+            energies.append(simulation.run().energy)
+    (mean,) = found["means"]
+    assert mean["energy"] == pytest.approx(np.mean(energies), rel=1e-6)
+    assert mean["energy_error"] == pytest.approx(np.ptp(energies) / 2, rel=0.02)
+    before = runs.contents(home / row["run"])
+    assert qce_mpi.sweep(out=home)["means"] == [mean] and runs.contents(home / row["run"]) == before
+
+
+def test_a_value_stays_text_everywhere(tmp_path):
+    hostile, home = ["../../up", "=1+1 $(touch sprung) <script>`touch sprung`\n'"], tmp_path / "a b"
+    job = runs.job([8], 0.1, **QUIET)
+    script = qce_mpi.sweep(job, {"name": hostile}, out=home, batch="slurm")["script"]
+    text = (home / "sweep.slurm").read_text()
+    assert "#SBATCH --array=0-1" in text and "sprung" not in text
+    for task in "01":
+        environment = launch.ENVIRONMENT | {"SLURM_ARRAY_TASK_ID": task}
+        subprocess.run(
+            ["bash", script], env=environment, cwd=tmp_path, check=True, timeout=launch.TIMEOUT
+        )
+        assert (home / "sweep.csv").exists() == (task == "1")
+    assert os.listdir(tmp_path) == ["a b"] and len(list(home.glob("*/status.json"))) == 2
+    assert [row["name"][:5] for row in rows(home)] == ["../..", "'=1+1"]
+    page = (home / "report.html").read_text()
+    assert "&lt;script&gt;" in page and "<script>" not in page
+
+
+@pytest.mark.parametrize(
+    ("vary", "cause"),
+    [
+        ({"time.edn": [1]}, "Did you mean end"),
+        ({"initial.seed": []}, "0 runs"),
+        ({}, "Give --vary"),
+    ],
+)
+def test_a_sweep_that_cannot_run_writes_nothing(tmp_path, vary, cause):
+    with pytest.raises(qce_mpi.InputError, match=cause):
+        qce_mpi.sweep("coarsening", vary, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
