@@ -54,7 +54,7 @@ def intended(word: str, known: Iterable[str]) -> str | None:
             return slips + 1
         if len(word) >= 3 and other.startswith(word) and other != word:
             return slips  # an abbreviation, or a letter short
-        if max(len(word), len(other)) < 4 and word != other:
+        if max(len(word), len(other)) < 4 and sorted(word) != sorted(other):
             return slips + 1
         return _edits(word, other)
 

@@ -76,7 +76,7 @@ def test_lifshitz_and_slyozovs_distribution_has_its_known_peak():
 
 
 def test_a_run_counts_the_minority_and_restarts_exactly(tmp_path):
-    centers = [[8 + 16 * i, 8 + 16 * j] for i in range(4) for j in range(4)]
+    centers = [[8 + 16.25 * i, 8 + 16.25 * j] for i in range(4) for j in range(4)]
     drops = {"kind": "droplets", "centers": centers, "radii": [5] * 16, "width": 1.41}
     job = runs.job((64, 64), 3.0, initial=drops, time__dt=0.5, output__morphology={"steps": 2})
     qce_mpi.run(job, tmp_path / "whole")
@@ -85,7 +85,9 @@ def test_a_run_counts_the_minority_and_restarts_exactly(tmp_path):
     )
     assert table["domains"].tolist() == table["euler"].tolist() == [16] * 4
     assert table["interface_area"][0] == pytest.approx(16 * 2 * np.pi * 5, rel=0.03)
-    assert sizes["count"][0] == 16 and sizes["volume"][0] == pytest.approx(np.pi * 25, rel=0.13)
+    assert (sizes["count"] * sizes["volume"])[sizes["step"] == 0].sum() == pytest.approx(
+        16 * np.pi * 25, rel=0.02
+    )
     qce_mpi.run(qce_mpi.load_job(job, {"time.max_steps": 3}), tmp_path / "part")
     qce_mpi.restart(tmp_path / "part")
     assert np.array_equal(runs.table(tmp_path / "part", "domains.csv"), sizes)

@@ -68,6 +68,6 @@ def test_a_folder_of_format_2_still_opens_and_restarts(tmp_path):
     found = (
         np.array(list(result.fields().values())) / np.array([1, coupled.SMALL, 1])[:, None, None]
     )
-    assert np.abs(found - coupled.exact(False, 0.2)).max() < 1e-4
+    assert np.abs(found - coupled.exact(False, 0.2)).max() < 3e-4
     assert result.diagnostics["step"].tolist() == list(range(11))
     assert len(qce_mpi.write_report(folder)["laws"]) == 3

@@ -4,10 +4,10 @@ import statistics
 
 from benchmarks.harness import on_ranks, save
 
-SHAPES = {60: [512, 512], 6: [2048, 2048], 8: [128, 128, 128]}  # by the steps that are timed
+SHAPES = {60: [512, 512], 8: [128, 128, 128]}  # by the steps that are timed
 LOOPBACK = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,tcp", "OMPI_MCA_btl_tcp_if_include": "lo"}
 WAYS = {"window": ("auto", {}), "messages": ("messages", {}), "TCP": ("messages", LOOPBACK)}
-ROUNDS = 5
+ROUNDS = 3
 
 
 def compare(steps: int, shape: list[int]) -> dict[str, object]:

@@ -17,7 +17,7 @@ WAYS: dict[str, dict[str, Any]] = {
         "solver.precision": "double",
     },
 }
-CASES = [(128, "default"), (256, "default"), (512, "default"), (256, "double")]
+CASES = [(128, "default"), (256, "default"), (384, "default"), (256, "double")]
 
 
 def measure(side: int, way: str) -> dict[str, Any]:

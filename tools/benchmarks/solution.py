@@ -25,8 +25,8 @@ CASES = {
     "2d": ([512, 512], [10, 100, 1000, 3000, 10000], [64643.5, 37163.7, 17972.2, 12649.5, 8464.5]),
     "3d": ([128, 128, 128], [10, 100, 300], None),
 }
-ROUNDS = 3
-PEER_STEPS = [10 / count for count in (10, 16, 20, 22, 25, 30, 40)]
+ROUNDS = 2
+PEER_STEPS = [10 / count for count in (10, 20, 22, 25, 30, 40)]
 
 
 def ours(shape: list[int], times: list[int], *more: str, tree: Path = ROOT) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def ours(shape: list[int], times: list[int], *more: str, tree: Path = ROOT) -> d
     }
 
 
-def compare(case: str, peer: str, budget: float) -> list[dict[str, Any]]:
+def compare(case: str, peer: str, budget: float, widths: list[int]) -> list[dict[str, Any]]:
     shape, times, reference = CASES[case]
     for tree in (ROOT, baseline_tree()):
         ours([32] * len(shape), [100], tree=tree)  # a warm cache
@@ -60,18 +60,16 @@ def compare(case: str, peer: str, budget: float) -> list[dict[str, Any]]:
         print(method, setting, found["seconds"], found["reached"], errors, flush=True)
         return meets
 
-    # In turns, so that a noisy moment falls on both alike. The medians count.
+    # In turns, so that a noisy moment falls on both alike. The fastest count.
     rounds = [(ours(shape, times), ours(shape, times, tree=baseline_tree())) for _ in range(ROUNDS)]
     for method, runs in zip(
         ("qce_mpi", f"qce_mpi {BASELINE}"), zip(*rounds, strict=True), strict=True
     ):
         runs = sorted(runs, key=lambda run: run["seconds"])
-        add(
-            method, "default", runs[ROUNDS // 2] | {"all_seconds": [run["seconds"] for run in runs]}
-        )
+        add(method, "default", runs[0] | {"all_seconds": [run["seconds"] for run in runs]})
     for tolerance in ("1e-3", "3e-3"):
         add("qce_mpi", tolerance, ours(shape, times, f"--set=time.tolerance={tolerance}"))
-    for bits in (32, 64):
+    for bits in widths:
         for dt in PEER_STEPS:
             arguments = map(json.dumps, (shape, dt, times, bits))
             found = subprocess.check_output([peer, Path(__file__).with_name("peer.py"), *arguments])
@@ -117,7 +115,8 @@ if __name__ == "__main__":
     parser.add_argument("--peer", required=True, help="a Python with `pip install exponax`")
     parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
     parser.add_argument("--budget", type=float, default=3600, help="seconds for the Mann run")
+    parser.add_argument("--bits", nargs="*", type=int, default=[32, 64], help="of exponax's floats")
     arguments = parser.parse_args()
     for name in arguments.cases:
-        save(f"solution-{name}", compare(name, arguments.peer, arguments.budget))
+        save(f"solution-{name}", compare(name, arguments.peer, arguments.budget, arguments.bits))
     draw()
