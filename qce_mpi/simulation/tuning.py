@@ -41,7 +41,7 @@ def choose_settings(job: Job, model: Model, split: Split, backend: Backend) -> S
 
 def _tuning(model: Model, split: Split, filters: bool) -> _Tuning:
     # A short history does for a plain model, whose diagonal is close to its Jacobian.
-    depth = 3 if split.trips == [len(model.fields)] else 6
+    depth = 3 if split.trips == [1] and model.fields[0].is_conserved else 6
     if not filters:  # what the solve leaves undone rings for ever
         return _Tuning(depth, residual_per_error=0.3)
     # Where the mobility or the curvature spans decades, the energy identity is what ends a solve.
@@ -49,4 +49,6 @@ def _tuning(model: Model, split: Split, filters: bool) -> _Tuning:
         return _Tuning(depth=12, residual_per_error=0.3, weighs_by_diagonal=True)
     if logarithms(model.density):
         return _Tuning(depth=6, residual_per_error=0.3, weighs_by_diagonal=True)
+    if len(model.fields) > 1:  # late in a run, their interfaces have many slow motions
+        depth = 8
     return _Tuning(depth, residual_per_error=1.5)
