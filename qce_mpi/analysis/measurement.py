@@ -15,6 +15,7 @@ from qce_mpi.stepping.state import Progress
 
 # A tanh profile reaches this at a spacing of about 1.4 epsilon.
 _WORST_TAIL = 0.02
+_LEAST_CONTRAST = 0.05  # of a field's scale, under which it has no domains
 
 
 class Measurement(NamedTuple):
@@ -47,16 +48,27 @@ class Measurer:
     def height(self, u: Array) -> NDArray:
         """Positive in the phase whose domains are counted: the minority of a mixture, and else
         where the field is high. Collective."""
-        phases, field = self._phases, self._field
-        highest, lowest = self._layout.team.max([u.max(), -u.min()]).tolist()
-        middle = phases.middle if phases else (highest - lowest) / 2
+        field, (highest, lowest) = self._field, self._layout.team.max([u.max(), -u.min()]).tolist()
+        middle = self._phases.middle if self._phases else (highest - lowest) / 2
         is_majority = (
-            self._is_alone and field.keeps_its_mean and field.mean > middle + 1e-2 * field.unit
+            self._is_alone and field.keeps_its_mean and field.mean > middle + field.unit / 100
         )
         height = np.empty(u.shape, np.float32)
         for rows in row_chunks(u.shape):
-            height[rows] = (u[rows] - middle) / (-field.unit if is_majority else field.unit)
+            height[rows] = self._above(u[rows], -lowest, highest) / (
+                -field.unit if is_majority else field.unit
+            )
         return height
+
+    def _above(self, u: Array, lowest: float, highest: float) -> Array:
+        """Without known phases, by half of the range. An order parameter may have either sign."""
+        if self._phases is not None:
+            return u - self._phases.middle
+        if highest - lowest < _LEAST_CONTRAST * self._field.unit:
+            return np.full_like(u, -self._field.unit)
+        if not (self._is_alone or self._field.is_conserved):
+            return np.abs(u) - max(highest, -lowest) / 2
+        return u - (highest + lowest) / 2
 
     def measure(self, now: Progress, u: Array, spectrum: NDArray) -> tuple[Measurement, Shells]:
         grid, team, phases = self._layout.grid, self._layout.team, self._phases
@@ -67,8 +79,13 @@ class Measurer:
             if self._field.keeps_its_mean
             else now.fields[self._index].mass / grid.volume
         )
-        middle = phases.middle if phases else mean if self._is_alone else (highest - lowest) / 2
-        above = team.sum(sum(np.count_nonzero(u[rows] > middle) for rows in row_chunks(u.shape)))
+        parts = (u[rows] for rows in row_chunks(u.shape))
+        if self._is_alone and phases is None:
+            above = team.sum(sum(np.count_nonzero(part > mean) for part in parts))
+        else:
+            above = team.sum(
+                sum(np.count_nonzero(self._above(p, -lowest, highest) > 0) for p in parts)
+            )
         excess = length = math.nan
         if phases is not None:
             excess = now.energy - grid.volume * phases.separated_energy(mean)

@@ -2,21 +2,32 @@
 
 from qce_mpi.algebra.continuity import check_continuous
 from qce_mpi.algebra.graph import Node
+from qce_mpi.algebra.tokens import names_in
 from qce_mpi.errors import InputError
 from qce_mpi.job.schema import Elasticity, Job
 from qce_mpi.job.vocabulary import Place, Vocabulary
 from qce_mpi.model.fields import AXES, GIVEN
-from qce_mpi.model.long_range import LongRange, Moduli, TypedKernel
+from qce_mpi.model.long_range import WAVE_NAMES, LongRange, Moduli, TypedKernel
 
 
 def long_range_terms(job: Job, words: Vocabulary) -> tuple[LongRange, ...]:
     grid, terms = job.grid.build(), []
     for index, section in enumerate(job.model.long_range or ()):
         label = f"model.long_range[{index}]"
+        own = {*job.model.constants, *job.model.definitions}
+        for name in own & {"k", *WAVE_NAMES} & names_in(str(section.kernel)):
+            raise InputError(
+                f"{label}.kernel: {name} is the wave's, and one of your names too. Rename yours."
+            )
         kernel = TypedKernel(words.parse(section.kernel, f"{label}.kernel", Place.KERNEL))
         of = _charge(section.of or words.fields[0], f"{label}.of", words)
         terms.append(LongRange(of, kernel, label, grid.ndim))
     if (elasticity := job.model.elasticity) is not None:
+        if grid.ndim == 1:
+            raise InputError(
+                "model.elasticity needs two or three axes, since a line swells freely. Use a grid "
+                "with two points along the others."
+            )
         misfit = _charge(elasticity.misfit, "model.elasticity.misfit", words)
         terms.append(LongRange(misfit, _moduli(elasticity), "model.elasticity", grid.ndim))
     sizes = [share * grid.largest_wavenumber for share in (0.02, 0.2, 0.9)]

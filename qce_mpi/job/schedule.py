@@ -4,7 +4,8 @@ import bisect
 import math
 from decimal import Decimal
 
-from qce_mpi.job.schema import Schedule, TimeSection
+from qce_mpi.job.output_keys import Schedule
+from qce_mpi.job.schema import TimeSection
 from qce_mpi.job.values import seconds
 
 _SAME = 1 + 1e-12  # times this close are one time

@@ -1,19 +1,20 @@
-"""Every key of a job, with its default. docs/job.md says what each one means."""
+"""The keys of a job, with their defaults. docs/job.md says what each one means."""
 
 import html
 import math
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import tomli_w
-from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from qce_mpi.algebra.stages import TABLEAUS
-from qce_mpi.errors import suggestion
+from qce_mpi.job.output_keys import OutputSection, Schedule
 from qce_mpi.job.references import Derived, restore_derived
+from qce_mpi.job.section import Section
+from qce_mpi.job.start_keys import FieldsInitial, InitialSection
 from qce_mpi.job.tables import check_rows
 from qce_mpi.job.values import (
     Count,
-    Duration,
     Formula,
     Listed,
     ListedOrAuto,
@@ -32,42 +33,10 @@ from qce_mpi.spectral.grid import Grid
 DELTA_EPSILON = 0.1  # the default of their product
 MOST_FIELDS = 32
 
-# The keys of each kind of start, with their defaults. Those with ... have to be given.
-INITIAL_KEYS: dict[str, dict[str, Any]] = {
-    "random": {"mean": 0.0, "amplitude": 0.1, "distribution": "uniform"},
-    "droplets": {"centers": ..., "radii": ..., "width": None, "inside": -1.0, "outside": 1.0},
-    "expression": {"expression": ...},
-    "file": {
-        "path": ...,
-        "transpose": False,
-        "resample": False,
-        **dict.fromkeys(("dataset", "range", "levels", "dtype", "shape")),
-    },
-}
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            keys = ", ".join(cls.model_fields)
-            raise ValueError(f"expected a table, but got {data!r:.60}. Its keys are {keys}.")
-        for key in data:
-            if key not in cls.model_fields:
-                homes = [f"{name}.{key}" for name, keys in _sections().items() if key in keys]
-                hint = suggestion(key, cls.model_fields)
-                if homes:
-                    hint = f"Did you mean {' or '.join(homes)}?"
-                if "constants" in cls.model_fields:
-                    hint += " Names of your own go in model.constants, for model.energy to use."
-                raise ValueError(f"unknown key {key!r:.60}. {hint}")
-        return data
-
 
 class GridSection(Section):
+    place = "grid"
+
     shape: Annotated[list[Count], Listed, Field(min_length=1, max_length=3)]
     length: Annotated[list[Positive], Listed] = []
     boundary: Annotated[list[Annotated[str, one_of("periodic", "no-flux")]], Listed] = ["periodic"]
@@ -120,6 +89,8 @@ class Elasticity(Section):
 
 
 class ModelSection(Section):
+    place = "model"
+
     epsilon: Annotated[Positive, Field(gt=1e-60, lt=1e60)] = 1.0
     beta: NonNegative = 0.0
     mobility: Formula = 1.0
@@ -149,63 +120,9 @@ class ModelSection(Section):
         return self
 
 
-Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
-
-
-class InitialSection(Section):
-    default_seed: ClassVar[int | None] = 0
-
-    kind: Annotated[str, one_of(*INITIAL_KEYS)] = "random"
-    mean: Number | None = None
-    amplitude: NonNegative | None = None
-    seed: Whole | None = None
-    distribution: Annotated[str, one_of("uniform", "normal")] | None = None
-    centers: list[Annotated[list[Number], Listed]] | None = None
-    radii: Annotated[list[Positive], Listed, Field(min_length=1)] | None = None
-    width: Positive | None = None
-    inside: Number | None = None
-    outside: Number | None = None
-    expression: Formula | None = None
-    path: str | None = None
-    dataset: str | None = None
-    range: Pair | None = None
-    levels: Pair | None = None
-    dtype: str | None = None
-    shape: Annotated[list[Count], Listed, Field(min_length=1, max_length=3)] | None = None
-    transpose: bool | None = None
-    resample: bool | None = None
-    smooth: NonNegative | None = None
-    noise: NonNegative | None = None
-
-    @model_validator(mode="after")
-    def _keys_of_kind(self) -> Self:
-        own = INITIAL_KEYS[self.kind]
-        for kind, keys in INITIAL_KEYS.items():
-            for key in keys.keys() - own.keys():
-                if getattr(self, key) is not None:
-                    raise ValueError(
-                        f'{key} belongs to kind = "{kind}", but kind is "{self.kind}". Set the '
-                        "kind, or remove the key."
-                    )
-        for key, default in own.items():
-            if getattr(self, key) is None:
-                if default is ...:
-                    raise ValueError(f'kind = "{self.kind}" needs {key}. Add it.')
-                setattr(self, key, default)
-        if self.seed is None and (self.kind == "random" or self.noise):
-            self.seed = self.default_seed
-        if self.levels and self.levels[0] == self.levels[1]:
-            raise ValueError("levels are the same. Give the stored values of the two phases.")
-        if self.shape and self.dtype is None:
-            raise ValueError("shape is for a raw file. Add its dtype, or remove shape.")
-        return self
-
-
-class FieldsInitial(InitialSection):
-    default_seed: ClassVar[int | None] = None  # it then draws from that of [initial]
-
-
 class FieldSection(Section):
+    place = "fields.NAME"
+
     conserved: bool = True
     mobility: Formula | None = None
     cross_mobility: dict[str, Formula] | None = None
@@ -214,6 +131,8 @@ class FieldSection(Section):
 
 
 class NoiseSection(Section):
+    place = "noise"
+
     temperature: NonNegative
     seed: Whole = 0
 
@@ -228,6 +147,8 @@ class Start(NamedTuple):
 
 
 class TimeSection(Section):
+    place = "time"
+
     end: Positive
     tolerance: Annotated[Positive, Field(ge=1e-12, le=0.1)] = 1e-4
     dt: Positive | None = None
@@ -247,6 +168,8 @@ class TimeSection(Section):
 
 
 class SolverSection(Section):
+    place = "solver"
+
     method: Annotated[str, one_of("anderson", "mann")] = "anderson"
     omega: Annotated[Positive, Field(le=1)] = 0.5
     depth: Annotated[Count, Field(le=30)] | None = None
@@ -255,66 +178,9 @@ class SolverSection(Section):
     precision: Annotated[str, one_of("auto", "double")] = "auto"
 
 
-class Schedule(Section):
-    every: Positive | None = None
-    at: Annotated[list[NonNegative], Listed] | None = None
-    per_decade: Positive | None = None
-    start: Positive | None = None
-    steps: Count | None = None
-    wall: Duration | None = None
-    exact: bool | None = None
-    ends: bool | None = None
-
-    def fill(self, end: float, exact: bool) -> None:
-        if self.start is not None and self.per_decade is None:
-            raise ValueError("a schedule's start goes with per_decade. Add that, or remove start.")
-        if self.per_decade is not None and self.start is None:
-            self.start = 10.0 ** (math.floor(math.log10(end)) - 3)
-        self.exact = exact if self.exact is None else self.exact
-        if self.ends is None:
-            self.ends = any((self.every, self.per_decade, self.steps, self.wall))
-
-
-class Extracts(Schedule):
-    """Every so many points, of the whole box or of planes across it."""
-
-    stride: Count = 1
-    x: Number | None = None
-    y: Number | None = None
-    z: Number | None = None
-
-    def selection(self, grid: Grid) -> tuple[slice, ...]:
-        """A plane is the one nearest to its coordinate."""
-        parts = []
-        for axis, place in enumerate((self.x, self.y, self.z)):
-            low = grid.corner[axis] if axis < grid.ndim else math.nan
-            if place is not None and not (
-                axis < grid.ndim and low <= place <= low + grid.length[axis]
-            ):
-                raise ValueError(
-                    f"output.extracts.{'xyz'[axis]} is outside the box. Move or remove it."
-                )
-            if place is not None:
-                index = int(abs(grid.points(axis) - place).argmin())
-                parts.append(slice(index, index + 1, 1))
-            elif axis < grid.ndim:
-                parts.append(slice(0, grid.shape[axis], self.stride))
-        return tuple(parts)
-
-
-class OutputSection(Section):
-    snapshots: Schedule | None = None
-    checkpoints: Schedule = Field(default_factory=lambda: Schedule(wall="00:15:00"))
-    analysis: Schedule | None = None
-    morphology: Schedule | None = None
-    extracts: Extracts | None = None
-    keep: Count = 2
-    precision: Annotated[str, one_of("float64", "float32")] = "float64"
-    free_energy_table: bool = False
-    stress: bool = False
-
-
 class ParallelSection(Section):
+    place = "parallel"
+
     process_grid: Annotated[
         Annotated[list[Count], Field(min_length=1, max_length=2)] | None, ListedOrAuto
     ] = None
@@ -324,6 +190,8 @@ class ParallelSection(Section):
 
 
 class LimitsSection(Section):
+    place = "limits"
+
     check_memory: bool = True
     outputs: Count = 100_000
 
@@ -433,10 +301,3 @@ def starts_of(job: Job) -> list[Start]:
             seed = seed if own.seed is None else own.seed
             starts.append(Start(name, f"fields.{name}.initial", own, seed))
     return starts
-
-
-def _sections() -> dict[str, list[str]]:
-    return {
-        name: list(getattr(field.annotation, "model_fields", ()))
-        for name, field in Job.model_fields.items()
-    } | {"noise": list(NoiseSection.model_fields), "fields.NAME": list(FieldSection.model_fields)}

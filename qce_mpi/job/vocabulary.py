@@ -14,6 +14,7 @@ from qce_mpi.job.schema import ModelSection
 from qce_mpi.model.calculus import DERIVATIVE_NAMES, derivative_functions
 from qce_mpi.model.fields import AXES, GIVEN, SOLE_FIELD, SYMBOLS, TIME, derivatives, symbol_of
 from qce_mpi.model.long_range import WAVE_NAMES
+from qce_mpi.model.named import POTENTIALS
 from qce_mpi.model.tables import Fit, fit_table
 from qce_mpi.storage.names import OWN_DATASETS
 
@@ -178,6 +179,10 @@ def _check_names(section: ModelSection, fields: Sequence[str]) -> None:
                 noun = label.removeprefix("model.").removesuffix("s")
                 raise InputError(f"{label}: {name!r:.60} cannot name a {noun}. Rename it.")
             if seen.setdefault(name, label) != label:
-                raise InputError(f"{name} is in both {seen[name]} and {label}. Rename one.")
+                named = POTENTIALS.get(section.potential)
+                why = f", as a default of {section.potential}" * bool(
+                    named and name in named.defaults
+                )
+                raise InputError(f"{name} is in both {seen[name]} and {label}{why}. Rename yours.")
     if len({name.lower() for name in fields}) < len(fields):
         raise InputError("fields: two names differ only in letter case. Rename one.")

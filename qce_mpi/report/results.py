@@ -203,7 +203,7 @@ def seed_averages(runs: list[Results]) -> list[Laws]:
 
 def _differ_by_seed(first: Results, second: Results) -> bool:
     keys = physics_differences(first.job, second.job)
-    return bool(keys) and all(key.endswith("initial.seed") for key in keys)
+    return bool(keys) and all(key.endswith(".seed") for key in keys)
 
 
 def average(group: list[Results]) -> Laws:

@@ -77,6 +77,8 @@ def restarted_job(
         latest.parallel.process_grid = None
     if latest.model.delta == DELTA_EPSILON / latest.model.epsilon:
         latest.model.delta = None  # it was the default, so it follows a new epsilon
+    # The start is over, so it does not follow a changed constant.
+    latest._derived = [derived for derived in latest._derived if "initial" not in derived.keys]
     job = load_job(latest, overrides)
     if changed := [key for key in physics_differences(job, before) if "initial" in key.split(".")]:
         raise InputError(

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.algebra.graph import Node, evaluate, in_order
+from qce_mpi.algebra.graph import ZERO, Node, evaluate, in_order
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import UNSOUND_MOBILITIES
 from qce_mpi.job.schema import Job, ModelSection
+from qce_mpi.model.fields import TIME
 from qce_mpi.model.mobility import SLACK, lowest_eigenvalue
 from qce_mpi.model.model import Model
 from qce_mpi.model.named import ANISOTROPIES
@@ -101,6 +102,7 @@ def _check_others(model: Model, values: Mapping[str, Array]) -> None:
 
 
 def _checked_mobilities(model: Model, values: Mapping[str, Array]) -> dict[str, NDArray]:
+    """Not zero wherever each field can move, now or later."""
     mobilities = {field.name: _at(field.mobility, values) for field in model.fields}
     for name, mobility in mobilities.items():
         if not (mobility >= 0).all():
@@ -112,7 +114,11 @@ def _checked_mobilities(model: Model, values: Mapping[str, Array]) -> dict[str, 
     if model.cross_mobilities and (is_bad := lowest_eigenvalue(model, values) < -SLACK / 10).any():
         where = f" at {_first(values, is_bad, digits=6)}"
         raise InputError(UNSOUND_MOBILITIES.format(where=where))
-    return mobilities
+    return {
+        field.name: mobilities[field.name]
+        + (field.source is not ZERO or TIME in field.mobility.variables)
+        for field in model.fields
+    }
 
 
 def _highest_convex_potential(section: ModelSection) -> float:

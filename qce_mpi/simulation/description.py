@@ -20,6 +20,7 @@ from qce_mpi.simulation import checks, memory
 from qce_mpi.simulation.beginning import describe_loaded, doubts_about_file
 from qce_mpi.simulation.census import check_start, start_warnings
 from qce_mpi.simulation.initial import initial_samples, sample_grid
+from qce_mpi.simulation.peaks import local_peaks, with_peaks
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.spectral.layout import along
@@ -86,6 +87,8 @@ def dry_run(job: Job, ranks: int) -> str:
     given[TIME] = np.zeros(())
     warnings = start_warnings(check_start(job, plan.model, samples | given, kinds), kinds)
     moments = [Moments(float(u.mean()), float(u.std()), float(u.std())) for u in samples.values()]
+    peaks = local_peaks(plan.model, samples | given, 0.0, job.time.end)
+    moments = with_peaks(moments, peaks, job.time.end)
     problem = pose(plan.model, plan.grid, plan.first_progress(moments))
     checks.check_well_posed(problem)
     checks.check_steps(job, problem)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qce_mpi.job.schema import InitialSection
+from qce_mpi.job.start_keys import InitialSection
 from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
 from qce_mpi.spectral.layout import row_chunks
 

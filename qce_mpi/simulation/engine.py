@@ -16,6 +16,7 @@ from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation import checks, diagnosis
 from qce_mpi.simulation.beginning import Source, gather_fields
 from qce_mpi.simulation.census import check_start, start_warnings
+from qce_mpi.simulation.peaks import local_peaks, with_peaks
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.stall import Stall, StallWatch
 from qce_mpi.spectral.grid import Array
@@ -132,6 +133,9 @@ class Engine:
         self.warnings |= begun.warnings | start_warnings(census, begun.kinds)
         self.notes += begun.notes
         moments = [self._moments(field) for field in begun.fields.values()]
+        end = self.job.time.end
+        peaks = team.max(local_peaks(self.model, begun.fields | given, time, end))
+        moments = with_peaks(moments, peaks, end - time)
         progress = self.plan.first_progress(moments, step, time)
         self._make_integrator(progress)
         for name, block in self.fields().items():

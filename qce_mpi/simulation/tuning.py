@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from qce_mpi.job.schema import Job
+from qce_mpi.model.fields import TIME
 from qce_mpi.model.floor import logarithms
 from qce_mpi.model.model import Model
 from qce_mpi.model.split import Split
@@ -24,7 +25,8 @@ def choose_settings(job: Job, model: Model, split: Split, backend: Backend) -> S
     return Settings(
         dt=time.dt,
         tolerance=time.tolerance,
-        max_dt=time.max_dt,
+        # While nothing moves, no error warns of what time is about to bring.
+        max_dt=time.max_dt or (time.end / 50 if TIME in model.given else None),
         method=solver.method,
         omega=solver.omega,
         depth=solver.depth or tuning.depth,

@@ -10,6 +10,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class ScaledField:
     quadratic: Quadratic  # in the job's units
     is_conserved: bool
     keeps_its_mean: bool
+    peak_mobility: float
+    peak_source: float
 
     @property
     def unit(self) -> float:
@@ -44,7 +47,7 @@ class ScaledField:
 
     @property
     def mobility_unit(self) -> float:
-        return self.scales.flat.mobility or 1.0
+        return self.scales.flat.mobility or self.peak_mobility or 1.0
 
 
 @dataclass(frozen=True)
@@ -178,19 +181,27 @@ class Problem:
         return self.fields[operand.field].mean if operand.derivative is Derivative.NONE else 0.0
 
 
+class _Start(NamedTuple):
+    mean: float
+    spread: float
+    peak_mobility: float
+    peak_source: float
+
+
 def pose(model: Model, grid: Grid, progress: Progress) -> Problem:
-    means, spreads = zip(*((own.mean, own.initial_spread) for own in progress.fields), strict=True)
-    return _pose(model, grid, means, spreads, progress.scales_time)
+    starts = (
+        _Start(m.mean, m.initial_spread, m.peak_mobility, m.peak_source) for m in progress.fields
+    )
+    return _pose(model, grid, tuple(starts), progress.scales_time)
 
 
 @functools.lru_cache(maxsize=16)
-def _pose(
-    model: Model, grid: Grid, means: tuple[float, ...], spreads: tuple[float, ...], time: float
-) -> Problem:
+def _pose(model: Model, grid: Grid, starts: tuple[_Start, ...], time: float) -> Problem:
+    means = [start.mean for start in starts]
     split, fields = split_energy(model, grid.periodic), []
     still = model.at(deepest_quench(model, grid, means, time, time) if model.given else {})
     for index, field in enumerate(model.fields):
-        scales = find_scales(still.along(index, means), means[index], spreads[index])
+        scales = find_scales(still.along(index, means), means[index], starts[index].spread)
         fields.append(
             ScaledField(
                 mean=means[index],
@@ -199,6 +210,8 @@ def _pose(
                 quadratic=split.quadratics[index],
                 is_conserved=field.is_conserved,
                 keeps_its_mean=field.keeps_its_mean,
+                peak_mobility=starts[index].peak_mobility,
+                peak_source=starts[index].peak_source,
             )
         )
     linear = Linearised(still, means)
@@ -222,12 +235,17 @@ def _fastest_rate(
     model: Model, grid: Grid, linear: Linearised, index: int, field: ScaledField
 ) -> float:
     def rate(k: float, stiffness: float) -> float:
-        return field.mobility_unit * (k**2 if field.is_conserved else 1.0) * stiffness
+        return (
+            max(field.mobility_unit, field.peak_mobility)
+            * (k**2 if field.is_conserved else 1.0)
+            * stiffness
+        )
 
     longest, shortest = math.pi / max(grid.length), grid.largest_wavenumber
     fastest = rate(shortest, field.stiffness) + abs(
         linear.slopes(model.fields[index].source)[index]
     )
+    fastest += field.peak_source / field.unit
     for term in model.long_range:
         weight, sizes = linear.slopes(term.of)[index] ** 2, np.geomspace(longest, shortest, 8)
         fastest += max(rate(k, weight * term.largest(k)) for k in sizes)

@@ -21,6 +21,8 @@ class Moments:
     spread: float  # the RMS distance from that mean
     mass: float = 0.0
     widest_spread: float = 0.0  # after any step so far
+    peak_mobility: float = 0.0  # of the start, anywhere and at any time; zero if not measured
+    peak_source: float = 0.0
 
 
 class Pace(NamedTuple):

@@ -17,6 +17,8 @@ def stored_progress(progress: Progress) -> dict[str, Any]:
                 "initial_spread": moments.initial_spread,
                 "spread": moments.spread,
                 "widest_spread": moments.widest_spread,
+                "peak_mobility": moments.peak_mobility,
+                "peak_source": moments.peak_source,
                 "mass": moments.mass,
             }
             for moments in progress.fields
@@ -47,6 +49,8 @@ def read_progress(items: Mapping[str, Any], version: int) -> Progress:
             initial_spread=own["initial_spread"],
             spread=own["spread"],
             widest_spread=own["widest_spread"],
+            peak_mobility=own["peak_mobility"],
+            peak_source=own["peak_source"],
             mass=own["mass"],
         )
         for own in items["fields"]
@@ -75,7 +79,9 @@ def _from_version_1(items: Mapping[str, Any]) -> dict[str, Any]:
     """Its one field's items are at the top. Its next step is in double precision, as all were."""
     return {
         **items,
-        "fields": [{**items, "widest_spread": items["spread"]}],
+        "fields": [
+            {**items, "widest_spread": items["spread"], "peak_mobility": 0, "peak_source": 0}
+        ],
         **dict.fromkeys(("dissipation", "energy_noise", "double_until", "double_wait"), 0),
         "elastic_energy": 0.0,
         "scales_time": 0.0,

@@ -3,7 +3,6 @@
 import shlex
 import sys
 import time
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from qce_mpi.errors import InputError, QceError
-from qce_mpi.job.reading import JobSource, load_job
+from qce_mpi.job.reading import JobSource, stored_job
 from qce_mpi.job.schema import Job
 from qce_mpi.parallel.environment import launch_command
 from qce_mpi.parallel.team import Team, shared
@@ -24,7 +23,7 @@ from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.text import printable, replace_text
 from qce_mpi.studies.batch import SYSTEMS
 from qce_mpi.studies.sweep_plan import Point, plan_points, read_plan, write_plan
-from qce_mpi.studies.sweep_results import collect, status_of
+from qce_mpi.studies.sweep_results import collect, record_failure, status_of
 
 
 def sweep(
@@ -102,62 +101,50 @@ def run_sweep(
         )
     wanted = points if task is None else [points[task]]
     left = team.on_root(
-        lambda: [point for point in wanted if point.job and not _is_done(point, home)]
+        lambda: [
+            point
+            for point in wanted
+            if point.job and status_of(point, home).get("state") != "finished"
+        ]
     )
     each = min(ranks or max(team.size // max(len(left), 1), 1), team.size)
-    groups, failures = team.size // each, dict[str, str]()
+    groups = team.size // each
     group = team.comm.Split(min(team.rank // each, groups - 1))
     for point in left[min(team.rank // each, groups - 1) :: groups]:
-        failure, goes_on = _run_point(point, home, MPI.Intracomm(group), options)
-        failures |= {point.folder: failure} if failure else {}
-        if not goes_on:
+        if not _run_point(point, home, MPI.Intracomm(group), options):
             break
     group.Free()
     _wait_quietly(team)
-    failures = {name: text for own in team.comm.allgather(failures) for name, text in own.items()}
-    return team.on_root(lambda: collect(points, home, failures, is_task=task is not None))
+    return team.on_root(lambda: collect(points, home, is_task=task is not None))
 
 
-def _is_done(point: Point, home: Path) -> bool:
-    """And by this very job."""
-    folder = RunFolder(home / point.folder)
-    try:
-        is_same = tomllib.loads(folder.job.read_text("utf-8")) == tomllib.loads(point.job or "")
-    except (OSError, ValueError):
-        return False
-    return is_same and status_of(folder).get("state") == "finished"
-
-
-def _run_point(
-    point: Point, home: Path, group: MPI.Intracomm, options: Options
-) -> tuple[str | None, bool]:
-    """Why it failed, if it did, and whether there is time for another."""
-    job = load_job(tomllib.loads(point.job or ""))
+def _run_point(point: Point, home: Path, group: MPI.Intracomm, options: Options) -> bool:
+    """Whether there is time for another."""
+    job, goes_on = stored_job(point.job or ""), True
     takes_part = group.rank < _usable_ranks(job, group.size)
-    outcome: tuple[str | None, bool] = (None, True)
     own = group.Split(takes_part)
     if takes_part:
         with Team(MPI.Intracomm(own)) as team:
-            outcome = _attempt(job, home / point.folder, team, options)
+            goes_on = _attempt(job, home / point.folder, team, options)
     own.Free()
-    found: tuple[str | None, bool] = group.bcast(outcome)
-    return found
+    return bool(group.bcast(goes_on))
 
 
-def _attempt(job: Job, folder: Path, team: Team, options: Options) -> tuple[str | None, bool]:
-    def say(text: str) -> None:
+def _attempt(job: Job, folder: Path, team: Team, options: Options) -> bool:
+    def conclude(text: str, failure: str | None = None) -> None:
         if team.is_root:
             options.display.message(printable(f"{folder.name}: {text}"))
+            record_failure(folder, job.to_toml(), failure)
 
     quiet = Options(max_walltime=options.max_walltime, display=Display(), began=options.began)
     try:
         with team.never_hanging():
             result = start_run(job, folder, resume=True, overwrite=False, team=team, options=quiet)
     except QceError as error:
-        say(f"failed: {error}")
-        return str(error), True
-    say(f"{result.state} ({result.reason}) at t = {result.time:.6g}, E = {result.energy:.8g}")
-    return None, result.state == "finished" or result.reason in ("time.max_steps", STOP_FILE)
+        conclude(f"failed: {error}", str(error))
+        return True
+    conclude(f"{result.state} ({result.reason}) at t = {result.time:.6g}, E = {result.energy:.8g}")
+    return result.state == "finished" or result.reason in ("time.max_steps", STOP_FILE)
 
 
 def _usable_ranks(job: Job, offered: int) -> int:

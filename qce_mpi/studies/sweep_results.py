@@ -3,8 +3,10 @@
 import contextlib
 import csv
 import io
+import json
 import math
 import re
+import tomllib
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from qce_mpi.errors import InputError
+from qce_mpi.errors import InputError, StorageError
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.status import read_status
 from qce_mpi.storage.text import printable, replace_text
@@ -32,18 +34,35 @@ _PLAIN_NUMBER = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")
 Row = dict[str, Any]
 
 
-def status_of(folder: RunFolder) -> dict[str, Any]:
-    try:
-        return read_status(folder.path)
-    except InputError:
-        return {}
+def record_failure(folder: Path, job: str, reason: str | None) -> None:
+    """Beside the folder, since a run that is refused writes none. Other tasks must see it."""
+    path = folder.with_name(f"{folder.name}.failed")
+    with contextlib.suppress(OSError, StorageError):  # a full disk is a failure already
+        if reason is None:
+            path.unlink(missing_ok=True)
+        else:
+            replace_text(path, json.dumps({"reason": reason, "job": job}))
 
 
-def collect(
-    points: list[Point], home: Path, failures: Mapping[str, str], is_task: bool
-) -> dict[str, Any]:
+def status_of(point: Point, home: Path) -> dict[str, Any]:
+    """Empty if the folder has no results of this very job."""
+    if point.job is None:
+        return {"state": "failed", "reason": point.refusal}
+    folder, wanted = RunFolder(home / point.folder), tomllib.loads(point.job)
+    status, failure = {}, {}
+    with contextlib.suppress(OSError, ValueError, InputError):
+        if tomllib.loads(folder.job.read_text("utf-8")) == wanted:
+            status = read_status(folder.path)
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        found = json.loads((home / f"{point.folder}.failed").read_text("utf-8"))
+        if tomllib.loads(found["job"]) == wanted:
+            failure = {"state": "failed", "reason": found["reason"]}
+    return status if status.get("state") in ("finished", "running") else status | failure
+
+
+def collect(points: list[Point], home: Path, is_task: bool) -> dict[str, Any]:
     """A task of an array leaves it to a later one, while others are still to end."""
-    rows = [_row(point, home, failures.get(point.folder) or point.refusal) for point in points]
+    rows = [_row(point, home) for point in points]
     if is_task and any(row["state"] in ("waiting", "running") for row in rows):
         return {"runs": rows, "means": [], "table": None, "page": None}
     from qce_mpi.report import page  # slow to import
@@ -67,12 +86,8 @@ def collect(
     return found
 
 
-def _row(point: Point, home: Path, failure: str | None) -> Row:
-    status = (
-        {"state": "failed", "reason": failure}
-        if failure
-        else status_of(RunFolder(home / point.folder))
-    )
+def _row(point: Point, home: Path) -> Row:
+    status = status_of(point, home)
     row = {"run": point.folder, **point.values, "state": status.get("state", "waiting")}
     return row | {name: status.get(name) for name in ("reason", "time", "energy")}
 

@@ -93,3 +93,11 @@ def test_a_run_counts_the_minority_and_restarts_exactly(tmp_path):
     assert np.array_equal(runs.table(tmp_path / "part", "domains.csv"), sizes)
     qce_mpi.write_report(tmp_path / "whole")
     assert (tmp_path / "whole/figures/domains.png").exists()
+
+
+def test_a_grain_that_has_vanished_is_no_domain(tmp_path):
+    drop = {"kind": "droplets", "centers": [[8, 8]], "radii": [3], "inside": 1, "outside": 0}
+    fields = {"a": {"conserved": False, "initial": drop}, "b": {}}
+    keys = {"model__energy": "a^2*(1 - a)^2 + grad2(a) + b^2", "output__morphology": {"every": 20}}
+    qce_mpi.run(runs.job(end=20.0, fields=fields, **keys), tmp_path)
+    assert runs.table(tmp_path, "morphology.csv")["domains"].tolist() == [1, 0]

@@ -166,3 +166,12 @@ def test_a_hint_does_not_mislead(keys, hint):
     with pytest.raises(qce_mpi.InputError) as caught:
         runs.job(**keys)
     assert hint in str(caught.value) and "Did you mean" not in str(caught.value)
+
+
+def test_a_branch_may_change_a_constant_that_the_start_used(tmp_path):
+    model = {"potential": "(u - c0)^4", "constants": {"c0": 0.1}}
+    qce_mpi.run(runs.job(end=0.01, model=model, initial__mean="c0"), tmp_path / "a")
+    result = qce_mpi.restart(
+        tmp_path / "a", {"model.constants.c0": 0.2, "time.end": 0.02}, tmp_path / "b"
+    )
+    assert result.fields()["u"].mean() == pytest.approx(0.1, abs=0.01)

@@ -149,6 +149,8 @@ def test_walls_are_mirrors(boundary):
         ),
         ({"model__long_range": [{"kernel": "1/kx^2"}]}, "NaN or infinite at some wave vector"),
         ({"model__long_range": [{"kernel": "u/k"}]}, "u cannot stand here"),
+        ({"model": {"long_range": {"kernel": "1/k"}, "constants": {"k": 1}}}, "Rename yours"),
+        ({"shape": [8], "model__elasticity": CUBIC | {"misfit": "u"}}, "two or three axes"),
         ({"output__stress": True}, "needs model.elasticity"),
     ],
 )

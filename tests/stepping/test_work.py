@@ -151,7 +151,7 @@ def test_a_manufactured_solution_has_order_two():
 def test_adaptive_steps_keep_the_books_with_work():
     error, table = manufactured()
     lost = table["dissipation"] + table["filtered"] - table["work"]
-    assert error < 1e-3 and table["step"][-1] < 100
+    assert error < 1e-3 and table["step"][-1] < 150
     assert np.all(
         np.abs(np.diff(table["energy"]) + lost[1:]) < 0.02 * table["dissipation"][1:] + 1e-6
     )
@@ -166,3 +166,48 @@ def test_a_job_keeps_its_own_t_and_k():
         assert own.run().energy == plain.run().energy
     with pytest.raises(qce_mpi.InputError, match="unknown name 'T'"):
         runs.job(model__energy="T*u^2")
+
+
+def final(job):
+    with qce_mpi.Simulation(job) as simulation:
+        simulation.run()
+        return [u.copy() for u in simulation.fields.values()]
+
+
+def test_a_field_that_begins_at_zero_takes_its_scale_from_its_source():
+    found = []
+    for size in (1.0, 1e-9):
+        fields = {
+            "e": {
+                "conserved": False,
+                "initial": {"kind": "expression", "expression": "cos(pi*x/8)"},
+            },
+            "c": {"mobility": "0.1*s^2", "source": "s*e*cos(3*t)", "initial": {"amplitude": 0}},
+        }
+        model = {"energy": "(e^2 - 1)^2/4 + grad2(e)/2 + (c/s)^2/2", "constants": {"s": size}}
+        found.append(final(runs.job([16], 3.0, model=model, fields=fields))[1] / size)
+    assert np.abs(found[0] - found[1]).max() < 1e-4 < 0.1 < found[0].max()
+
+
+@pytest.mark.parametrize(
+    "mobility", ["if(x < 12, 1, 1e-9)", "exp(20 - 20/(0.3 + 0.07*t))", "1e-20*(x < 12)"]
+)
+def test_the_first_step_heeds_a_mobility_that_is_frozen_where_the_scales_are_taken(mobility):
+    start, end = (
+        {"kind": "expression", "expression": "0.05*cos(3*pi*x/16)"},
+        1e21 if "1e-20" in mobility else 10.0,
+    )
+    ours, exact = (
+        final(runs.job([32], end, model__mobility=mobility, initial=start, **keys))[0]
+        for keys in ({}, {"time__dt": end / 200})
+    )
+    assert np.abs(ours - exact).max() < 0.01 * exact.max()
+
+
+def test_the_first_step_heeds_a_source():
+    keys = {
+        "model": {"energy": "u^2/2", "mobility": 1e-6},
+        "initial": {"mean": 0.5, "amplitude": 0},
+    }
+    (u,) = final(runs.job([4], 3.0, fields={"u": {"source": "u*(1 - u)"}}, **keys))
+    assert u == pytest.approx(1 / (1 + np.exp(-3)), abs=1e-3)

@@ -69,3 +69,11 @@ def test_a_sweep_that_cannot_run_writes_nothing(tmp_path, vary, cause):
     with pytest.raises(qce_mpi.InputError, match=cause):
         qce_mpi.sweep("coarsening", vary, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_the_last_task_of_an_array_knows_of_one_that_was_refused(tmp_path):
+    job = runs.job([8], 0.1, model__potential="flory-huggins", **QUIET)
+    qce_mpi.sweep(job, {"initial.mean": [0.99, 0]}, out=tmp_path, batch="pbs")
+    cli("sweep", "--out", tmp_path, "--task", 0, status=1)
+    cli("sweep", "--out", tmp_path, "--task", 1)
+    assert [row["state"] for row in rows(tmp_path)] == ["failed", "finished"]

@@ -21,7 +21,10 @@ def main(shape: list[int], dt: float, times: list[float], bits: int) -> None:
 
     jax.config.update("jax_enable_x64", bits == 64)
     stepper = exponax.stepper.reaction.CahnHilliard(
-        *(len(shape), float(shape[0]), shape[0], dt),
+        num_spatial_dims=len(shape),
+        domain_extent=float(shape[0]),
+        num_points=shape[0],
+        dt=dt,
         diffusivity=1.0,
         gamma=1.0,
         order=2,
