@@ -74,10 +74,17 @@ def test_every_public_function_documents_its_arguments():
             )
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            assert not anchor or anchor in anchors(target), (page.name, path, anchor)
 
 
 @pytest.mark.parametrize("texts", blocks("toml"))
@@ -85,7 +92,8 @@ def test_job_examples_take_steps(texts):
     for text in texts:
         job = {"grid": {"shape": [32, 32]}, "time": {"end": 1}} | tomllib.loads(text)
         with qce_mpi.Simulation(job) as simulation:
-            assert simulation.energy >= simulation.step().energy
+            before, step = simulation.energy, simulation.step()
+            assert step.time > 0 and step.energy <= before + step.work
 
 
 @pytest.mark.parametrize("texts", blocks("python"))
