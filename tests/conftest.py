@@ -1,3 +1,4 @@
+import gc
 import os
 
 from hypothesis import settings
@@ -16,3 +17,7 @@ def pytest_configure():
         cores = sorted(os.sched_getaffinity(0))
         count = min(int(os.environ["PYTEST_XDIST_WORKER_COUNT"]), len(cores))
         os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % count :: count])
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all that the tests imported

@@ -37,7 +37,7 @@ KINDS = (
     "full-disk",
     "short-read",
 )
-STOPPED = 75
+STOPPED, FOR_GOOD = 75, 10**6
 
 
 def launch(home: Path, name: str, steps: int, writer: str, fault: str = "") -> int:
@@ -96,7 +96,10 @@ def drill(home: Path, rounds: int, chance: random.Random, writers: list[str]) ->
         # Rank 0 does most of the small reads and writes, and may do all of MPI-IO's.
         rank = chance.choice([0, chance.randrange(RANKS)])
         first = chance.randint(1, 60 if "read" in kind else 4 if rank else 30)
-        fault = f"{kind} {rank} {first} {chance.choice([1, 1, 3, 10**6])}"
+        count = chance.choice([1, 1, 3, FOR_GOOD])
+        if number < len(KINDS):  # so that even a short drill strikes
+            rank, first, count = 0, chance.randint(1, 4), FOR_GOOD
+        fault = f"{kind} {rank} {first} {count}"
         steps = newest_step(folder) + STEPS_A_ROUND
         kept = {path.name for path in folder.glob("checkpoints/*.h5")}
         status = launch(home, "hurt", steps, writer, fault)

@@ -65,7 +65,14 @@ class Linearised:
         """The eigenvalues of each wave, shaped (wave, field), from the fastest growth down."""
         fields, k2 = self._model.fields, np.square(waves).sum(axis=0)
         drive = np.where([field.is_conserved for field in fields], k2[:, None], 1.0)[..., None]
-        growth = [self.slopes(field.source) for field in fields] - (
-            drive * self.mobility @ self.stiffness(waves)
-        )
+        growth = self._local_growth() - drive * self.mobility @ self.stiffness(waves)
         return np.sort(np.linalg.eigvals(np.nan_to_num(growth)).real, axis=1)[:, ::-1]
+
+    def _local_growth(self) -> NDArray:
+        """From sources, and from the mobility of an order parameter that is not at rest."""
+        fields, mu = self._model.fields, self.slopes(self._model.density)
+        growth = np.array([self.slopes(field.source) for field in fields])
+        for (row, column), mobility in self._model.mobilities.items():
+            if not fields[row].is_conserved:
+                growth[row] -= self.slopes(mobility) * mu[column]
+        return growth

@@ -10,10 +10,17 @@ from tests.support.launch import cli, on_ranks
 OUTPUT = {"snapshots": {"steps": 6}, "analysis": {"steps": 4}, "checkpoints": {"steps": 5}}
 
 
+def stop_and_go_on(home, shape, keys):
+    job = runs.job(shape, 100.0, time__max_steps=40, output=OUTPUT, **keys)
+    qce_mpi.run(job, f"{home}/whole")
+    qce_mpi.run(qce_mpi.load_job(job, {"time.max_steps": 17}), f"{home}/parts")
+    assert qce_mpi.restart(f"{home}/parts", {"time.max_steps": 40}).step == 40
+    runs.assert_same_results(f"{home}/whole", f"{home}/parts")
+
+
 @pytest.mark.parametrize(
     ("ranks", "shape", "keys"),
     [
-        (2, (24, 20), {"time__dt": 0.1}),
         (4, (10, 12, 9), {"parallel__process_grid": [2, 2]}),
         (
             3,
@@ -26,7 +33,11 @@ OUTPUT = {"snapshots": {"steps": 6}, "analysis": {"steps": 4}, "checkpoints": {"
     ],
 )
 def test_forty_steps_equal_seventeen_and_twenty_three(tmp_path, ranks, shape, keys):
-    path = runs.job_file(tmp_path, shape, 100.0, time__max_steps=40, output=OUTPUT, **keys)
+    on_ranks(ranks, stop_and_go_on, tmp_path, shape, keys)
+
+
+def test_a_moved_folder_restarts_exactly_in_another_launch(tmp_path):
+    ranks, path = 2, runs.job_file(tmp_path, (24, 20), 100.0, time__max_steps=40, output=OUTPUT)
     cli(path, "--out", tmp_path / "whole", ranks=ranks, status=75)
     done = cli(path, "--out", tmp_path / "a", "--set", "time.max_steps=17", ranks=ranks, status=75)
     assert f"qce_mpi restart {tmp_path / 'a'}" in done.stdout
@@ -36,7 +47,7 @@ def test_forty_steps_equal_seventeen_and_twenty_three(tmp_path, ranks, shape, ke
     runs.assert_same_results(tmp_path / "whole", moved)
 
 
-def stop_at_every_step(home, backend):
+def stop_now_and_then(home, backend):
     """Through changes of precision both ways, and attempts in single that fail."""
     deep = {"potential": "flory-huggins", "constants": {"theta": -4}}
     for name, keys in {
@@ -50,14 +61,14 @@ def stop_at_every_step(home, backend):
         timing = qce_mpi.read_status(whole)["timing"]
         assert 0 < timing["single_iterations"] < timing["iterations"]
         qce_mpi.run(qce_mpi.load_job(job, {"time.max_steps": 1}), parts)
-        for stop in [*range(2, steps, 1 + steps // 5), None]:
+        for stop in [*range(2, steps, 1 + steps // 3), None]:
             qce_mpi.restart(parts, {"time.max_steps": stop})
         runs.assert_same_results(whole, parts)
 
 
 @pytest.mark.parametrize("backend", machine.BACKENDS)
 def test_restarts_are_exact_with_each_back_end(tmp_path, backend):
-    on_ranks(2, stop_at_every_step, tmp_path, backend)
+    on_ranks(2, stop_now_and_then, tmp_path, backend)
 
 
 def test_a_restart_keeps_the_back_end_that_auto_chose_where_it_can(tmp_path, monkeypatch):

@@ -8,10 +8,10 @@ from tests.support import runs
 from tests.support.launch import on_ranks
 
 CASES = [
-    ((64, 64, 64), {}),
-    ((600, 500), {"solver": {"method": "mann"}, "grid__boundary": ["periodic", "no-flux"]}),
+    ((96, 80, 80), {}),
+    ((900, 700), {"solver": {"method": "mann"}, "grid__boundary": ["periodic", "no-flux"]}),
     ((60, 66, 70), {"model": {"anisotropy": "fourfold", "beta": 0.1, "mobility": "1 + u^2"}}),
-    ((64, 64, 64), {"parallel__process_grid": [1, 2], "solver__depth": 1}),
+    ((80, 80, 96), {"parallel__process_grid": [1, 2], "solver__depth": 1}),
 ]
 
 

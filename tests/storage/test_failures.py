@@ -108,4 +108,4 @@ def test_a_read_that_fails_is_tried_again_and_is_never_damage(stopped):
 def test_a_few_rounds_of_the_fault_drill(tmp_path):
     drill = launch.ROOT / "tools/fault_drill.py"
     done = finish(start(drill, "--rounds", 3, "--out", tmp_path, ranks=None))
-    assert "stopped the run" in done.stdout and "Nothing was wrong or lost" in done.stdout
+    assert "3 stopped the run" in done.stdout and "Nothing was wrong or lost" in done.stdout

@@ -8,12 +8,12 @@ from tests.support import machine, reference, runs
 
 
 def take_a_step():
-    """On pencils, and on nodes of 32 with messages between them."""
+    """On pencils. Half of the ranks that exchange share memory, and the rest get messages."""
     shape, start = (16, 16, 16), np.random.default_rng(0).uniform(-0.1, 0.1, (16, 16, 16))
     job = runs.job(
         shape, 1e-3, time__dt=1e-3, solver__tolerance=1e-6, parallel__process_grid=[8, 8]
     )
-    with machine.nodes_of(32), qce_mpi.Simulation(job) as run:
+    with machine.nodes_of(4), qce_mpi.Simulation(job) as run:
         run.step()
         engine, found = run._engine, runs.whole(run)
         assert engine.transform.neighbours == 4
