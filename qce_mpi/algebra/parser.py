@@ -98,7 +98,9 @@ class _Parser:
         if token.text == ",":
             self._fail(token, "a comma cannot stand here. Write decimals with a point, as in 0.5.")
         if token.kind in ("number", "name") or token.text == "(":
-            product = f"{self._tokens[self._index - 1].text}*{token.text}"
+            before = self._tokens[self._index - 1].text
+            left = "(...)" if before == ")" else before
+            product = f"{left}*{'(...)' if token.text == '(' else token.text}"
             self._fail(token, f"an operator is missing. Write a product with *, as in {product}")
         found = "the end" if token.kind == "end" else repr(token.text)
         self._fail(token, f"expected {wanted}, but found {found}.")

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -65,8 +66,9 @@ def lift(arguments: Namespace) -> None:
     try:
         model = build_model(qce_mpi.load_job(keys))
     except InputError as error:
-        hint = "expression (numbers are named by --constant NAME=VALUE, and fields by --field NAME)"
-        raise InputError(str(error).replace("model.energy", hint, 1)) from None
+        in_flags = re.sub(r"\[fields\.(\w+)\]", r"--field \1", str(error))
+        in_flags = in_flags.replace("model.constants", "--constant NAME=VALUE")
+        raise InputError(in_flags.replace("model.energy", "expression", 1)) from None
     density, split = model.density, split_energy(model, (True,) * ndim)
     symbols = [model.symbol(operand) for operand in split.operands]
     print(lifting.describe(lifting.lift(density)))

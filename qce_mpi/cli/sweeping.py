@@ -71,5 +71,6 @@ def _ending(found: dict[str, Any]) -> str:
     states = [row["state"] for row in found["runs"]]
     lines = [", ".join(f"{states.count(state)} {state}" for state in dict.fromkeys(states))]
     lines += [f"{row['run']}: {row['reason']}" for row in found["runs"] if row["state"] == "failed"]
+    lines += [f"warning: {text}" for text in found["warnings"]]
     lines += [f"wrote {found[name]}" for name in ("table", "page") if found[name]]
     return printable("\n".join(lines))

@@ -33,6 +33,9 @@ def model_warnings(job: Job) -> list[str]:
         )
     if absent := [name for index, name in enumerate(model.names) if index not in present]:
         warnings.append(f"The energy does not depend on {', '.join(absent)}, which will not move.")
+    own_mobilities = [field.mobility is not None for field in job.fields.values()]
+    if own_mobilities and all(own_mobilities) and section.mobility != ModelSection().mobility:
+        warnings.append("model.mobility is ignored, since every field has its own.")
     if section.log_floor is not None and model.floor is None:
         warnings.append("model.log_floor is ignored, since the energy has no logarithm.")
     if job.time.filter and (job.time.dt is not None or job.time.order != 2):

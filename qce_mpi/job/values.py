@@ -85,7 +85,7 @@ def _duration(value: Any) -> str:
 def as_list(value: Any) -> list[Any]:
     if hasattr(value, "tolist"):
         value = value.tolist()
-    return list(value) if isinstance(value, list | tuple) else [value]
+    return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 def canonical(word: str) -> str:

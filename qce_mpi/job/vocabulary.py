@@ -57,6 +57,11 @@ class Reading(NamedTuple):
                 "the constant; if it is the field, give that another name, as in [fields.c]; or "
                 "else respell it."
             )
+        if self.meant in (*GIVEN, *PI):
+            return (
+                f"{self.label} has both {self.typed} and {self.meant}. If {self.typed} is a "
+                f"number, add it to model.constants; if it is {self.meant}, respell it."
+            )
         return (
             f"{self.label} has both {self.typed} and {self.meant}, and only {self.meant} is "
             f"declared. If {self.typed} is the field, add [fields.{self.typed}]; if it is a "
@@ -172,6 +177,11 @@ def _check_names(section: ModelSection, fields: Sequence[str]) -> None:
         "model.definitions": (section.definitions, _RESERVED - {SOLE_FIELD} | functions),
         "model.tables": (section.tables, _RESERVED | functions),
     }
+    if section.energy is None and (keys := [k for k in PARAMETERS if k in section.definitions]):
+        raise InputError(
+            f"model.definitions: {keys[0]} is a key of the named model, which would not see this. "
+            f"Set model.{keys[0]}, or rename the definition."
+        )
     seen: dict[str, str] = {}
     for label, (names, reserved) in homes.items():
         for name in names:

@@ -135,7 +135,8 @@ def start_warnings(census: Mapping[Count, float], kinds: Mapping[str, str]) -> d
     warnings, points = {}, census[Count("points")]
     if still := [name for name in kinds if not census[Count("mobile", name)]]:
         warnings["immobile"] = (
-            f"The mobility is zero at every point of the start, so {', '.join(still)} cannot move. "
+            f"The mobility is zero at every point of the start, so {', '.join(still)} cannot move, "
+            "unless round-off sets it off, at a time that means nothing. "
             f"{_MAKING_MOBILE[kinds[still[0]]]}, or give the mobility a floor, as in max(1e-3, "
             "...)."
         )

@@ -76,21 +76,24 @@ def check_well_posed(problem: Problem) -> None:
     falls = any(
         flat.quartic < 0 or (flat.quartic == 0 and min(flat.gradient) < 0) for flat in flats
     )
-    if falls or (len(flats) > 1 and _coupled_ripples_fall(problem)):
+    has_kernels = bool(problem.model.long_range)
+    if falls or ((len(flats) > 1 or has_kernels) and _short_ripples_fall(problem)):
         raise InputError(
             "The energy falls without bound as ripples get shorter, so the problem is ill posed. "
             "Give its highest derivative (lap^2, or else ux^2, ...) a positive coefficient"
             + ", and products of two fields' derivatives smaller ones" * (len(flats) > 1)
+            + ", and let no negative kernel outgrow it" * has_kernels
             + "."
         )
 
 
-def _coupled_ripples_fall(problem: Problem) -> bool:
+def _short_ripples_fall(problem: Problem) -> bool:
     linear = Linearised(problem.still, [field.mean for field in problem.fields])
-    for matrix in linear.stiffness(
-        1e4 * problem.grid.largest_wavenumber * np.eye(problem.grid.ndim)
-    ):
-        own = np.flatnonzero([any(field.scales.flat.gradient) for field in problem.fields])
+    waves = 1e4 * problem.grid.largest_wavenumber * np.eye(problem.grid.ndim)
+    own = np.flatnonzero([any(field.scales.flat.gradient) for field in problem.fields])
+    with np.errstate(all="ignore"):  # a kernel may overflow so far beyond the grid
+        matrices = np.nan_to_num(linear.stiffness(waves).real, posinf=1e300, neginf=-1e300)
+    for matrix in matrices:
         sizes = np.sqrt(np.abs(np.diag(matrix)[own]) + 1e-300)
         if np.any(np.linalg.eigvalsh(matrix[np.ix_(own, own)] / np.outer(sizes, sizes)) < -1e-4):
             return True

@@ -14,6 +14,7 @@ from qce_mpi.job.reading import JobSource, stored_job
 from qce_mpi.job.schema import Job
 from qce_mpi.parallel.environment import launch_command
 from qce_mpi.parallel.team import Team, shared
+from qce_mpi.runs import identity
 from qce_mpi.runs.journal import Display
 from qce_mpi.runs.loop import Options
 from qce_mpi.runs.start import parse_walltime, session, start_run
@@ -50,8 +51,8 @@ def sweep(
         max_walltime: Checkpoint and stop before this is up: seconds, or text such as "90m".
 
     Returns:
-        The rows of the table, as `runs` and `means`, and the paths of the `table` and the `page`.
-        With `batch`, the path of the `script`.
+        The rows of the table, as `runs` and `means`, `warnings` about the seeds, and the paths of
+        the `table` and the `page`. With `batch`, the path of the `script`.
 
     Example:
         sweep("off-critical", {"initial.seed": [0, 1, 2, 3]}, out="seeds")["means"]
@@ -99,6 +100,7 @@ def run_sweep(
         return team.on_root(
             lambda: {"script": str(_write_script(home, batch, ranks or 1, len(points)))}
         )
+    team.on_root(lambda: _refuse_other_starts(points, home))
     wanted = points if task is None else [points[task]]
     left = team.on_root(
         lambda: [
@@ -110,36 +112,66 @@ def run_sweep(
     each = min(ranks or max(team.size // max(len(left), 1), 1), team.size)
     groups = team.size // each
     group = team.comm.Split(min(team.rank // each, groups - 1))
+    quiet = Options(
+        max_walltime=options.max_walltime, display=_Warnings(options.display), began=options.began
+    )
     for point in left[min(team.rank // each, groups - 1) :: groups]:
-        if not _run_point(point, home, MPI.Intracomm(group), options):
+        if not _run_point(point, home, MPI.Intracomm(group), quiet, options.display):
             break
     group.Free()
     _wait_quietly(team)
     return team.on_root(lambda: collect(points, home, is_task=task is not None))
 
 
-def _run_point(point: Point, home: Path, group: MPI.Intracomm, options: Options) -> bool:
+class _Warnings(Display):
+    """Of all that the runs say, it passes on their warnings, each once."""
+
+    def __init__(self, shown: Display) -> None:
+        self._shown, self._said = shown, set[str]()
+
+    def message(self, text: str) -> None:
+        if text.startswith("warning:") and text not in self._said:
+            self._said.add(text)
+            self._shown.message(text)
+
+
+def _refuse_other_starts(points: list[Point], home: Path) -> None:
+    """A file that has changed since some runs began would put two problems in one table."""
+    compared = set()
+    for point in (point for point in points if status_of(point, home).get("step") is not None):
+        folder = RunFolder(home / point.folder)
+        if (checksum := identity.recorded_start(folder)) and checksum not in compared:
+            compared.add(checksum)
+            job = stored_job(point.job or "")
+            with Team(MPI.COMM_SELF) as alone:
+                identity.refuse_other_start(job, job, folder, alone)
+
+
+def _run_point(
+    point: Point, home: Path, group: MPI.Intracomm, options: Options, outcomes: Display
+) -> bool:
     """Whether there is time for another."""
     job, goes_on = stored_job(point.job or ""), True
     takes_part = group.rank < _usable_ranks(job, group.size)
     own = group.Split(takes_part)
     if takes_part:
         with Team(MPI.Intracomm(own)) as team:
-            goes_on = _attempt(job, home / point.folder, team, options)
+            goes_on = _attempt(job, home / point.folder, team, options, outcomes)
     own.Free()
     return bool(group.bcast(goes_on))
 
 
-def _attempt(job: Job, folder: Path, team: Team, options: Options) -> bool:
+def _attempt(job: Job, folder: Path, team: Team, options: Options, outcomes: Display) -> bool:
     def conclude(text: str, failure: str | None = None) -> None:
         if team.is_root:
-            options.display.message(printable(f"{folder.name}: {text}"))
+            outcomes.message(printable(f"{folder.name}: {text}"))
             record_failure(folder, job.to_toml(), failure)
 
-    quiet = Options(max_walltime=options.max_walltime, display=Display(), began=options.began)
     try:
         with team.never_hanging():
-            result = start_run(job, folder, resume=True, overwrite=False, team=team, options=quiet)
+            result = start_run(
+                job, folder, resume=True, overwrite=False, team=team, options=options
+            )
     except QceError as error:
         conclude(f"failed: {error}", str(error))
         return True

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import html
 import io
 import json
 import math
@@ -64,7 +65,7 @@ def collect(points: list[Point], home: Path, is_task: bool) -> dict[str, Any]:
     """A task of an array leaves it to a later one, while others are still to end."""
     rows = [_row(point, home) for point in points]
     if is_task and any(row["state"] in ("waiting", "running") for row in rows):
-        return {"runs": rows, "means": [], "table": None, "page": None}
+        return {"runs": rows, "means": [], "warnings": [], "table": None, "page": None}
     from qce_mpi.report import page  # slow to import
     from qce_mpi.report.results import Results
 
@@ -76,12 +77,15 @@ def collect(points: list[Point], home: Path, is_task: bool) -> dict[str, Any]:
     keys = list(points[0].values)
     means, columns = _means(rows, runs, keys), ["run", *keys, "state", *_NUMBERS, "reason"]
     _write_table(home / "sweep.csv", columns, [*rows, *means])
-    found = {"runs": rows, "means": means, "table": str(home / "sweep.csv"), "page": None}
+    warnings = _doubts(means, runs, keys)
+    found: dict[str, Any] = {"runs": rows, "means": means, "warnings": warnings}
+    found |= {"table": str(home / "sweep.csv"), "page": None}
     if runs:
         shown = [name for name in columns if not name.endswith("_error")]
         table = page.html_table(
             shown, ([_shown(row, name) for name in shown] for row in (*means, *rows))
         )
+        table += "".join(f"<p><b>Warning.</b> {html.escape(text)}</p>" for text in warnings)
         found["page"] = page.write_page(list(runs.values()), home, table)["page"]
     return found
 
@@ -118,6 +122,19 @@ def _means(rows: list[Row], runs: Mapping[str, Any], keys: list[str]) -> list[Ro
             mean |= {name: float(np.mean(samples)), f"{name}_error": float(error)}
         means.append(mean | {"time": group[0]["time"]})
     return means
+
+
+def _doubts(means: list[Row], runs: Mapping[str, Any], keys: list[str]) -> list[str]:
+    """About seeds that leave some of the chance, or all of it, the same."""
+    has_noise = any(run.job.noise for run in runs.values())
+    if means and has_noise and "noise.seed" not in map(str.lower, keys):
+        return ["The runs share their thermal noise, so the errors are too small. Vary noise.seed."]
+    if any(mean["energy_error"] <= 1e-14 * abs(mean["energy"]) for mean in means):
+        return [
+            "Runs with different seeds have the same energy, so their errors may mean nothing. "
+            "Check that the start is random, and that no field has an initial.seed of its own."
+        ]
+    return []
 
 
 def _shown(row: Row, name: str) -> str:

@@ -154,6 +154,11 @@ def test_warnings(model, warning):
     )
 
 
+def test_a_mobility_that_no_field_takes_is_told():
+    (text,) = model_warnings(runs.job(model__mobility=3, fields={"c": {"mobility": 2}}))
+    assert "model.mobility is ignored" in text
+
+
 KEYS = [
     f"{section}.{key}"
     for section, keys in runs.job().model_dump().items()

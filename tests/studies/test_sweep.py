@@ -77,3 +77,28 @@ def test_the_last_task_of_an_array_knows_of_one_that_was_refused(tmp_path):
     cli("sweep", "--out", tmp_path, "--task", 0, status=1)
     cli("sweep", "--out", tmp_path, "--task", 1)
     assert [row["state"] for row in rows(tmp_path)] == ["failed", "finished"]
+
+
+def test_a_starting_file_that_has_changed_is_refused(tmp_path):
+    path, home = tmp_path / "start.npy", tmp_path / "out"
+    job = runs.job([8], 0.1, initial={"kind": "file", "path": str(path)}, **QUIET)
+    np.save(path, np.linspace(0, 0.1, 8))
+    qce_mpi.sweep(job, {"model.mobility": range(1, 2)}, out=home)
+    np.save(path, np.linspace(0, 0.2, 8))
+    with pytest.raises(qce_mpi.InputError, match="began from another field"):
+        qce_mpi.sweep(job, {"model.mobility": [1, 2]}, out=home)
+    assert len(rows(home)) == 1
+
+
+@pytest.mark.parametrize(
+    ("keys", "doubt"),
+    [
+        ({"noise__temperature": 0.01, "time__dt": 0.05}, "Vary noise.seed"),
+        ({"initial": {"kind": "expression", "expression": "sin(x)/9"}}, "the same energy"),
+    ],
+)
+def test_seeds_that_change_too_little_and_the_runs_warnings_are_told(tmp_path, keys, doubt):
+    job = runs.job_file(tmp_path, [8], 0.1, model__constants={"typo": 1}, **QUIET, **keys)
+    said = cli("sweep", job, "--vary", "initial.seed=1,2", "--out", tmp_path / "out").stdout
+    assert said.count(doubt) == said.count("No formula uses") == 1
+    assert doubt in (tmp_path / "out/report.html").read_text()
