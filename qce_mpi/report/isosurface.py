@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LightSource
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from numpy.typing import NDArray
 
 from qce_mpi.report.drawing import panels, png
 from qce_mpi.report.results import Results
@@ -13,6 +13,8 @@ from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_pat
 
 _MOST_POINTS = 56  # along an axis
 _POINTS_A_WAVELENGTH = 8
+_INTERFACE, _CUT = (1.0, 0.82, 0.62), (0.8, 0.2, 0.2)  # red, green and blue
+_VIEWER, _LIGHT = (0.43, -0.75, 0.5), (0.2, -0.55, 0.81)  # unit vectors; the first is matplotlib's
 
 
 def isosurface(run: Results) -> bytes | None:
@@ -45,15 +47,8 @@ def draw_isosurface(axes: Any, run: Results) -> bool:
     closed = np.pad((u - level) / np.ptp(u), 1, constant_values=-100)
     vertices, faces, *_ = marching_cubes(closed, 0, allow_degenerate=False)
     steps, first = np.multiply(strides, grid.spacing), [grid.points(axis)[0] for axis in range(3)]
-    triangles = (first + (vertices - 1) * steps)[faces]
-    surface = Poly3DCollection(
-        triangles,
-        facecolors="#d6604d",
-        linewidths=0,
-        antialiased=False,
-        shade=True,
-        lightsource=LightSource(-200, 35),
-    )
+    triangles, colours = (first + (vertices - 1) * steps)[faces], _colours(vertices[faces], u.shape)
+    surface = Poly3DCollection(triangles, facecolors=colours, linewidths=0, antialiased=False)
     axes.add_collection3d(surface)
     ends = list(zip(first, first + (np.array(u.shape) - 1) * steps, strict=True))
     is_part = any(stride * _MOST_POINTS < n for stride, n in zip(strides, grid.shape, strict=True))
@@ -65,3 +60,17 @@ def draw_isosurface(axes: Any, run: Results) -> bool:
     )
     axes.set_aspect("equal")
     return True
+
+
+def _colours(triangles: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """From corners that count grid points from 1. Depth darkens, and the box's cuts stand out."""
+    first, second, third = np.moveaxis(triangles, 1, 0)
+    normals = np.cross(second - first, third - first)
+    normals *= np.sign(normals @ _VIEWER)[:, None]
+    facing = np.maximum(normals @ _LIGHT, 0) / (np.linalg.norm(normals, axis=1) + 1e-30)
+    centres = triangles.mean(axis=1)
+    x, y, z = ((centres - 1) / np.subtract(shape, 1)).T
+    depth = np.minimum.reduce([1 - x, y, 1 - z]).clip(0, 1)  # below the faces that are seen
+    is_cut = ((centres < 1.01) | (centres > np.subtract(shape, 0.01))).any(axis=1)
+    brightness = (0.45 + 0.55 * facing) * np.exp(-2.5 * (depth - depth.min()))
+    return np.asarray(np.where(is_cut[:, None], _CUT, _INTERFACE) * brightness[:, None])
