@@ -130,9 +130,10 @@ class _Warnings(Display):
         self._shown, self._said = shown, set[str]()
 
     def message(self, text: str) -> None:
-        if text.startswith("warning:") and text not in self._said:
-            self._said.add(text)
-            self._shown.message(text)
+        for line in text.split("\n"):
+            if line.startswith("warning:") and line not in self._said:
+                self._said.add(line)
+                self._shown.message(line)
 
 
 def _refuse_other_starts(points: list[Point], home: Path) -> None:

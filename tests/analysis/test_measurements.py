@@ -40,6 +40,7 @@ def same_on_any_rank_count_and_parseval(home):
         )
 
 
+@pytest.mark.long
 def test_structure_factor_on_four_ranks(tmp_path):
     on_ranks(4, same_on_any_rank_count_and_parseval, tmp_path)
 

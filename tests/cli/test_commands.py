@@ -10,6 +10,7 @@ from tests.support import launch, runs
 from tests.support.launch import cli, finish, start, the_error
 
 
+@pytest.mark.long
 def test_the_default_job_makes_a_folder_a_log_and_a_picture(tmp_path):
     done = cli("--set", "time.end=20", ranks=2, cwd=tmp_path)
     (folder,) = tmp_path.iterdir()

@@ -38,6 +38,7 @@ def test_the_pinned_trajectory(tmp_path, name):
     assert found["probes"] == pytest.approx(pinned["probes"], abs=2e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NAMED_MODELS)
 def test_a_shrunk_job(tmp_path, name):
     job = shrunk.job(name)

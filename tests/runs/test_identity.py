@@ -103,6 +103,7 @@ def test_a_run_that_wakes_to_find_its_folder_taken_writes_nothing(tmp_path, seco
     assert runs.table(out)["step"].tolist() == list(range(status["step"] + 1))
 
 
+@pytest.mark.long
 def test_the_product_reads_its_own_job_past_the_limit_which_a_refusal_names(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "_LARGEST_FILE", 2**20)
     centers = np.random.default_rng(0).uniform(0, 16, (20000, 2))

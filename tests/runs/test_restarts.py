@@ -117,6 +117,7 @@ def move_between_rank_counts(home):
         assert np.array_equal(runs.table(out)["time"], runs.table(f"{home}/whole")["time"][30:])
 
 
+@pytest.mark.long
 def test_a_move_from_four_ranks_to_one_three_and_six(tmp_path):
     on_ranks(6, move_between_rank_counts, tmp_path)
 

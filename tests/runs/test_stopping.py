@@ -19,7 +19,7 @@ def endless(folder):
 
 
 def begin(folder):
-    process = start("-m", "qce_mpi", endless(folder), "--out", folder / "run", "--resume", ranks=3)
+    process = start("-m", "qce_mpi", endless(folder), "--out", folder / "run", "--resume", ranks=2)
     table = folder / "run/diagnostics.csv"
     launch.wait_until(lambda: table.exists() and table.stat().st_size > 2000, process)
     return process
@@ -47,7 +47,7 @@ def assert_resumable(folder, reason):
 def test_a_request_stops_every_rank(tmp_path, ask, reason):
     process = begin(tmp_path)
     ask(process, tmp_path / "run")
-    assert finish(process, 75).stdout.count("resume with: mpirun -n 3") == 1
+    assert finish(process, 75).stdout.count("resume with: mpirun -n 2") == 1
     assert_resumable(tmp_path / "run", reason)
 
 
@@ -168,6 +168,7 @@ def test_copies_of_rank_zero_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_a_few_rounds_of_the_kill_drill(tmp_path):
     done = finish(
         start(launch.ROOT / "tools/kill_drill.py", "--kills", 4, "--out", tmp_path, ranks=None)

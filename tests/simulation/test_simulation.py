@@ -38,6 +38,7 @@ def create_and_close():
     assert handles == 0 and memory < 2e6 and objects < 100, (handles, memory, objects)
 
 
+@pytest.mark.long
 def test_a_hundred_simulations_leak_nothing():
     on_ranks(2, create_and_close)
 

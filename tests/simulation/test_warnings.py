@@ -34,7 +34,7 @@ def stall_of(job):
 
 def test_a_stall_is_said_once_and_shown_by_status_and_the_report(tmp_path):
     job, out = runs.job_file(tmp_path, (24, 24), 60.0, **DEEP), tmp_path / "run"
-    said = cli(job, "--out", out, ranks=2, status=75).stdout
+    said = cli(job, "--out", out, status=75).stdout
     qce_mpi.restart(out, {"time.max_steps": 800})
     text = qce_mpi.read_status(out)["warnings"]["stall"]
     assert "edge of the energy's domain" in text and "Set model.log_floor = 0.001" in text

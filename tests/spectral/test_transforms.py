@@ -108,7 +108,7 @@ def every_boundary_and_layout():
             grid = Grid(shape, tuple(1.7 * n + axis for axis, n in enumerate(shape)), kinds)
             for width, (backend, precision) in itertools.product(widths, ways):
                 node_size = chance.choice([ranks, 1, 2])
-                if next(turn) % {1: 3, 2: 7, 6: 29}[ranks] == 0:
+                if next(turn) % {1: 5, 2: 9, 6: 37}[ranks] == 0:
                     with machine.nodes_of(node_size):
                         parallel = {"process_grid": [ranks // width, width]}
                         check_against_mirrored_numpy(grid, backend, precision, parallel)

@@ -32,7 +32,7 @@ def solutions(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 6])
+@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(6, marks=pytest.mark.long)])
 def test_a_mixed_system_against_scipy(solutions, ranks):
     on_ranks(ranks, mixed_system, solutions, 2 if ranks == 1 else 1)
 

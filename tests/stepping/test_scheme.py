@@ -99,7 +99,7 @@ def on_any_rank_count():
     uniform_noise_is_numpys_and_normal_noise_the_same_everywhere()
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 6])
+@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(6, marks=pytest.mark.long)])
 def test_papers_scheme_walls_and_seeds(ranks):
     on_ranks(ranks, on_any_rank_count)
 
@@ -129,6 +129,7 @@ def named_models():
             assert np.log2(coarse / fine) == pytest.approx(2, abs=0.1), model
 
 
+@pytest.mark.long
 def test_every_named_model_on_two_ranks():
     on_ranks(2, named_models)
 

@@ -33,9 +33,13 @@ def thermal(shape, dt, steps, **keys):
     [
         (0.02, {}),
         (2.0, {}),
-        (0.1, {"grid__boundary": "no-flux"}),
-        (0.1, {"fields": {"u": {"conserved": False, "mobility": 3}}}),
-        (0.02, {"model__mobility": "1 + 0.8*sin(pi*x/4) + u^2"}),
+        pytest.param(0.1, {"grid__boundary": "no-flux"}, marks=pytest.mark.long),
+        pytest.param(
+            0.1, {"fields": {"u": {"conserved": False, "mobility": 3}}}, marks=pytest.mark.long
+        ),
+        pytest.param(
+            0.02, {"model__mobility": "1 + 0.8*sin(pi*x/4) + u^2"}, marks=pytest.mark.long
+        ),
     ],
 )
 def test_each_mode_gets_its_share_of_kt(dt, keys):

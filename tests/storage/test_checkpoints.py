@@ -32,6 +32,7 @@ def write_in_pieces_and_cross_read(home):
             runs.assert_same_results(whole, folder)
 
 
+@pytest.mark.long
 def test_both_writers(tmp_path):
     on_ranks(4, write_in_pieces_and_cross_read, tmp_path)
 

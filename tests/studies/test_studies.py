@@ -63,6 +63,7 @@ def relaxed(folder, anisotropy, alpha, beta):
 
 
 @pytest.mark.parametrize(("anisotropy", "alpha"), [("fourfold", 0.05), ("twofold", 0.1)])
+@pytest.mark.long
 def test_a_relaxed_droplet_takes_the_wulff_shape(tmp_path, anisotropy, alpha):
     found = relaxed(tmp_path, anisotropy, alpha, 0)
     assert found["measured_radius_ratio"] == pytest.approx((1 + alpha) / (1 - alpha), rel=0.005)
@@ -87,7 +88,7 @@ def test_a_strong_anisotropy_loses_the_predicted_orientations(tmp_path):
             "time__dt": 0.1,
             "initial": {"kind": "expression", "expression": "0.5*cos(pi*x/4)*cos(pi*y/8)"},
         },
-        {"initial__amplitude": 0.8},
+        pytest.param({"initial__amplitude": 0.8}, marks=pytest.mark.long),
     ],
 )
 def test_converge_with_fixed_steps_and_with_adaptive_ones_from_noise(tmp_path, keys):
@@ -113,6 +114,7 @@ def test_weak_scaling_keeps_the_points_a_rank():
     ]
 
 
+@pytest.mark.long
 def test_scale_never_presents_oversubscription_as_scaling(tmp_path):
     path, out = runs.job_file(tmp_path, (128, 128), 100.0), tmp_path / "a b"
     one_core = {"env": {"OMPI_MCA_hwloc_base_binding_policy": "none"}}

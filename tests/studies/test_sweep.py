@@ -94,7 +94,7 @@ def test_a_starting_file_that_has_changed_is_refused(tmp_path):
     ("keys", "doubt"),
     [
         ({"noise__temperature": 0.01, "time__dt": 0.05}, "Vary noise.seed"),
-        ({"initial": {"kind": "expression", "expression": "sin(x)/9"}}, "the same energy"),
+        ({"initial__amplitude": 0}, "the same energy"),
     ],
 )
 def test_seeds_that_change_too_little_and_the_runs_warnings_are_told(tmp_path, keys, doubt):

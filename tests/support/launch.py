@@ -69,7 +69,11 @@ def cli(*words, ranks=None, status=0, **more):
 
 def on_ranks(ranks, function, *arguments, status=0):
     """Call a test module's function on every rank. A failed assertion on any fails the launch."""
-    call = f"import runpy; runpy.run_path({function.__code__.co_filename!r})"
+    # Without collections of garbage, the many imports and the exit are a tenth faster.
+    call = (
+        f"import gc, runpy; gc.disable(); names = runpy.run_path({function.__code__.co_filename!r})"
+    )
+    call += "; gc.freeze(); gc.enable(); names"
     call += (
         f"[{function.__name__!r}](*{[str(a) if isinstance(a, Path) else a for a in arguments]!r})"
     )
