@@ -182,5 +182,6 @@ def test_the_extended_fourfold_system_with_explicit_auxiliaries():
         assert np.abs(ours.u - expected).max() < 1e-10
 
 
+@pytest.mark.long
 def test_sixty_four_ranks():
     on_ranks(64, many_ranks.take_a_step)
