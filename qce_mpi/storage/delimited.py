@@ -18,6 +18,8 @@ _CLEANED = str.maketrans({"\u2212": "-", "\u00a0": " ", "\x1a": None, "\ufeff": 
 _AS_PYTHON = str.maketrans(",dD", ".ee")
 # Not a spreadsheet's #N/A or #DIV/0!, which stand where a number should.
 _COMMENT = re.compile(r"(^|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]).*")
+_NO_WORD = re.compile(r"^(|-+|n/?a|#.*)$|\d[.,\uff0e]\d", re.I)  # a spoilt or missing number
+_UNNAMED_SERIES = ["", "0"]  # the header that pandas gives one
 _CELL = re.compile(r'"[^"]*"|[^,]+|(?<![^,])(?![^,])')
 
 
@@ -137,6 +139,10 @@ class DelimitedText:
     def _rows(self) -> Iterator[tuple[int, str]]:
         def is_title(numbered: tuple[int, str]) -> bool:
             cells = self._cells(numbered[1])
-            return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) <= len(cells)
+            others = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
+            is_damaged_row = len(others) < len(cells) and all(map(_NO_WORD.search, others))
+            return cells == _UNNAMED_SERIES or (
+                2 * len(others) >= len(cells) and not is_damaged_row
+            )
 
         return dropwhile(is_title, self._lines())

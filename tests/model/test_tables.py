@@ -149,3 +149,14 @@ def test_iron_chromium_by_formula_and_by_table():
             curves.append([simulation.run(t).energy - first for t in (3e4, 6e4, 1e5)])
     assert curves[1] == pytest.approx(curves[0], rel=1e-3)
     assert curves[2] == pytest.approx(curves[0], rel=5e-3)
+
+
+@pytest.mark.parametrize("cell", ["n/a", "", "#DIV/0!", "about 0.1", "(0.1)"])
+def test_a_spoilt_first_row_is_not_taken_for_a_title(tmp_path, cell):
+    path, rows = tmp_path / "g.csv", "0.2,1\n0.3,0\n0.4,1\n"
+    keys = {"model__tables": {"G": str(path)}, "model__potential": "G(u)"}
+    path.write_text(f"T,773\n,0\n{rows}")
+    assert runs.job(**keys).model.tables["G"].x == [0.2, 0.3, 0.4]
+    path.write_text(f"x,G\n{cell},2\n{rows}")
+    with pytest.raises(qce_mpi.InputError, match="line 2: .*Mend or fill"):
+        runs.job(**keys)
