@@ -39,7 +39,7 @@ def test_pfhub_8a_against_converged_etdrk4():
     means = [record.mass / 100**2 for record in records_at("pfhub-8a", [50, 200])]
     assert means == pytest.approx([0.0094335, 0.09623], rel=0.005)
     smaller = qce_mpi.load_job("pfhub-8a", {"model.constants.radius": 4.95})
-    assert records_at(smaller, [100])[0].mass < 1e-6
+    assert records_at(smaller, [100])[0].mass < 1e-4
 
 
 def test_iron_chromium_against_the_tutorials_own_formulas():

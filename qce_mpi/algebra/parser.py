@@ -201,6 +201,10 @@ class _Parser:
             node = self._condition()
             self._close()
             return node
+        if token.symbol == "|":
+            self._fail(
+                token, 'a bar means "or". Write abs(a) for |a|, and grad2(u) for |grad u|^2.'
+            )
         if token.kind not in ("number", "name"):
             self._unexpected("a number, a name or (")
         self._index += 1

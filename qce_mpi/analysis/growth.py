@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from qce_mpi.spectral.grid import Array
 
 WINDOW_RULE = (
-    "The window holds the samples whose domain size is over twice the fastest-growing wavelength "
-    "and under a quarter of the box, and of those the last factor of 30 in time. It needs 6 "
-    "samples, a factor of 5 in time and growth by a factor of 1.3."
+    "The window holds the samples in which the field has half of its last range, and whose domain "
+    "size is over twice the fastest-growing wavelength and under a quarter of the box, and of "
+    "those the last factor of 30 in time. It needs 6 samples, a factor of 5 in time and growth by "
+    "a factor of 1.3."
 )
 
 

@@ -185,6 +185,11 @@ def _check_names(section: ModelSection, fields: Sequence[str]) -> None:
     seen: dict[str, str] = {}
     for label, (names, reserved) in homes.items():
         for name in names:
+            if label == "model.definitions" and "(" in name:
+                raise InputError(
+                    f"{label}: {name!r:.60} has arguments, and a definition takes none. Define one "
+                    "for each argument that you need."
+                )
             if name in reserved or not name.isidentifier():
                 noun = label.removeprefix("model.").removesuffix("s")
                 raise InputError(f"{label}: {name!r:.60} cannot name a {noun}. Rename it.")

@@ -70,6 +70,12 @@ def launch_command(ranks: int, launcher: str | None = None) -> list[str]:
     return [*shlex.split(launcher or default), "-n", str(ranks)]
 
 
+def typed_launcher(ranks: int) -> str:
+    """As this user would have to type it."""
+    is_refused = os.geteuid() == 0 and _OPEN_MPI[0] in os.environ
+    return f"mpirun -n {ranks}" + " --allow-run-as-root" * is_refused
+
+
 def launch_environment() -> dict[str, str]:
     """For launching this program anew. Open MPI may then start any count here, as any user."""
     inherited = {name: value for name, value in os.environ.items() if name != NO_MPI}

@@ -39,11 +39,13 @@ def combined_slice(run: Results, path: Path, normal: int = 2) -> Slice | None:
         )
         for column, extreme in (("u_min", np.nanmin), ("u_max", np.nanmax))
     )
-    if any(view.is_conserved for view in views):
-        spans = np.where(highs > lows, highs - lows, 1.0)
-        weights = (values - lows[:, None, None]) / spans[:, None, None]
-    else:  # a grain may have either sign
-        weights = np.abs(values) / (max(*highs, *-lows) or 1.0)
+    has_mixture, weights = any(view.is_conserved for view in views), np.empty(values.shape)
+    for index, (view, low, high) in enumerate(zip(views, lows, highs, strict=True)):
+        if view.is_conserved:
+            weights[index] = (values[index] - low) / (high - low or 1.0)
+        else:  # an order parameter may have either sign, and grains share one scale
+            size = max(high, -low) if has_mixture else max(*highs, *-lows)
+            weights[index] = np.abs(values[index]) / (size or 1.0)
     weights = np.square(weights)
     weights /= np.maximum(weights.sum(axis=0), 1)
     colours = np.array([_colour(index) - _BETWEEN for index in range(len(views))])
@@ -53,4 +55,7 @@ def combined_slice(run: Results, path: Path, normal: int = 2) -> Slice | None:
 
 
 def legend(run: Results) -> list[Patch]:
-    return [Patch(color=tuple(_colour(i)), label=f" {v.field}") for i, v in enumerate(_shown(run))]
+    colours = {f" {view.field}": _colour(index) for index, view in enumerate(_shown(run))}
+    if len(colours) == 2:
+        colours["both"] = (_colour(0) + _colour(1)) / 2
+    return [Patch(color=tuple(colour), label=label) for label, colour in colours.items()]

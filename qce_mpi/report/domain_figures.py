@@ -28,11 +28,17 @@ def domains(views: list[Results]) -> bytes | None:
         ).columns
         for axes, name in ((count, "domains"), (area, "interface_area"), (euler, "euler")):
             if (values := table.get(view.column(name, view.field))) is not None:
-                shown = (table["time"] > 0) & ((values > 0) | (axes is euler))
-                axes.plot(table["time"][shown], values[shown], ".-", label=f" {plain(view.label)}")
-    count.set(title="Domains", xscale="log", yscale="log", xlabel="t")
-    area.set(title="Interface area", xscale="log", yscale="log", xlabel="t")
-    euler.set(title="Euler characteristic", xscale="log", xlabel="t")
+                shown, gapped = table["time"] > 0, np.where(values > 0, values, np.nan)
+                curve = values if axes is euler else gapped
+                axes.plot(table["time"][shown], curve[shown], ".-", label=f" {plain(view.label)}")
+    for axes, title in (
+        (count, "Domains"),
+        (area, "Interface area"),
+        (euler, "Euler characteristic"),
+    ):
+        has_points = any(np.isfinite(line.get_ydata()).any() for line in axes.lines)
+        axes.set(title=title, xlabel="t", xscale="log" if has_points else "linear")
+        axes.set_yscale("log" if has_points and axes is not euler else "linear")
     if 1 < len(views) <= 12:
         count.legend(fontsize="small")
     draw_sizes(sizes, views)
@@ -40,8 +46,16 @@ def domains(views: list[Results]) -> bytes | None:
 
 
 def draw_sizes(axes: Any, views: list[Results]) -> None:
-    radii, ndim = np.concatenate([scaled_radii(view) for view in views]), views[0].grid.ndim
-    axes.set(xlabel="radius over its mean", title="Sizes of the droplets, late in the run")
+    """Of all order parameters if there are several, and else of the first field."""
+    names = {view.field for view in views if not view.is_conserved}
+    names = names if len(names) > 1 else {views[0].field}
+    views, ndim = [view for view in views if view.field in names], views[0].grid.ndim
+    radii = np.concatenate([scaled_radii(view) for view in views])
+    what = views[0].field if len(names) == 1 else "the order parameters"
+    axes.set(
+        xlabel="radius over its mean",
+        title=f"Droplets of {what}, from t = {_late(views[0]):.3g} on",
+    )
     if not radii.size:
         axes.text(0.5, 0.5, "Too few separate droplets", ha="center", transform=axes.transAxes)
         return
@@ -53,16 +67,19 @@ def draw_sizes(axes: Any, views: list[Results]) -> None:
     axes.legend(fontsize="small", loc="upper left")
 
 
+def _late(view: Results) -> float:
+    return _LAST_SHARE * float(view.diagnostics["time"][-1])
+
+
 def scaled_radii(view: Results) -> Array:
-    table, states = read_table(view.folder.domains, DOMAIN_COLUMNS).columns, {}
+    table, states = read_table(view.folder.domains, DOMAIN_COLUMNS).columns, [np.zeros(0)]
     if set(table) != set(DOMAIN_COLUMNS):
         return np.zeros(0)
     is_own = table["field"] == view.model.names.index(view.field)
-    for time in np.unique(table["time"][is_own & (table["time"] > 0)]):
+    for time in np.unique(table["time"][is_own & (table["time"] >= _late(view))]):
         rows = is_own & (table["time"] == time)
         volumes = np.repeat(table["volume"][rows], table["count"][rows].astype(int))
         if volumes.size >= _FEWEST_DOMAINS and volumes.max() < _MOST_OF_ALL * volumes.sum():
             radii = radius_of(volumes, view.grid.ndim)
-            states[time] = radii / radii.mean()
-    late = [radii for time, radii in states.items() if time >= _LAST_SHARE * max(states)]
-    return np.concatenate([np.zeros(0), *late])
+            states.append(radii / radii.mean())
+    return np.concatenate(states)

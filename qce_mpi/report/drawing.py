@@ -23,8 +23,9 @@ def panels(rows: int, columns: int, width: float = 4.6, height: float = 3.7) -> 
 
 
 def plain(text: str) -> str:
-    """A user's text, kept from being read as mathematics."""
-    return printable(text[:60]).replace("$", r"\$")
+    """A user's text, kept from being read as mathematics. A long one keeps both its ends."""
+    short = text if len(text) <= 60 else f"{text[:20]}\u2026{text[-39:]}"
+    return printable(short).replace("$", r"\$")
 
 
 def draw_field(

@@ -30,10 +30,14 @@ def _read(run: Results, path: Path, normal: int = 2) -> Slice | None:
 
 
 def _explain_colours(figure: Figure, image: Any, run: Results, axes: Any, **bar: Any) -> None:
-    if image.get_array().ndim == 3:
-        figure.legend(handles=legend(run), loc="outside right center", fontsize="small")
-    else:
+    if image.get_array().ndim == 2:
         figure.colorbar(image, ax=axes, label=run.field, **bar)
+    elif axes is image.axes:  # beside this picture, and not beside what follows it
+        axes.legend(
+            handles=legend(run), loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small"
+        )
+    else:
+        figure.legend(handles=legend(run), loc="outside right center", fontsize="small")
 
 
 def _slices(run: Results, count: int) -> list[Slice]:

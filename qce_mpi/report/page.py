@@ -21,8 +21,8 @@ from qce_mpi.version import __version__
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 70rem;
        margin: 2rem auto; padding: 0 1rem }
-img { max-width: 100% } h1, td { overflow-wrap: anywhere } h2 { margin-top: 2.2rem }
-table { border-collapse: collapse; margin: 1rem 0 }
+img { max-width: 100% } h1, p { overflow-wrap: anywhere } h2 { margin-top: 2.2rem }
+table { border-collapse: collapse; margin: 1rem 0; display: block; overflow-x: auto }
 pre { background: #f5f5f5; padding: 1rem; white-space: pre-wrap; overflow-wrap: anywhere }
 th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ddd }
 """
@@ -79,6 +79,7 @@ def write_page(runs: list[Results], out: str | Path | None, opening: str = "") -
     if single and single.grid.ndim == 3:
         parts.append(figure("isosurface.png", "the interface", isosurface(single)))
     if single:
+        parts.append("<p>The snapshots, as a film:</p>")
         parts.append(figure("animation.gif", "the field in time", field_figures.animation(single)))
     parts += [
         "<h2>Coarsening</h2>",
@@ -101,7 +102,7 @@ def write_page(runs: list[Results], out: str | Path | None, opening: str = "") -
         ),
         f"<p>Written by qce_mpi {__version__}.</p>",
     ]
-    warnings = [warning for run in runs for warning in run.warnings]
+    warnings = list(dict.fromkeys(warning for run in runs for warning in run.warnings))
     parts[2:2] = (f"<p><strong>Warning:</strong> {escape(printable(w))}</p>" for w in warnings)
     page = home / "report.html"
     replace_text(
@@ -170,17 +171,16 @@ def _exponents(all_laws: list[Laws]) -> str:
             "-" * (name == "excess_energy") + ("1/3" if laws.is_conserved else "1/2"),
             f"{fit.start:.4g} to {fit.end:.4g}",
         )
-        for laws in all_laws
+        for laws in sorted(all_laws, key=lambda laws: laws.errors is None)  # the means first
         for name in MEASURES
         if (fit := laws.fits.get(name))
     ]
     head = ("Run", "Measure", "Exponent", "Bulk diffusion or curvature gives", "Window in t")
-    without = "".join(
-        f"<p><strong>{escape(printable(laws.label))} has no scaling regime</strong>, so no "
+    unfitted = "; ".join(laws.label for laws in all_laws if not laws.fits)
+    without = (
+        f"<p>There is <strong>no scaling regime</strong> in {escape(printable(unfitted))}, so no "
         "exponent is fitted. A longer run or a larger box may reach one.</p>"
-        for laws in all_laws
-        if not laws.fits
-    )
+    ) * bool(unfitted)
     return (html_table(head, rows) if rows else "") + without + f"<p>{WINDOW_RULE}</p>"
 
 

@@ -1,6 +1,7 @@
 """A run folder read for a report, finished or not, and the laws fitted to it."""
 
 import copy
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qce_mpi.analysis import growth
 from qce_mpi.analysis.measurement import OF_A_FIELD, Measurement
@@ -160,7 +162,7 @@ class Results:
         wavelengths = (view.scales.fastest_wavelength for view in (self, *self._siblings))
         window = growth.scaling_window(
             time,
-            measures["length_moment"],
+            np.where(self._has_separated(time), measures["length_moment"], np.nan),
             next(filter(None, wavelengths), None),
             min(self.grid.length),
         )
@@ -169,6 +171,13 @@ class Results:
             if (law := growth.fit_power_law(time[window], measures[name][window])) is not None:
                 fits[name] = law
         return Laws(label, time, measures, fits, self.is_conserved)
+
+    def _has_separated(self, time: Array) -> NDArray[np.bool_]:
+        """Noise that only smooths out has a growing length too."""
+        if not self.analysis:
+            return np.zeros(time.shape, bool)
+        ranges = self.analysis["u_max"] - self.analysis["u_min"]
+        return np.asarray(np.interp(time, self.analysis["time"], ranges) >= ranges[-1] / 2)
 
     def rows_in_window(self) -> list[int]:
         law, time = self.laws.fits.get("length_moment"), self.laws.time
@@ -216,7 +225,9 @@ def average(group: list[Results]) -> Laws:
         for run in group
     ]
     mean = {name: np.mean([measures[name] for measures in each], axis=0) for name in MEASURES}
-    laws = first.fit(f"mean of {len(group)} seeds like {first.label}", time, mean)
+    rest, seeds = re.subn(r"[\w.]+\.seed=\d+,?", "", first.label)  # as a sweep names its folders
+    which = f", {rest.strip(', ')}".rstrip(", ") if seeds else f" like {first.label}"
+    laws = first.fit(f"mean of {len(group)} seeds{which}", time, mean)
     for name, law in laws.fits.items():  # seeds are independent, so their spread counts too
         window = (time >= law.start) & (time <= law.end)
         single = [growth.fit_power_law(time[window], measures[name][window]) for measures in each]

@@ -50,6 +50,11 @@ class Journal:
                 self.say(f"warning: {text}")
             self._status["warnings"][topic] = text
 
+    def note_doubts(self, doubts: list[str]) -> None:
+        """About the job as it now is. The log has them already."""
+        kept = {k: text for k, text in self._status["warnings"].items() if not k.startswith("job")}
+        self._status["warnings"] = {f"job {n}": text for n, text in enumerate(doubts, 1)} | kept
+
     def recall_warnings(self) -> None:
         """Those of the launches before this one."""
         with contextlib.suppress(InputError):
@@ -116,5 +121,8 @@ class Journal:
             return None
         steps_per_time = (step - first_step) / (t - first_time)
         power = min(max(steps_per_time * t / step, 1 / 3), 1.0)
+        is_lengthening = step < 10 or (step < 200 and power < 0.9)
+        if is_lengthening and t < self._status["end"] / 10:  # the first steps say nothing
+            return None
         steps_left = steps_per_time * t / power * ((self._status["end"] / t) ** power - 1)
         return float(round(max(steps_left, 0) * (now - then) / (step - first_step), 1))

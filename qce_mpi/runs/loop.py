@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from qce_mpi.errors import SolverError, describe
 from qce_mpi.job.schedule import next_target, wall_interval
 from qce_mpi.parallel.buffers import SINGLE
+from qce_mpi.parallel.environment import typed_launcher
 from qce_mpi.parallel.team import shared, users_code
 from qce_mpi.runs.journal import Display, Journal
 from qce_mpi.runs.observers import (
@@ -24,6 +25,7 @@ from qce_mpi.runs.observers import (
 from qce_mpi.runs.result import Result
 from qce_mpi.runs.signals import catching_signals
 from qce_mpi.runs.stopping import STOP_FILE, Watch
+from qce_mpi.simulation.checks import run_warnings
 from qce_mpi.simulation.description import describe_run, describe_time, describe_walltime, versions
 from qce_mpi.simulation.engine import FLOOR, Engine
 from qce_mpi.simulation.simulation import Simulation
@@ -78,8 +80,10 @@ class Loop:
         engine = self._engine
         if not is_new:
             self._team.on_root(self._journal.recall_warnings)
+        problem = engine.integrator.problem
+        self._team.on_root(lambda: self._journal.note_doubts(run_warnings(self._job, problem)))
         self._team.on_root(lambda: self._journal.update(engine.record))
-        plan = describe_run(engine.plan, engine.integrator.problem)
+        plan = describe_run(engine.plan, problem)
         lines = [versions(), plan, *engine.notes, *describe_walltime(self._options.max_walltime)]
         self._say("\n".join([*lines, f"folder  {self._folder.path}", *notes]))
 
@@ -92,7 +96,7 @@ class Loop:
             Snapshots(engine, folder, self._say),
             Checkpoints(engine, folder, tables),
         )
-        observers = [snapshots, Analysis(engine, folder, tables, self._say)]
+        observers = [snapshots, Analysis(engine, folder, tables)]
         if self._job.output.morphology is not None:
             observers.append(Domains(engine, folder, tables))
         if self._job.output.extracts is not None:
@@ -175,7 +179,7 @@ class Loop:
         spent = dict(zip(spent, (team.sum(list(spent.values())) / team.size).tolist(), strict=True))
         state = "finished" if stop_reason is None else "stopped"
         reason = stop_reason or "reached time.end"
-        launcher = f"mpirun -n {team.size} " * (team.size > 1)
+        launcher = f"{typed_launcher(team.size)} " * (team.size > 1)
         resume = launcher + shlex.join(
             [sys.executable, "-m", "qce_mpi", "restart", str(folder.path)]
         )

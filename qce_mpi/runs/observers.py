@@ -123,9 +123,9 @@ class Snapshots(Observer):
 class Analysis(Observer):
     name = "analysis"
 
-    def __init__(self, engine: Engine, folder: RunFolder, tables: Tables, say: Say) -> None:
+    def __init__(self, engine: Engine, folder: RunFolder, tables: Tables) -> None:
         super().__init__(engine, folder)
-        self._tables, self._say, self._has_warned = tables, say, False
+        self._tables = tables
         problem, names = engine.integrator.problem, engine.model.names
         self._measurers = [Measurer(engine.layout, problem, index) for index in range(len(names))]
         tables.open(folder.analysis, for_each_field(Measurement._fields, OF_A_FIELD, names))
@@ -140,11 +140,10 @@ class Analysis(Observer):
         columns = np.column_stack([*shells[0], *(own.s for own in shells[1:])]).tolist()
         self._tables.append(self.folder.structure, ((now.step, now.time, *c) for c in columns))
         for measurer, row in zip(self._measurers, rows, strict=True):
-            if self._has_warned or not measurer.is_under_resolved(now, row):
+            if "resolution" in self.engine.warnings or not measurer.is_under_resolved(now, row):
                 continue
-            self._has_warned = True
-            self._say(
-                f"warning: The interface is under-resolved at t = {now.time:.4g}: {row.tail:.1%} "
+            self.engine.warnings["resolution"] = (
+                f"The interface is under-resolved at t = {now.time:.4g}: {row.tail:.1%} "
                 "of the squared gradient is in the shortest third of the waves. Use a finer grid; "
                 "`restart` can branch onto one."
             )

@@ -133,7 +133,7 @@ def _scale_warnings(grid: Grid, scales: Scales) -> Iterator[str]:
         yield (
             f"The interface is under-resolved: the grid spacing {spacing:.3g} exceeds its length "
             f"scale {scales.length:.3g}, so it may stick to the grid. Use a shape of at least "
-            f"{wanted}, a smaller grid.length, or a wider interface."
+            f"{wanted} with grid.length = {list(grid.length)}, a smaller box, or a wider interface."
         )
     bare = [name for name, value in zip(GRADIENT, flat.gradient, strict=False) if value == 0]
     if scales.spinodal and bare and not flat.quartic:

@@ -7,6 +7,8 @@ import pytest
 from PIL import Image
 
 import qce_mpi
+from qce_mpi.analysis import growth
+from qce_mpi.report.results import Results
 from qce_mpi.storage.folder import FIGURE_NAMES
 from tests.support import runs
 
@@ -57,3 +59,21 @@ def test_seeds_are_overlaid_and_averaged(tmp_path):
     assert mean["exponent"] == pytest.approx((one["exponent"] + two["exponent"]) / 2, abs=0.01)
     assert mean["exponent"] == pytest.approx(-1 / 3, abs=0.06)
     assert "mean of 2 seeds" in Page(tmp_path / "both/report.html").text
+
+
+def test_the_jobs_own_warnings_reach_the_page_until_they_are_mended(tmp_path):
+    qce_mpi.run(runs.job(time__max_steps=2, time__dt=0.1, time__filter=True), tmp_path)
+    (warning,) = qce_mpi.write_report(tmp_path)["warnings"]
+    assert "time.filter is ignored" in warning and warning in Page(tmp_path / "report.html").text
+    qce_mpi.restart(tmp_path, {"time.filter": None})
+    assert not qce_mpi.read_status(tmp_path)["warnings"]
+
+
+def test_noise_that_smooths_out_gives_no_law(tmp_path):
+    """Its length grows as the root of time, long before there are domains."""
+    fields, energy = {"u": {"conserved": False}}, "(u^2 - 1)^2/4 + grad2(u)/2"
+    keys = {"initial__amplitude": 1e-9, "output__analysis": {"per_decade": 10, "start": 0.01}}
+    qce_mpi.run(runs.job((256, 256), 40.0, fields=fields, model__energy=energy, **keys), tmp_path)
+    run = Results(tmp_path)
+    assert all(law.start > 15 for law in run.laws.fits.values())
+    assert growth.scaling_window(run.laws.time, run.laws.measures["length_moment"], 9, 256).any()

@@ -104,6 +104,8 @@ def test_the_field_is_read_only_and_a_closed_simulation_says_so():
         ({"model__long_range": [{"kernel": "-k^4"}]}, "ill posed.*negative kernel"),
         ({"model__definitions": {"epsilon": "2"}}, "Set model.epsilon"),
         ({"model__potential": "(u - 1)(u + 1)"}, r"as in \(...\)\*\(...\)"),
+        ({"model__energy": "u^4 + |grad u|^2"}, r"grad2\(u\) for"),
+        ({"model__definitions": {"f(z)": "z^2"}}, "takes none"),
         ({"model__mobility": "u"}, "mobility is negative"),
         ({"initial": {"kind": "expression", "expression": "1/(x - 3)"}}, "at x = 3, y = 0"),
         ({"initial": {"kind": "file", "path": "absent.npy"}}, "No such file"),
