@@ -65,7 +65,7 @@ def _word(layout: np.dtype, name: str) -> int:
 @functools.cache
 def _driver_text() -> str:
     """Its two arguments are the addresses of a head and of the rows."""
-    code = Code(np.float64)
+    code = Code(np.float32)  # which flushes subnormal numbers, in a library's transforms too
     code.declarations["clock_gettime"] = "declare i32 @clock_gettime(i32, ptr)"
     head = {name: (code.argument_block + _word(_HEAD, name)).item() for name in _HEAD.names or ()}
     rows = code.pointer(code.index, INDEX.dtype)

@@ -62,7 +62,9 @@ class Noise:
         generator = np.random.Philox(counter=[count, self._step, stream, 0], key=self._seed)
         bits = generator.random_raw(skipped + length)[skipped:]
         radius = np.sqrt(-2 * np.log(((bits >> 32) + 0.5) * 2.0**-32))
-        return np.asarray(radius * np.cos((bits & (2**32 - 1)) * (np.pi * 2.0**-31)))
+        # In single precision, where NumPy's cosine is ten times as fast.
+        angle = (bits.astype(np.uint32) * (np.pi * 2.0**-31)).astype(np.float32)
+        return np.asarray(radius * np.cos(angle))
 
     def _mixed(self, operand: Operand) -> Node:
         """In the white noise of each operand, and each field's amplitude."""

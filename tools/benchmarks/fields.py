@@ -28,7 +28,7 @@ CASES: dict[str, dict[str, Any]] = {
     "noise": {"noise.temperature": 1e-5},
     "order 4": {"time.order": 4},
 }
-ROUNDS = 3
+ROUNDS = 5
 
 if __name__ == "__main__":
     seconds: dict[str, list[float]] = {name: [] for name in CASES}
