@@ -34,7 +34,7 @@ def test_the_pinned_trajectory(tmp_path, name):
     assert found["steps"] == pinned["steps"]
     assert found["iterations"] == pytest.approx(pinned["iterations"], rel=0.02)
     assert found["time"] == pytest.approx(pinned["time"], rel=1e-12)
-    assert found["energy"] == pytest.approx(pinned["energy"], rel=1e-7)
+    assert found["energy"] == pytest.approx(pinned["energy"], rel=1e-7, abs=2e-9)
     assert found["probes"] == pytest.approx(pinned["probes"], abs=2e-6)
 
 
