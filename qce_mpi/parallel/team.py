@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -138,6 +139,17 @@ class Team:
             self.abort_unless_all_failed(error, last_words)
             raise
 
+    @contextmanager
+    def deadline(self, seconds: float, error: QceError) -> Iterator[None]:
+        """Around a library's collective call that may never return. It must release the GIL."""
+        timer = threading.Timer(seconds, self._end_all, [error])
+        if self.is_root:
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
     def abort_unless_all_failed(
         self, error: BaseException, last_words: Callable[[BaseException], None] | None = None
     ) -> None:
@@ -170,6 +182,11 @@ class Team:
         try:
             if last_words is not None:
                 last_words(error)
+        finally:
+            self._end_all(error)
+
+    def _end_all(self, error: BaseException) -> None:
+        try:
             print(f"error on rank {self.rank}: {describe(error)}", file=sys.stderr, flush=True)
             time.sleep(0.1)  # the launcher has to pass the message on
         finally:

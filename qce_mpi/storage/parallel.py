@@ -1,11 +1,12 @@
 """One HDF5 file, written by all ranks at once, that appears only when it is whole.
 
 Rank 0 lays the file out and reserves its space. The ranks then fill its contiguous datasets
-collectively: through h5py's mpio driver, or through MPI-IO at the datasets' offsets, which needs
-no parallel HDF5. The files are the same. Every number is read back before the file gets its name.
+collectively: through MPI-IO at the datasets' offsets, or on request through h5py's mpio driver.
+The files are the same. Every number is read back before the file gets its name.
 """
 
 import contextlib
+import math
 import socket
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -28,6 +29,8 @@ from qce_mpi.storage.text import partial_path, sync, writing
 
 # MPI counts are C ints, so one call must stay under 2 GiB. Smaller pieces also bound the buffers.
 PIECE_POINTS = 2**19
+# What HDF5 may take over a file before it counts as stuck.
+HDF5_SECONDS, SLOWEST_BYTES_A_SECOND = 60.0, 1e7
 
 
 class Distributed(NamedTuple):
@@ -56,11 +59,12 @@ def write_collectively(
         try:
             # By its bare name: Open MPI crashes on a long path, and ROMIO misreads a colon.
             with contextlib.chdir(temporary.parent):
-                if writer == "hdf5" or (writer == "auto" and has_parallel_hdf5()):
-                    _fill_by_hdf5(temporary.name, team, datasets)
+                if writer == "hdf5":
+                    with _in_time(path, team, datasets):
+                        _fill_by_hdf5(temporary.name, team, datasets)
                 else:
                     _fill_by_mpi_io(temporary.name, team, datasets, offsets)
-        except (OSError, RuntimeError) as error:
+        except (OSError, RuntimeError, KeyError, ValueError) as error:  # h5py raises them all
             raise StorageError(
                 f"Could not write {path}: {error}. Check the disk's space, and run `doctor` in "
                 "this folder. Earlier checkpoints are intact."
@@ -153,6 +157,20 @@ def _fill_by_hdf5(path: str, team: Team, datasets: Mapping[str, Distributed]) ->
                 in_memory.select_none()
             dataset.write(in_memory, in_file, values, dxpl=transfer)
     file.close()
+
+
+def _in_time(
+    path: Path, team: Team, datasets: Mapping[str, Distributed]
+) -> contextlib.AbstractContextManager[None]:
+    """HDF5 rewrites a file's header as it closes it. If that fails, its ranks deadlock."""
+    size = sum(math.prod(item.shape) * item.dtype.itemsize for item in datasets.values())
+    seconds = HDF5_SECONDS + size / SLOWEST_BYTES_A_SECOND
+    stuck = StorageError(
+        f"HDF5 did not finish {path} within {seconds:.0f} s, as happens when a write fails. Check "
+        'the space on the disk, and restart with parallel.writer = "auto". Earlier checkpoints are '
+        "intact."
+    )
+    return team.deadline(seconds, stuck)
 
 
 def _fill_by_mpi_io(

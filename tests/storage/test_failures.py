@@ -4,6 +4,7 @@ import errno
 import io
 import os
 import socket
+import subprocess
 
 import h5py
 import numpy as np
@@ -43,6 +44,24 @@ def lose_one_ranks_write(folder):
 
 def test_a_snapshot_that_one_rank_failed_to_write_is_not_published(tmp_path):
     on_ranks(4, lose_one_ranks_write, tmp_path)
+
+
+def run_by_hdf5_without_patience(folder):
+    parallel.HDF5_SECONDS = 1.0
+    # On pencils Open MPI loses the error of the data's write, so the file goes on to be closed.
+    keys = {"writer": "hdf5", "process_grid": [2, 2]}
+    qce_mpi.run(runs.job((8, 8, 8), parallel=keys, output__snapshots={"at": [0]}), folder)
+
+
+@pytest.mark.skipif(not parallel.has_parallel_hdf5(), reason="needs an h5py built with MPI")
+def test_a_header_that_hdf5_fails_to_write_does_not_hang_the_run(tmp_path):
+    shim, folder = tmp_path / "faults.so", tmp_path / "run"
+    source = launch.ROOT / "tools/faults.c"
+    subprocess.check_call(["cc", "-shared", "-fPIC", source, "-o", shim, "-ldl"])
+    fault = {"LD_PRELOAD": str(shim), "FAULT": f"short-write 0 1 1000 {folder}/snapshots"}
+    done = on_ranks(4, run_by_hdf5_without_patience, folder, status=1, env=fault)
+    assert "Earlier checkpoints are intact" in launch.the_error(done)
+    assert not runs.files(folder, "snapshots")
 
 
 def test_files_that_are_open_in_this_process_are_not_damaged(stopped):

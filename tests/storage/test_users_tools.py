@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import qce_mpi
+from qce_mpi.storage.parallel import has_parallel_hdf5
 from tests.support import coupled, runs
 from tests.support.launch import on_ranks
 
@@ -31,7 +32,7 @@ def test_xarray_finds_the_axes_and_their_coordinates(tmp_path):
 
 
 def write_extracts(home):
-    for writer in ("auto", "mpi-io"):
+    for writer in ["mpi-io"] + ["hdf5"] * has_parallel_hdf5():
         output = {"snapshots": {"steps": 2}, "extracts": {"steps": 1, "stride": 3, "y": 6.2}}
         parallel = {"process_grid": [2, 2], "writer": writer}
         qce_mpi.run(

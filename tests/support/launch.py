@@ -67,7 +67,7 @@ def cli(*words, ranks=None, status=0, **more):
     return finish(start("-m", "qce_mpi", *words, ranks=ranks, **more), status)
 
 
-def on_ranks(ranks, function, *arguments, status=0):
+def on_ranks(ranks, function, *arguments, status=0, env=None):
     """Call a test module's function on every rank. A failed assertion on any fails the launch."""
     # Without collections of garbage, the many imports and the exit are a tenth faster.
     call = (
@@ -77,7 +77,7 @@ def on_ranks(ranks, function, *arguments, status=0):
     call += (
         f"[{function.__name__!r}](*{[str(a) if isinstance(a, Path) else a for a in arguments]!r})"
     )
-    return finish(start("-m", "mpi4py", "-c", call, ranks=ranks), status)
+    return finish(start("-m", "mpi4py", "-c", call, ranks=ranks, env=env), status)
 
 
 def wait_until(condition, process):
