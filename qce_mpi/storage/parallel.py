@@ -55,7 +55,7 @@ def write_collectively(
     """`decorate` adds to the file on rank 0."""
     temporary = partial_path(path)
     try:
-        offsets = team.on_root(lambda: _lay_out(temporary, datasets, attributes, decorate))
+        offsets = team.on_root(lambda: _lay_out(path, datasets, attributes, decorate))
         try:
             # By its bare name: Open MPI crashes on a long path, and ROMIO misreads a colon.
             with contextlib.chdir(temporary.parent):
@@ -72,7 +72,7 @@ def write_collectively(
         with team.together(), writing(path):
             sync(temporary)  # closing does not, and every node has a cache of its own
         with team.together():
-            _verify(temporary, path, datasets, attributes if team.is_root else {})
+            _verify(path, lambda file: _compare(file, datasets))
         team.on_root(lambda: _publish(temporary, path))
     except BaseException:
         with contextlib.suppress(StorageError), writing(path):
@@ -80,24 +80,19 @@ def write_collectively(
         raise
 
 
-def _verify(
-    written: Path, path: Path, datasets: Mapping[str, Distributed], attributes: Mapping[str, Any]
-) -> None:
+def _compare(file: h5py.File, datasets: Mapping[str, Distributed]) -> None:
     """Open MPI loses the errors of a collective write, so each rank reads its blocks back."""
-
-    def compare(file: h5py.File) -> None:
-        for name, item in datasets.items():
-            dataset = file[name]
-            for rows, piece in pieces(item.block):
-                if dataset[piece].tobytes() != item.values[rows].astype(item.dtype).tobytes():
-                    raise ValueError(f"{name} differs")
-        for name, value in attributes.items():
-            if not np.array_equal(file.attrs[name], value):
+    for name, item in datasets.items():
+        dataset = file[name]
+        for rows, piece in pieces(item.block):
+            if dataset[piece].tobytes() != item.values[rows].astype(item.dtype).tobytes():
                 raise ValueError(f"{name} differs")
-        file.visit(lambda name: None)  # HDF5 checks each object's own checksum
+    file.visit(lambda name: None)  # HDF5 checks each object's own checksum
 
+
+def _verify(path: Path, check: Callable[[h5py.File], None]) -> None:
     try:
-        read_patiently(written, compare)
+        read_patiently(partial_path(path), check)
     except (DamagedFileError, UnreadableFileError) as error:
         raise StorageError(
             f"{path} did not read back on {socket.gethostname()} as it was written "
@@ -125,10 +120,18 @@ def _lay_out(
             offsets[name] = h5py.h5d.create(file.id, name.encode(), kind, space, plan).get_offset()
         if decorate is not None:
             decorate(file)
-    with writing(path):
+    temporary = partial_path(path)
+    with writing(temporary):
         path.parent.mkdir(exist_ok=True)
-        path.unlink(missing_ok=True)
-        skeleton.save(path)
+        temporary.unlink(missing_ok=True)
+        skeleton.save(temporary)
+
+    def compare_bytes(_: h5py.File) -> None:
+        """HDF5's own checksums leave out the coordinates, the time and the views' heap."""
+        if not skeleton.is_saved_at(temporary):
+            raise ValueError("its layout differs")
+
+    _verify(path, compare_bytes)
     return offsets
 
 

@@ -57,6 +57,16 @@ class Skeleton(io.RawIOBase):
                 file.write(data)
             file.truncate(self._size)
 
+    def is_saved_at(self, path: Path) -> bool:
+        with path.open("rb") as file:
+            for offset, data in self._writes:
+                size = max(0, min(len(data), self._size - offset))
+                file.seek(offset)
+                self.seek(offset)  # a later write may have replaced some of this one
+                if file.read(size) != self.read(size):
+                    return False
+        return True
+
 
 def _reserve(descriptor: int, path: Path, size: int) -> None:
     """Not by posix_fallocate: where a file system cannot reserve, that writes every block."""

@@ -11,7 +11,12 @@ import numpy as np
 import pytest
 
 import qce_mpi
+from qce_mpi.parallel.team import Team
+from qce_mpi.spectral.grid import Grid
+from qce_mpi.spectral.layout import Layout
 from qce_mpi.storage import parallel
+from qce_mpi.storage.skeleton import Skeleton
+from qce_mpi.storage.snapshot import write_snapshot
 from tests.support import launch, runs
 from tests.support.launch import finish, on_ranks, start
 
@@ -44,6 +49,26 @@ def lose_one_ranks_write(folder):
 
 def test_a_snapshot_that_one_rank_failed_to_write_is_not_published(tmp_path):
     on_ranks(4, lose_one_ranks_write, tmp_path)
+
+
+def test_a_file_that_lost_any_part_of_its_layout_is_not_published(tmp_path, monkeypatch):
+    save, parts = Skeleton.save, []
+
+    def lose_a_part(skeleton, path):
+        save(skeleton, path)
+        parts[:] = [(at, len(data)) for at, data in skeleton._writes if any(data)]
+        with path.open("r+b") as file:
+            file.seek(parts[lost][0])
+            file.write(bytes(parts[lost][1]))
+
+    monkeypatch.setattr(Skeleton, "save", lose_a_part)
+    with Team() as team:
+        layout, lost = Layout(Grid((8, 6), (8.0, 6.0), (True, True)), team), 0
+        while lost == 0 or lost < len(parts):
+            with pytest.raises(qce_mpi.QceError, match="did not read back"):
+                write_snapshot(tmp_path / "u.h5", layout, {"u": np.ones((8, 6))}, time=2.0)
+            lost += 1
+    assert lost > 5 and not runs.contents(tmp_path)
 
 
 def run_by_hdf5_without_patience(folder):
