@@ -28,7 +28,18 @@ CASES: dict[str, dict[str, Any]] = {
     "noise": {"noise.temperature": 1e-5},
     "order 4": {"time.order": 4},
 }
-ROUNDS = 5
+ROUNDS = 9
+
+
+def summary(seconds: list[float], of_one_field: list[float]) -> dict[str, Any]:
+    """Ratios are taken within a round, since the machine's speed drifts between rounds."""
+    ratios = [own / plain for own, plain in zip(seconds, of_one_field, strict=True)]
+    return {
+        "seconds": statistics.median(seconds),
+        "ratio": statistics.median(ratios),
+        "ratio_by_round": ratios,
+    }
+
 
 if __name__ == "__main__":
     seconds: dict[str, list[float]] = {name: [] for name in CASES}
@@ -37,8 +48,4 @@ if __name__ == "__main__":
             seconds[name].append(
                 on_ranks("stepping", {"grid.shape": [1024, 1024]} | keys, 12)["seconds"]
             )
-    middles = {name: statistics.median(own) for name, own in seconds.items()}
-    save(
-        "fields",
-        {name: {"seconds": s, "ratio": s / middles["one field"]} for name, s in middles.items()},
-    )
+    save("fields", {name: summary(own, seconds["one field"]) for name, own in seconds.items()})
