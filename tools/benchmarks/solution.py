@@ -1,6 +1,7 @@
 """Time to solution against the baseline, exponax, ETDRK4 and Mann iteration."""
 
 import argparse
+import itertools
 import json
 import subprocess
 from pathlib import Path
@@ -84,7 +85,7 @@ def compare(case: str, peer: str, budget: float, widths: list[int]) -> list[dict
 
 
 def draw() -> None:
-    figure, all_axes = drawing.panels(1, len(CASES), 5.6, 4.2)
+    figure, all_axes = drawing.panels(1, len(CASES), 5.6, 4.8)
     for axes, (case, (shape, times, _)) in zip(all_axes, CASES.items(), strict=True):
         path = DOCS / "results" / f"solution-{case}.json"
         points = json.loads(path.read_text())["results"] if path.exists() else []
@@ -97,16 +98,21 @@ def draw() -> None:
             )
             where = [p["seconds"] for p in shown], [max(p["errors"]) for p in shown]
             axes.loglog(*where, style, color=f"C{index}", label=label)
-            for point, place in zip(shown, zip(*where, strict=True), strict=True):
+            for point, side in zip(shown, itertools.cycle((-1, 1, -1))):  # neighbours may be close
                 axes.annotate(
-                    point["setting"], place, (5, 4), textcoords="offset points", fontsize=8
+                    point["setting"],
+                    (point["seconds"], max(point["errors"])),
+                    (6 * side, 3),
+                    textcoords="offset points",
+                    ha="left" if side > 0 else "right",
+                    fontsize=8,
                 )
         axes.axhline(0.01, color="0.6", lw=1, ls=":")
         axes.margins(0.15)
         title = f"{shape[0]}^{len(shape)} to t = {times[-1]}"
         axes.set(xlabel="seconds", ylabel="largest relative error of the energy", title=title)
         if points:
-            axes.legend(fontsize="small")
+            axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     drawing.save(DOCS / "figures" / "solution.png", drawing.png(figure, 90))
 
 
