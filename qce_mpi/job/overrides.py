@@ -1,6 +1,5 @@
 """Changes to a job by dotted key, as --set makes them."""
 
-import copy
 import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -61,7 +60,7 @@ def key_path(dotted: str) -> tuple[str, ...]:
 
 
 def with_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    result = copy.deepcopy(dict(data))
+    result = _copied(dict(data))
     changes = {}
     for dotted, value in overrides.items():
         path = key_path(dotted)
@@ -79,6 +78,15 @@ def with_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
         else:
             table[leaf] = value
     return result
+
+
+def _copied(value: Any) -> Any:
+    """Its tables and lists anew. On a long list of numbers this is much quicker than deepcopy."""
+    if isinstance(value, dict):
+        return {key: _copied(own) for key, own in value.items()}
+    if isinstance(value, list):
+        return [_copied(own) for own in value]
+    return value
 
 
 def _drop_what_it_replaces(data: dict[str, Any], keys: tuple[str, ...], value: Any) -> None:

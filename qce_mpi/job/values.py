@@ -51,6 +51,8 @@ def number(value: Any, constants: Mapping[str, float] | None = None) -> float:
 
 def _number(value: Any, info: ValidationInfo) -> float:
     """A job's constants are the context of its validation."""
+    if type(value) is float and abs(value) < 1e300:  # a list of droplets may hold a million
+        return value
     return number(value, info.context)
 
 

@@ -1,38 +1,36 @@
-"""A start of round droplets, at a cost that grows with the area near them and not with the grid."""
+"""A start of round droplets, at a cost that grows with the grid plus their number.
+
+The block is halved again and again. Each part keeps only the droplets that may be the nearest to
+one of its points, until all pairs of a point and a droplet fit in one small array.
+"""
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from qce_mpi.job.start_keys import InitialSection
 from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
-from qce_mpi.spectral.layout import row_chunks
 
 _REACH = 20.0  # widths past its edge, where a droplet's tanh is 1 in double precision
+_MOST_PAIRS = 2**20
 
 
-class _Windows(NamedTuple):
-    """Along one axis: for each droplet, the ranges of points that it or its image reaches."""
+class _Droplets(NamedTuple):
+    centers: Array  # (axis, droplet)
+    radii: Array
 
-    points: Array
-    centers: Array  # (droplet, image)
-    starts: np.ndarray
-    stops: np.ndarray
+    def only(self, chosen: np.ndarray) -> "_Droplets":
+        return _Droplets(self.centers.compress(chosen, axis=1), self.radii[chosen])
 
 
 def droplet_field(initial: InitialSection, grid: Grid, block: Block) -> Array:
     assert initial.width and initial.inside is not None and initial.outside is not None
-    centers, radii = np.array(initial.centers), np.array(initial.radii)
     field = np.full(block_shape(block), np.inf)  # the distance to the nearest edge, at first
-    for rows in row_chunks(field.shape, 2**21):
-        part = (slice(block[0].start + rows.start, block[0].start + rows.stop), *block[1:])
-        windows = [
-            _windows(grid, axis, own, centers[:, axis], radii + _REACH * initial.width)
-            for axis, own in enumerate(part)
-        ]
-        _lower_to_distances(field[rows], windows, radii)
+    if field.size:
+        points = [grid.points(axis)[own] for axis, own in enumerate(block)]
+        droplets = _Droplets(np.array(initial.centers).T, np.array(initial.radii))
+        _fill_distances(field, grid, points, droplets, reach=_REACH * initial.width)
     field /= initial.width
     np.tanh(field, out=field)
     field *= (initial.outside - initial.inside) / 2
@@ -40,35 +38,57 @@ def droplet_field(initial: InitialSection, grid: Grid, block: Block) -> Array:
     return field
 
 
-def _windows(grid: Grid, axis: int, own: slice, centers: Array, reaches: Array) -> _Windows:
-    points, length, images = grid.points(axis)[own], grid.length[axis], centers[:, None]
-    if grid.periodic[axis]:  # each point belongs to the nearest image
-        boxes = np.floor((images - grid.corner[axis]) / length)
-        images = images - length * (boxes + np.array([-1, 0, 1]))
-        reaches = np.minimum(reaches, length / 2 + grid.spacing[axis])
-    starts = np.searchsorted(points, images - reaches[:, None])
-    return _Windows(points, images, starts, np.searchsorted(points, images + reaches[:, None]))
+def _fill_distances(
+    distances: Array, grid: Grid, points: list[Array], droplets: _Droplets, reach: float
+) -> None:
+    least, most = _bounds(grid, points, droplets)
+    may_matter = least <= min(reach, most.min())
+    if not may_matter.any():
+        return
+    if np.count_nonzero(may_matter) * distances.size <= _MOST_PAIRS or distances.size == 1:
+        # In a crowd, those that touch the part rule out most of the others.
+        touch = may_matter & (least <= 0)
+        _lower(distances, grid, points, droplets.only(touch))
+        others = may_matter & ~touch & (least <= distances.max())
+        _lower(distances, grid, points, droplets.only(others))
+        return
+    droplets = droplets.only(may_matter)
+    longest = int(np.argmax([along[-1] - along[0] for along in points]))
+    halves = np.array_split(distances, 2, axis=longest)
+    for half, along in zip(halves, np.array_split(points[longest], 2), strict=True):
+        own = [along if axis == longest else whole for axis, whole in enumerate(points)]
+        _fill_distances(half, grid, own, droplets, reach)
 
 
-def _lower_to_distances(distances: Array, windows: list[_Windows], radii: Array) -> None:
-    # Shaped (point, 1, ...), so that a range of them broadcasts along its own axis.
-    points = [each.points.reshape(-1, *[1] * after) for after, each in enumerate(windows[::-1])][
-        ::-1
-    ]
-    for images in itertools.product(*(range(each.centers.shape[1]) for each in windows)):
-        starts, stops, centers = (
-            np.array(
-                [getattr(each, name)[:, image] for each, image in zip(windows, images, strict=True)]
-            ).T
-            for name in ("starts", "stops", "centers")
-        )
-        near = (starts < stops).all(axis=1)
-        droplets = (array[near].tolist() for array in (starts, stops, centers, radii))
-        for first, last, center, radius in zip(*droplets, strict=True):
-            window = tuple(map(slice, first, last))
-            offsets = (
-                x[own] - middle for x, own, middle in zip(points, window, center, strict=True)
-            )
-            distance = np.sqrt(functools.reduce(np.add, map(np.square, offsets)))
-            distance -= radius
-            np.minimum(distances[window], distance, out=distances[window])
+def _bounds(grid: Grid, points: list[Array], droplets: _Droplets) -> tuple[Array, Array]:
+    """The least and the most that each droplet's edge can be from a point of the part."""
+    least, most = np.zeros((2, len(droplets.radii)))
+    for axis, along in enumerate(points):
+        middle = (along[0] + along[-1]) / 2
+        half = (along[-1] - along[0] + grid.spacing[axis]) / 2  # with a margin for rounding
+        separation = _separation(grid, axis, middle, droplets.centers[axis])
+        least += np.maximum(separation - half, 0) ** 2
+        most += (separation + half) ** 2
+    return np.sqrt(least) - droplets.radii, np.sqrt(most) - droplets.radii
+
+
+def _lower(distances: Array, grid: Grid, points: list[Array], droplets: _Droplets) -> None:
+    if not droplets.radii.size:
+        return
+    by_droplet = (-1, *[1] * len(points))
+    squares = (
+        _separation(grid, axis, along, droplets.centers[axis].reshape(by_droplet)) ** 2
+        for axis, along in enumerate(np.ix_(*points))
+    )
+    pairs = functools.reduce(np.add, squares)  # (droplet, x, y, z)
+    np.sqrt(pairs, out=pairs)
+    pairs -= droplets.radii.reshape(by_droplet)
+    np.minimum(distances, pairs.min(axis=0), out=distances)
+
+
+def _separation(grid: Grid, axis: int, points: Array | float, centers: Array) -> Array:
+    """Along one axis, to the nearest image where that is periodic."""
+    offsets = points - centers
+    if grid.periodic[axis]:
+        offsets -= grid.length[axis] * np.rint(offsets / grid.length[axis])
+    return np.abs(offsets)

@@ -22,6 +22,14 @@ def set_up(job: Any) -> None:
     qce_mpi.Simulation(job).close()
 
 
+def crowded_start(path: Path, chance: np.random.Generator) -> float:
+    """Other droplets each time, since a job's text is parsed only once."""
+    centers, radii = chance.uniform(0, 1024, (100_000, 2)), chance.uniform(1, 2, 100_000)
+    start = {"kind": "droplets", "centers": centers, "radii": radii}
+    path.write_text(qce_mpi.load_job(None, {"grid.shape": [1024] * 2, "initial": start}).to_toml())
+    return seconds(lambda: set_up(path))
+
+
 def measure() -> dict[str, float]:
     """Each start is timed from its job file to a simulation that is ready to step."""
     chance, found = np.random.default_rng(0), {}
@@ -38,12 +46,7 @@ def measure() -> dict[str, float]:
         ]
         found["loadtxt"], found["text_field"] = np.median(rounds, axis=0).tolist()
 
-        centers, radii = chance.uniform(0, 1024, (100_000, 2)), chance.uniform(1, 2, 100_000)
-        start = {"kind": "droplets", "centers": centers, "radii": radii}
-        path.write_text(
-            qce_mpi.load_job(None, {"grid.shape": [1024] * 2, "initial": start}).to_toml()
-        )
-        found["droplets"] = seconds(lambda: set_up(path))
+        found["droplets"] = float(np.median([crowded_start(path, chance) for _ in range(3)]))
 
         keys = {"grid.shape": [16, 16], "time.max_steps": 100, "output.snapshots": {"steps": 1}}
         qce_mpi.run(qce_mpi.load_job(None, keys), Path(name, "run"))
