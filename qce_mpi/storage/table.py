@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
-from qce_mpi.storage.text import open_text, replace_text, sync, writing
+from qce_mpi.storage.text import open_text, renew, replace_text, sync, writing
 
 _OWN_ROW = re.compile(rb"\d+,[-+.,\deinfa]+\n")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.ASCII)
@@ -50,6 +50,8 @@ class Table:
             if kept is None:
                 self.notes.append(_rewrite(path, columns, last_step))
                 kept = path.stat().st_size
+            elif path.exists():
+                renew(path)  # a run that was suspended in the middle of an append may yet wake
             self._file = path.open("ab")
             self._file.truncate(kept)
             self._file.write(b"" if kept else header)

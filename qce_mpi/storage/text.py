@@ -2,7 +2,9 @@
 
 import codecs
 import errno
+import filecmp
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +16,7 @@ from qce_mpi.storage.lock import confirm_lock
 
 UNDECODED = "\ufffd"  # stands for a byte of some legacy code page
 PARTIAL = ".partial"
+_NOT_READ_BACK = "it did not read back as it was written"
 
 
 def open_text(path: Path) -> TextIO:
@@ -64,15 +67,30 @@ def replace_text(path: Path, text: str, durable: bool = False) -> None:
 
 
 def replace_bytes(path: Path, data: bytes, durable: bool = False) -> None:
+    with _replacing(path) as temporary:
+        temporary.write_bytes(data)
+        if durable:
+            sync(temporary)
+        if temporary.read_bytes() != data:
+            raise OSError(errno.EIO, _NOT_READ_BACK)
+
+
+def renew(path: Path) -> None:
+    """The same contents in a new file, which whoever has the old one open can no longer reach."""
+    with _replacing(path) as temporary:
+        shutil.copyfile(path, temporary)
+        sync(temporary)
+        if not filecmp.cmp(path, temporary, shallow=False):
+            raise OSError(errno.EIO, _NOT_READ_BACK)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
     # Several copies of a serial command may write the same file at once.
     temporary = path.with_name(f"{path.name}{PARTIAL}-{uuid.uuid4().hex[:8]}")
     with writing(path):
         try:
-            temporary.write_bytes(data)
-            if durable:
-                sync(temporary)
-            if temporary.read_bytes() != data:
-                raise OSError(errno.EIO, "it did not read back as it was written")
+            yield temporary
             confirm_lock(path)
             temporary.replace(path)
         finally:
