@@ -13,7 +13,7 @@ def orbit(order, steps_per_orbit, orbits=1):
     return qce_mpi.integrate_ode(KEPLER, SYMPLECTIC, PERIHELION, dt=dt, steps=steps, order=order)
 
 
-@pytest.mark.parametrize("order", [2, 4, 6])
+@pytest.mark.parametrize("order", [2, 4, pytest.param(6, marks=pytest.mark.long)])
 def test_kepler_keeps_its_energy_for_twenty_orbits(order):
     x, y, px, py = orbit(order, 25, orbits=20).x.T
     assert np.abs((px**2 + py**2) / 2 - 1 / np.hypot(x, y) + 0.5).max() < 1e-11

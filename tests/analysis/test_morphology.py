@@ -65,7 +65,10 @@ def sizes_and_shapes():
             assert (found.domains, found.euler) == (1, euler)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(6, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "ranks",
+    [1, pytest.param(2, marks=pytest.mark.long), 3, pytest.param(6, marks=pytest.mark.long)],
+)
 def test_counts_sizes_areas_and_topology(ranks):
     on_ranks(ranks, sizes_and_shapes)
 

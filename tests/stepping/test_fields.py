@@ -32,7 +32,10 @@ def solutions(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(6, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "ranks",
+    [1, pytest.param(2, marks=pytest.mark.long), 3, pytest.param(6, marks=pytest.mark.long)],
+)
 def test_a_mixed_system_against_scipy(solutions, ranks):
     on_ranks(ranks, mixed_system, solutions, 2 if ranks == 1 else 1)
 
@@ -95,6 +98,7 @@ def test_an_allen_cahn_circle_loses_area_at_two_pi_m_kappa():
     assert (areas[0] - areas[1]) / 100 == pytest.approx(2 * np.pi * 3 * 2, rel=0.01)
 
 
+@pytest.mark.long
 def test_three_phases_meet_at_the_angles_of_their_tensions():
     """Half of a lens of c between a and b, in the model of Boyer and Lapuerta."""
     ab, ac, bc = 1.0, 0.8, 1.2

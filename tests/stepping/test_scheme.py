@@ -99,7 +99,10 @@ def on_any_rank_count():
     uniform_noise_is_numpys_and_normal_noise_the_same_everywhere()
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(6, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "ranks",
+    [1, pytest.param(2, marks=pytest.mark.long), 3, pytest.param(6, marks=pytest.mark.long)],
+)
 def test_papers_scheme_walls_and_seeds(ranks):
     on_ranks(ranks, on_any_rank_count)
 

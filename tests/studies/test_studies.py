@@ -76,6 +76,7 @@ def test_wulff_does_not_guess_the_shape_of_a_typed_energy(tmp_path):
         qce_mpi.wulff(snapshot=tmp_path)
 
 
+@pytest.mark.long
 def test_a_strong_anisotropy_loses_the_predicted_orientations(tmp_path):
     found = relaxed(tmp_path, "fourfold", 0.1, 0.06)
     assert found["measured_half_width"] == pytest.approx(found["missing_half_width"], abs=4)
