@@ -15,7 +15,7 @@ from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.methods import METHODS
 from qce_mpi.stepping.nonlinear import solve
 from qce_mpi.stepping.passes import Passes
-from qce_mpi.stepping.predictor import Prediction
+from qce_mpi.stepping.predictor import Prediction, first_guess
 from qce_mpi.stepping.programs import StepArrays
 from qce_mpi.stepping.residual_kernels import Spectra
 from qce_mpi.stepping.settings import Settings
@@ -74,7 +74,7 @@ class Attempts:
         """Make the solution that was found last the state, filtered if that may be.
 
         The midpoint rule flips what it does not resolve at every step, and never damps it. A pull
-        towards the first guess does. It stands only if half of the dissipation survives it.
+        towards the prediction does. It stands only if half of the dissipation survives it.
         """
         assert self._at_points is not None
         (equation, solver), found, reading = self._at_points, solution.evaluation, solution.reading
@@ -93,8 +93,9 @@ class Attempts:
         equation, solver = self._take_up(precision)
         problem = self._passes.problem
         shifts = [self._method.shifts(problem, *pair) for pair in enumerate(self._curvatures.own)]
-        guess = equation.begin(proposal, Fit.of(self._curvatures, shifts), prediction)
-        outcome = solve(equation, solver, goal, guess)
+        guess = first_guess(prediction, self._curvatures, self._settings)
+        move = equation.begin(proposal, Fit.of(self._curvatures, shifts), prediction, guess)
+        outcome = solve(equation, solver, goal, move)
         self.iterations[precision] += outcome.iterations
         if outcome.failure is not None:
             return Failure(outcome.failure)

@@ -1,4 +1,4 @@
-"""A step's unknowns, and their first guess, as kernels read them.
+"""A step's unknowns, and their prediction, as kernels read them.
 
 The unknown of a stage is the step times its rate. With one stage, that is the change. Arrays of
 them are shaped (unknown, tile, row, column), with one stage's fields after the other's.
@@ -34,26 +34,26 @@ class Candidate:
     """Unknowns that may become the step's."""
 
     unknowns: NDArray
-    guess: Extrapolation
+    prediction: Extrapolation
     tableau: Tableau
 
     def change(self, mode: Mode, field: int) -> Value:
         return self._combined(field, lambda unknown: mode.read(self.unknowns[unknown]))
 
-    def guessed_change(self, mode: Mode, field: int) -> Value:
-        return self._combined(field, lambda unknown: self.guess(mode, unknown))
+    def predicted_change(self, mode: Mode, field: int) -> Value:
+        return self._combined(field, lambda unknown: self.prediction(mode, unknown))
 
     def _combined(self, field: int, read: Callable[[int], Value]) -> Value:
-        own = range(field, len(self.unknowns), len(self.guess.last))
+        own = range(field, len(self.unknowns), len(self.prediction.last))
         pairs = zip(self.tableau.weights, map(read, own), strict=True)
         return total([value if weight == 1 else weight * value for weight, value in pairs])
 
 
-def filtering(move: Move, guess: Extrapolation, pull: NDArray) -> Move:
-    """That move, and then the share `pull` of the way to the first guess."""
+def filtering(move: Move, prediction: Extrapolation, pull: NDArray) -> Move:
+    """That move, and then the share `pull` of the way to the prediction."""
 
     def filtered(mode: Mode, field: int, iterate: Iterate) -> Value:
         x = move(mode, field, iterate)
-        return x - mode.code.setting(pull) * (x - guess(mode, field))
+        return x - mode.code.setting(pull) * (x - prediction(mode, field))
 
     return filtered

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from qce_mpi.stepping.control import Proposal
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.passes import Passes
-from qce_mpi.stepping.predictor import Prediction
+from qce_mpi.stepping.predictor import Prediction, Weights
 from qce_mpi.stepping.programs import StepArrays, StepPrograms
 from qce_mpi.stepping.settings import Settings
 from qce_mpi.stepping.shifts import Fit
@@ -56,16 +56,16 @@ class Equation:
         self._programs.keeping(self._turn)()
         return self._passes.gauge.read()
 
-    def begin(self, proposal: Proposal, fit: Fit, prediction: Prediction) -> Move:
+    def begin(self, proposal: Proposal, fit: Fit, prediction: Prediction, guess: Weights) -> Move:
         """Set up a step, and return the move to its first guess."""
         programs, now = self._programs, self._state.progress
         self._passes.surroundings.set_times(now.time, proposal.time)
         programs.preconditioner.update(proposal.dt, fit)
-        programs.guess_weights[:] = prediction.weights
+        programs.prediction_weights[:], programs.guess_weights[:] = prediction.weights, guess
         if programs.noise is not None:
             programs.noise.prepare(now.step, programs.preconditioner.rates)
             programs.drawing_noise(self._turn)()
-        return programs.candidate().guess
+        return programs.first_guess()
 
     def evaluate(self, move: Move, witnesses: Witnesses) -> Evaluation:
         """Move X, and find its residual, with one reduction."""
@@ -100,7 +100,7 @@ class Equation:
         return self._passes.gauge.read()
 
     def review_filtered(self, move: Move, pull: float) -> Reading:
-        """Of that candidate, moved once more and pulled towards the first guess, by one transform.
+        """Of that candidate, moved once more and pulled towards the prediction, by one transform.
 
         It overwrites the old operands and the earlier change, so one of the two must be accepted.
         """

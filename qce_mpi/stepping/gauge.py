@@ -24,7 +24,7 @@ class Reading(NamedTuple):
     energy_noise: float  # a bound on what operands in single precision put into it
     masses: list[float]
     spreads: list[float]  # RMS, from the mean at the start
-    distances: list[float]  # RMS, from the first guess
+    distances: list[float]  # RMS, from the prediction
     lengths: list[float]  # RMS, of the change
     curvatures: Curvatures
     lowest_argument: float  # of a logarithm with a floor

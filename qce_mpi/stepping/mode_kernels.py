@@ -80,7 +80,7 @@ def power(modes: Modes, route: Route, place: int, sums: Sums) -> Code:
 def measure(
     modes: Modes, spectrum: NDArray, sums: Sums, candidate: Candidate | None = None
 ) -> Code:
-    """Sum the quadratic energy, and each field's mean, variance and squared miss of the guess.
+    """Sum the quadratic energy, and each field's mean, variance and miss of the prediction.
 
     Of the state, or of the one that a candidate leads to. `modes` are in double precision.
     """
@@ -91,7 +91,7 @@ def measure(
             if candidate is not None:
                 x = candidate.change(mode, field)
                 coefficient = mode.moved(field, spectrum, x)
-                miss = x - candidate.guessed_change(mode, field)
+                miss = x - candidate.predicted_change(mode, field)
                 code.add_to(sums["distance", field], mode.weight * miss * miss)
                 code.add_to(sums["length", field], mode.weight * x * x)
             code.add_to(sums["mean", field], mode.origin * coefficient)
@@ -115,8 +115,8 @@ def measure(
 def accept(modes: Modes, spectrum: NDArray, candidate: Candidate) -> Code:
     """Add the change to the state, and remember the unknowns: the last stage's in the place of the
     earlier change, and any other's in that of the last, since the two are about to swap."""
-    code, guess, count = Code(modes.precision), candidate.guess, len(spectrum)
-    memories = (guess.last, guess.earlier)[-candidate.tableau.stages :]
+    code, prediction, count = Code(modes.precision), candidate.prediction, len(spectrum)
+    memories = (prediction.last, prediction.earlier)[-candidate.tableau.stages :]
     with modes.over_tile(code) as mode:
         for field, tiles in enumerate(spectrum):
             mode.write(tiles, mode.moved(field, spectrum, candidate.change(mode, field)))

@@ -4,17 +4,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from qce_mpi.algebra.stages import GAUSS
+from qce_mpi.stepping.rounding import coarsely
+from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.shifts import Curvatures
 from qce_mpi.stepping.state import Progress
 
 _LONGEST_REACH = 20.0  # in lengths of the step extrapolated from
+_UNEVEN_MOBILITY = 0.6  # its deviation over its mean, as measured best
+
+# For each stage, those of the last change and of the earlier one.
+Weights = tuple[tuple[float, float], ...]
 
 
 class Prediction(NamedTuple):
-    """Each stage's two weights are those of the last change and of the earlier one."""
-
-    weights: tuple[tuple[float, float], ...]
-    error_share: float | None  # of the solution's distance from the guess; None if unknown
+    weights: Weights
+    error_share: float | None  # of the solution's distance from it; None if unknown
     is_of_order_four: bool = False
+    line: Weights | None = None  # a parabola's, without its bend
 
     def error(self, distance: float, length: float) -> float | None:
         """`length` is that of the change.
@@ -46,7 +52,7 @@ def by_parabola(progress: Progress, dt: float) -> Prediction:
     # Both errors are multiples of the third derivative: h^3 / 12 for the midpoint rule, and
     # h (h + h1) (h + h1 + h2) / 6 for the parabola. With equal steps the share is 1 / 13.
     share = 1 / (1 + 2 * (1 + h1 / h) * (1 + (h1 + h2) / h))
-    return Prediction((((h + bend) / h1, -bend / h2),), share)
+    return Prediction((((h + bend) / h1, -bend / h2),), share, line=((h / h1, 0.0),))
 
 
 def by_last_stages(progress: Progress, dt: float) -> Prediction:
@@ -60,3 +66,16 @@ def by_last_stages(progress: Progress, dt: float) -> Prediction:
     miss = (1 + 1 / ratio) * (2 + 1 / ratio) / 12
     weights = tuple((ratio * share, ratio * (1 - share)) for share in shares)
     return Prediction(weights, 1 / (720 * miss**2), is_of_order_four=True)
+
+
+def first_guess(prediction: Prediction, curvatures: Curvatures, settings: Settings) -> Weights:
+    """Where the mobility is far below its mean, a solve hardly corrects its guess. A parabola
+    would magnify what is left there from step to step, so the solve begins from a line."""
+    is_uneven = any(
+        coarsely(own.deviation.mobility / own.mean.mobility, 6) > _UNEVEN_MOBILITY
+        for own in curvatures.own
+        if own.mean.mobility > 0
+    )
+    if is_uneven and settings.filters and prediction.line:
+        return prediction.line
+    return prediction.weights

@@ -47,7 +47,7 @@ def _kept(
 
 
 class StepPrograms:
-    """They read `preconditioner`, `guess_weights` and `pull`, and add to `sums` or the gauge's."""
+    """They read `preconditioner`, the weights and `pull`, and add to `sums` or the gauge's."""
 
     def __init__(self, passes: Passes, arrays: StepArrays, most_witnesses: int, seed: int) -> None:
         self._passes, self._arrays, self._spectra = passes, arrays, arrays.spectra
@@ -60,22 +60,29 @@ class StepPrograms:
         self.preconditioner = Preconditioner(problem, self._tableau)
         kicks = self._spectra.noise
         self.noise = None if kicks is None else Noise(passes, seed, kicks)
-        self.guess_weights, self.pull = np.zeros((self._tableau.stages, 2)), np.zeros(1)
+        self.guess_weights, self.prediction_weights = np.zeros((2, self._tableau.stages, 2))
+        self.pull = np.zeros(1)
         names = ("square", "weighted square", "outflow", "imbalance", "deficit", "noise")
         supplies = (("supply", field) for field in problem.sources)
         self.sums = Sums([*names, *supplies, *range(most_witnesses)])
         self.made: dict[tuple[Any, Any], Program] = {}
-        changes, self._candidates = (passes.state.last_change, passes.state.earlier_change), {}
+        changes = (passes.state.last_change, passes.state.earlier_change)
+        self._guesses, self._candidates = {}, {}
         for last, earlier in (changes, changes[::-1]):
-            guess = Extrapolation(last, earlier, self.guess_weights)
+            self._guesses[id(last)] = Extrapolation(last, earlier, self.guess_weights)
+            predicted = Extrapolation(last, earlier, self.prediction_weights)
             for is_filtered, unknowns in ((False, self._spectra.unknowns), (True, earlier)):
-                self._candidates[id(last), is_filtered] = Candidate(unknowns, guess, self._tableau)
+                candidate = Candidate(unknowns, predicted, self._tableau)
+                self._candidates[id(last), is_filtered] = candidate
 
     def _for_each_stage(self, operands: Operands) -> Route:
         """A stage's fields travel as further fields."""
         firsts = range(0, len(self._spectra.unknowns), len(self._spectra.state))
         staged = (Operand(first + field, kind) for first in firsts for field, kind in operands)
         return self._passes.transform.route(tuple(staged), self._precision)
+
+    def first_guess(self) -> Move:
+        return self._guesses[id(self._passes.state.last_change)]
 
     def candidate(self, is_filtered: bool = False) -> Candidate:
         """For the state's changes as they stand. The filtered one replaces the earlier change."""
@@ -103,7 +110,9 @@ class StepPrograms:
     @_kept
     def opening_filtered(self, key: tuple[Move, Candidate]) -> Program:
         move, filtered = key
-        code = self._open_iterate(filtering(move, filtered.guess, self.pull), filtered.unknowns)
+        code = self._open_iterate(
+            filtering(move, filtered.prediction, self.pull), filtered.unknowns
+        )
         return self._leaving_modes(self._route, code, self._measure(filtered))
 
     @_kept

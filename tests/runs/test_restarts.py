@@ -36,6 +36,12 @@ def test_forty_steps_equal_seventeen_and_twenty_three(tmp_path, ranks, shape, ke
     on_ranks(ranks, stop_and_go_on, tmp_path, shape, keys)
 
 
+def test_a_restart_makes_the_same_first_guess_where_the_mobility_is_uneven(tmp_path):
+    start = {"kind": "expression", "expression": "tanh(3*sin(pi*x/8) + sin(pi*y/8))"}
+    keys = {"model__mobility": "max(0, 1 - u^2)", "initial": start}
+    stop_and_go_on(tmp_path, (16, 16), keys)
+
+
 def test_a_moved_folder_restarts_exactly_in_another_launch(tmp_path):
     ranks, path = 2, runs.job_file(tmp_path, (24, 20), 100.0, time__max_steps=40, output=OUTPUT)
     cli(path, "--out", tmp_path / "whole", ranks=ranks, status=75)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qce_mpi
+from qce_mpi.stepping import predictor
 from tests.support import reference, runs
 
 
@@ -92,6 +93,16 @@ def test_it_makes_late_coarsening_cheaper_and_no_less_accurate():
     errors = {name: np.std(found[name]["u"] - found["exact"]["u"]) for name in ("filtered", "pure")}
     assert errors["filtered"] < errors["pure"]
     assert found["filtered"]["iterations"] < found["pure"]["iterations"] / 1.4
+
+
+def test_a_vanishing_mobility_is_cheaper_from_a_line_and_as_accurate(monkeypatch):
+    job = runs.job((40, 40), 2000.0, model__mobility="max(0, 1 - u^2)")
+    _, exact = run(qce_mpi.load_job(job, {"time.tolerance": 1e-6}))
+    from_line, u = run(job)
+    monkeypatch.setattr(predictor, "_UNEVEN_MOBILITY", np.inf)
+    from_parabola, v = run(job)
+    assert from_line["iterations"].sum() < 0.8 * from_parabola["iterations"].sum()
+    assert np.std(u - exact) < 1.5 * np.std(v - exact) and np.diff(from_line["energy"]).max() < 0
 
 
 @pytest.mark.parametrize("seed", range(12))
