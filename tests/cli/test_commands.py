@@ -139,6 +139,7 @@ def test_the_slurm_script_stops_the_run_when_warned_and_requeues_a_bounded_numbe
     )
 
 
+@pytest.mark.long
 def test_the_pbs_script_submits_itself_unless_told_to_stop(tmp_path):
     (tmp_path / "nodes").write_text("a\na\n")
     job = str(runs.job_file(tmp_path, end=1e6, time__dt=0.01))

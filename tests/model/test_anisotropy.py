@@ -43,7 +43,13 @@ def test_the_energy_and_its_identity(anisotropy, form, shape):
 @pytest.mark.parametrize(
     ("anisotropy", "form"),
     [
-        *((name, form) for name in STRENGTHS for form in ("interface", "gradient")),
+        ("fourfold", "interface"),
+        ("fourfold", "gradient"),
+        *(
+            pytest.param(name, form, marks=pytest.mark.long)
+            for name in ("twofold", "sixfold")
+            for form in ("interface", "gradient")
+        ),
         ("sixfold", "paper"),
     ],
 )

@@ -58,6 +58,7 @@ def on_part_of_a_cartesian_grid():
         qce_mpi.Simulation(job, MPI.COMM_NULL)
 
 
+@pytest.mark.long
 def test_a_communicator_with_a_topology():
     on_ranks(4, on_part_of_a_cartesian_grid)
 

@@ -22,13 +22,14 @@ def stop_and_go_on(home, shape, keys):
     ("ranks", "shape", "keys"),
     [
         (4, (10, 12, 9), {"parallel__process_grid": [2, 2]}),
-        (
+        pytest.param(
             3,
             (20, 18),
             {
                 "model": {"anisotropy": "fourfold", "beta": 0.1, "mobility": "1 + u^2"},
                 "grid__boundary": ["no-flux", "periodic"],
             },
+            marks=pytest.mark.long,
         ),
     ],
 )
@@ -72,7 +73,14 @@ def stop_now_and_then(home, backend):
         runs.assert_same_results(whole, parts)
 
 
-@pytest.mark.parametrize("backend", machine.BACKENDS)
+# Every other test of restarts has the first back end.
+@pytest.mark.parametrize(
+    "backend",
+    [
+        *(pytest.param(name, marks=pytest.mark.long) for name in machine.BACKENDS[:-1]),
+        machine.BACKENDS[-1],
+    ],
+)
 def test_restarts_are_exact_with_each_back_end(tmp_path, backend):
     on_ranks(2, stop_now_and_then, tmp_path, backend)
 

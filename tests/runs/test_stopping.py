@@ -113,7 +113,7 @@ def fail_on_some_ranks(folder, kind):
         ("exception", 1, "ZeroDivisionError: planted"),
         ("nan", 0, "NaN or infinite"),
         ("disk", 0, "File too large"),
-        ("nested", 2, "mobility is negative"),
+        pytest.param("nested", 2, "mobility is negative", marks=pytest.mark.long),
     ],
 )
 def test_a_failure_on_some_ranks_ends_all(tmp_path, kind, status, message):

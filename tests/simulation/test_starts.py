@@ -36,6 +36,7 @@ def blur_and_noise():
         assert np.allclose(noisy - found, np.random.default_rng(4).uniform(-0.1, 0.1, shape))
 
 
+@pytest.mark.long
 def test_blur_and_noise_on_three_ranks():
     on_ranks(3, blur_and_noise)
 

@@ -114,7 +114,7 @@ def every_boundary_and_layout():
                         check_against_mirrored_numpy(grid, backend, precision, parallel)
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long), 6])
+@pytest.mark.parametrize("ranks", [*(pytest.param(n, marks=pytest.mark.long) for n in (1, 2)), 6])
 def test_derivatives_adjoints_and_symmetry(ranks):
     on_ranks(ranks, every_boundary_and_layout)
 

@@ -155,6 +155,7 @@ def test_a_strong_coupling_costs_few_iterations():
     assert table["iterations"].sum() < 1200
 
 
+@pytest.mark.long
 def test_sixteen_fields_each_get_noise_of_their_own():
     names = [f"g{n}" for n in range(16)]
     squares = " + ".join(f"{name}^2" for name in names)

@@ -67,7 +67,7 @@ def coupled_fields(path):
     assert errors[1] < 1e-6 and np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.2)
 
 
-@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.long), 3])
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.long)])
 def test_coupled_fields_with_varying_mobilities_against_dop853(tmp_path, ranks):
     np.save(tmp_path / "exact.npy", coupled.exact(True))
     on_ranks(ranks, coupled_fields, tmp_path / "exact.npy")

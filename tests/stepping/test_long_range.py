@@ -54,8 +54,9 @@ def single_modes():
             assert np.polyval(cubic, k @ k) == pytest.approx(expected, rel=1e-8)
 
 
-def test_single_modes_grow_at_the_predicted_rate_on_slabs_and_pencils():
-    on_ranks(4, single_modes)
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.long)])
+def test_single_modes_grow_at_the_predicted_rate_on_slabs_and_pencils(ranks):
+    on_ranks(ranks, single_modes)
 
 
 @pytest.mark.parametrize("shape", [(96, 96), (40, 40, 40)])

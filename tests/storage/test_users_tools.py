@@ -41,6 +41,7 @@ def write_extracts(home):
         )
 
 
+@pytest.mark.long
 def test_extracts_of_which_some_ranks_hold_nothing(tmp_path):
     on_ranks(4, write_extracts, tmp_path)
     for folder in tmp_path.iterdir():

@@ -71,6 +71,7 @@ def test_a_sweep_that_cannot_run_writes_nothing(tmp_path, vary, cause):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.long
 def test_the_last_task_of_an_array_knows_of_one_that_was_refused(tmp_path):
     job = runs.job([8], 0.1, model__potential="flory-huggins", **QUIET)
     qce_mpi.sweep(job, {"initial.mean": [0.99, 0]}, out=tmp_path, batch="pbs")
@@ -94,7 +95,7 @@ def test_a_starting_file_that_has_changed_is_refused(tmp_path):
     ("keys", "doubt"),
     [
         ({"noise__temperature": 0.01, "time__dt": 0.05}, "Vary noise.seed"),
-        ({"initial__amplitude": 0}, "the same energy"),
+        pytest.param({"initial__amplitude": 0}, "the same energy", marks=pytest.mark.long),
     ],
 )
 def test_seeds_that_change_too_little_and_the_runs_warnings_are_told(tmp_path, keys, doubt):
