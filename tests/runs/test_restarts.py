@@ -73,7 +73,7 @@ def stop_now_and_then(home, backend):
         runs.assert_same_results(whole, parts)
 
 
-# Every other test of restarts has the first back end.
+# The remaining tests of restarts already use the first back end.
 @pytest.mark.parametrize(
     "backend",
     [
