@@ -57,6 +57,12 @@ class Pointer:
             f"call void @{function}(ptr {self.name}, ptr {source.name}, {size}, i1 false)"
         )
 
+    def clear(self, count: Value) -> None:
+        function = "llvm.memset.p0.i64"
+        self._code.declarations[function] = f"declare void @{function}(ptr, i8, i64, i1)"
+        size = count * self.dtype.itemsize
+        self._code.lines.append(f"call void @{function}(ptr {self.name}, i8 0, {size}, i1 false)")
+
     def streamed(self, ahead: Index | None = None) -> "Pointer":
         """Itself, after asking for a later place of the array, which may lie past its end.
 

@@ -9,7 +9,11 @@ SOLE_FIELD = "u"
 AXES, TIME = ("x", "y", "z"), "t"
 GIVEN = frozenset((*AXES, TIME))  # the variables that no step solves for
 GRADIENT = ("ux", "uy", "uz")
-_SHORT_SYMBOLS = dict(zip(Derivative, (SOLE_FIELD, *GRADIENT, "lap"), strict=True))
+_SHORT_SYMBOLS = {
+    Derivative.NONE: SOLE_FIELD,
+    **dict(zip(SLOPES, GRADIENT, strict=True)),
+    Derivative.LAPLACIAN: "lap",
+}
 SYMBOLS = tuple(_SHORT_SYMBOLS.values())
 
 
@@ -40,7 +44,7 @@ class CrossMobility:
 
 
 def symbol_of(field: str, derivative: Derivative) -> str:
-    if field == SOLE_FIELD:
+    if field == SOLE_FIELD and derivative in _SHORT_SYMBOLS:
         return _SHORT_SYMBOLS[derivative]
     return field if derivative is Derivative.NONE else f"{derivative.value}({field})"
 

@@ -7,6 +7,7 @@ from qce_mpi.algebra.gradient import derivative, second_derivative
 from qce_mpi.algebra.graph import Node, evaluate, in_order, substitute
 from qce_mpi.model.fields import GRADIENT
 from qce_mpi.model.model import Model
+from qce_mpi.spectral.operand import SLOPES
 
 
 @dataclass(frozen=True)
@@ -37,20 +38,23 @@ def flat_state(model: Model, u: float) -> FlatState:
     )
 
 
-def _stiffness(model: Model, name: str, u: float) -> float:
-    """The coefficient of name^2 / 2.
-
-    A quotient by a function of the gradient is an orientation factor. It levels off at slopes
-    above its regularisation, so it is held at its flat value, unless that leaves no stiffness.
-    """
+def with_orientation_held(model: Model, density: Node) -> Node:
+    """A quotient by a function of the gradient is an orientation factor. It levels off at slopes
+    above its regularisation, so a gradient coefficient takes it at its value for zero slope."""
+    slopes = {name for name, operand in model.operands.items() if operand.derivative in SLOPES}
     held = {
         node: model.flattened(node)
-        for node in in_order([model.density])
+        for node in in_order([density])
         if node.kind == "product"
-        and any(n.kind == "reciprocal" and n.variables & set(GRADIENT) for n in node.arguments)
+        and any(n.kind == "reciprocal" and n.variables & slopes for n in node.arguments)
     }
+    return substitute(density, held)
+
+
+def _stiffness(model: Model, name: str, u: float) -> float:
+    """The coefficient of name^2 / 2, with orientation factors held unless that leaves none."""
     value = 0.0
-    for form in (substitute(model.density, held), model.density):
+    for form in (with_orientation_held(model, model.density), model.density):
         value = _at(model, second_derivative(form, name), u)
         if value > 0:
             break

@@ -68,6 +68,12 @@ class Model:
         nodes += [term.of for term in self.long_range]
         return [name for name in (*AXES, TIME) if any(name in node.variables for node in nodes)]
 
+    @property
+    def is_driven(self) -> bool:
+        """Whether noise, a source or time itself can move fields that would otherwise rest."""
+        has_source = any(field.source is not ZERO for field in self.fields)
+        return has_source or self.temperature > 0 or TIME in self.given
+
     def at(self, place: Mapping[str, float]) -> "Model":
         """As it would be if it were everywhere and always as at these x, y, z and t."""
         images = {variable(name): constant(place[name]) for name in self.given}

@@ -8,6 +8,7 @@ from qce_mpi.algebra.polynomial import Monomial, Polynomial, as_node, expand
 from qce_mpi.model.fields import AXES, GIVEN
 from qce_mpi.model.mobility import linked_groups
 from qce_mpi.model.model import Model
+from qce_mpi.model.nyquist import nyquist_energy
 from qce_mpi.spectral.operand import SLOPES, Derivative, Operand, Operands
 
 
@@ -42,6 +43,7 @@ class Split:
     quadratics: tuple[Quadratic, ...]  # one for each field
     couplings: dict[tuple[int, int], Quadratic]  # the entries of L above its diagonal
     pointwise: Node
+    nyquist_stiffness: dict[tuple[int, int], float]  # that `pointwise` adds to L, by field and axis
     operands: Operands  # what `pointwise` needs at the points; the fields' values come first
     flux_operands: Operands  # mu or its slopes, for each source and each mobility that varies
     noise_operands: Operands  # what a step's noise is made of
@@ -56,7 +58,9 @@ class Split:
 
 
 @functools.lru_cache(maxsize=16)
-def split_energy(model: Model, periodic: tuple[bool, ...]) -> Split:
+def split_energy(
+    model: Model, periodic: tuple[bool, ...], nyquist_axes: tuple[int, ...] = ()
+) -> Split:
     """Terms in the derivatives that are quadratic, with constant coefficients, need no
     transform."""
     terms, rest = _quadratic_terms(model)
@@ -81,15 +85,18 @@ def split_energy(model: Model, periodic: tuple[bool, ...]) -> Split:
         if not is_taken:
             left_over[monomial] = coefficient
     pointwise = rest + as_node(left_over)
+    operands = [
+        operand
+        for symbol, operand in model.operands.items()
+        if operand.derivative is Derivative.NONE or symbol in pointwise.variables
+    ]
+    nyquist = nyquist_energy(model, pointwise, nyquist_axes, [own.gradient for own in quadratics])
     return Split(
         quadratics,
         couplings,
-        pointwise,
-        operands=tuple(
-            operand
-            for symbol, operand in model.operands.items()
-            if operand.derivative is Derivative.NONE or symbol in pointwise.variables
-        ),
+        pointwise + nyquist.density,
+        nyquist_stiffness=nyquist.constants,
+        operands=(*operands, *nyquist.operands),
         flux_operands=_flux_operands(model),
         noise_operands=_noise_operands(model) if model.temperature else (),
         carried=tuple(place for place, term in enumerate(model.long_range) if not term.is_linear),

@@ -221,6 +221,15 @@ class Checkpoints(Observer):
                     "from the last checkpoint, which is intact."
                 )
             )
+        if found := engine.integrator.audit():
+            raise shared(
+                SolverError(
+                    f"At step {step} the fields contradict the steps: at the grid points {found}. "
+                    "That is a fault of this program, a library or the machine. This state was not "
+                    "saved, and the earlier checkpoints are intact. Restart from the last with "
+                    'another parallel.backend and solver.precision = "double", and report the job.'
+                )
+            )
         self._tables.sync()  # a checkpoint must never be ahead of the rows on disk
         write_checkpoint(
             self.folder.checkpoint(step),

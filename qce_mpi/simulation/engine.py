@@ -118,6 +118,11 @@ class Engine:
         with self.team.together():
             checks.check_steps(self.job, self.integrator.problem)
         read_arrays(checkpoint, self.layout, self.integrator.state, self.fields())
+        if found := self.integrator.resume():
+            self.warnings["checkpoint"] = (
+                f"In the fields of {checkpoint.path} {found}. The run goes on from those fields, "
+                'but its earlier results are in doubt: see "Upgrading" in the manual.'
+            )
 
     def _begin(self, start: Source) -> None:
         team, begun = self.team, gather_fields(self.job, start, self.transform)

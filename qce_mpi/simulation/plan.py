@@ -45,7 +45,7 @@ class Plan:
 
     @property
     def split(self) -> Split:
-        return split_energy(self.model, self.grid.periodic)
+        return split_energy(self.model, self.grid.periodic, self.grid.nyquist_axes)
 
     @property
     def settings(self) -> Settings:

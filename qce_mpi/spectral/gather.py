@@ -18,6 +18,8 @@ def copy_rows(pieces: list[Piece], planes: NDArray, chunk_planes: int, to_planes
         "operand_stride": [piece.tiles[0].size for piece in pieces],
         "first_column": starts[:-1],
         "columns": np.diff(starts),
+        "last_tile": (np.diff(starts) - 1) // width,
+        "last_columns": (np.diff(starts) - 1) % width + 1,
     }
     code = Code(planes.dtype)
     operands, rows, row_length = map(code.integer, planes.shape)
@@ -40,4 +42,11 @@ def copy_rows(pieces: list[Piece], planes: NDArray, chunk_planes: int, to_planes
                     in_plane.copy_from(in_tile, count)
                 else:
                     in_tile.copy_from(in_plane, count)
+        if not to_planes:
+            # MKL transforms two real columns as one complex one, so the padding's leftovers would
+            # reach the last column.
+            last, used = of_peer["last_tile"], of_peer["last_columns"]
+            with code.loop(rows) as row:
+                padding = tiles + (last * of_peer["tile_stride"] + row * tile_width + used)
+                padding.clear(tile_width - used)
     return code

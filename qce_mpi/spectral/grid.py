@@ -54,6 +54,11 @@ class Grid:
         return max((axis for axis in range(self.ndim) if self.periodic[axis]), default=None)
 
     @property
+    def nyquist_axes(self) -> tuple[int, ...]:
+        """The periodic axes with an even number of points, which have a Nyquist mode."""
+        return tuple(a for a, n in enumerate(self.shape) if self.periodic[a] and n % 2 == 0)
+
+    @property
     def spectral_shape(self) -> tuple[int, ...]:
         halved = self.halved_axis
         return tuple(n // 2 + 1 if axis == halved else n for axis, n in enumerate(self.shape))
@@ -85,7 +90,7 @@ class Grid:
     def derivative_wavenumbers(self, axis: int) -> Array:
         """As `wavenumbers`, but zero at the Nyquist mode, whose slope vanishes at every point."""
         k = self.wavenumbers(axis)
-        if self.periodic[axis] and self.shape[axis] % 2 == 0:
+        if axis in self.nyquist_axes:
             k[self.shape[axis] // 2] = 0.0
         return k
 

@@ -10,6 +10,11 @@ class Derivative(Enum):
     Y = "dy"
     Z = "dz"
     LAPLACIAN = "lap"
+    # Each is |k| on the Nyquist modes, which a slope misses, and zero on all others.
+    NYQUIST = "nyquist"
+    NYQUIST_X = "nyquist_x"
+    NYQUIST_Y = "nyquist_y"
+    NYQUIST_Z = "nyquist_z"
 
     @property
     def axis(self) -> int | None:
@@ -22,6 +27,7 @@ class Derivative(Enum):
 
 
 SLOPES = (Derivative.X, Derivative.Y, Derivative.Z)
+NYQUIST_PARTS = (Derivative.NYQUIST_X, Derivative.NYQUIST_Y, Derivative.NYQUIST_Z)
 
 
 class Operand(NamedTuple):

@@ -8,7 +8,7 @@ from qce_mpi.kernels.steps import Step
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.operand import Operand
-from qce_mpi.spectral.tiled import multiplied_over_axes, summed_over_axes
+from qce_mpi.spectral.tiled import mode_weights, summed_over_axes
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.spectral.transform import Transform
 
@@ -16,7 +16,7 @@ OnTile = Callable[[int], Array]  # shaped (row, column), given a tile's number
 
 
 def on_tiles(tiling: Tiling, function: Callable[[Sequence[Array]], Array]) -> OnTile:
-    """Zero at k = 0 and in the padding.
+    """Zero at k = 0, and in the entries that stand for no mode.
 
     A mode and its conjugate must share one value. Their wave vectors are opposite, but for a
     Nyquist component, whose sign means nothing. So each gets the mean of the two.
@@ -27,7 +27,7 @@ def on_tiles(tiling: Tiling, function: Callable[[Sequence[Array]], Array]) -> On
         summed_over_axes(tiling, {a: grid.wavenumbers(a) - 2 * grid.derivative_wavenumbers(a)})
         for a in axes
     ]
-    weights = multiplied_over_axes(tiling, {a: grid.weights(a) for a in axes})
+    weights = mode_weights(tiling)
 
     def on_tile(tile: int) -> Array:
         own, other = (
@@ -58,7 +58,6 @@ def convolved(field: Array, factors: OnTile, transform: Transform) -> Array:
     def give(number: int) -> None:
         chunk(number)[...] = route.points[0, : chunk(number).size]
 
-    route.modes[...] = 0  # for the padding
     route.visiting_points([Step("output", take)], arrive=False)()
     route.leaving_modes([Step("output", multiply)], coming_from=route)()
     route.visiting_points([Step("output", give)], leave=False)()

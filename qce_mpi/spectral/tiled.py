@@ -26,6 +26,28 @@ def multiplied_over_axes(tiling: Tiling, by_axis: dict[int, Array]) -> Table:
     return _combined(tiling, by_axis, np.multiply)
 
 
+def mode_weights(tiling: Tiling) -> Table:
+    """How many modes each entry stands for, as a product.
+
+    It is zero in the padding, and for the imaginary part of a mode that is its own conjugate. A
+    transform leaves round-off in those entries, and the grid points never see it, so it would grow
+    unchecked. Where x is periodic, a column's conjugates are in other rows: see `symmetry`.
+    """
+    grid = tiling.grid
+    weights = multiplied_over_axes(tiling, {a: grid.weights(a) for a in range(grid.ndim)})
+    if tiling.is_complex and (grid.ndim == 1 or not grid.periodic[0]):
+        periodic = (axis for axis in tiling.column_axes if grid.periodic[axis])
+        sizes = summed_over_axes(tiling, {a: abs(grid.derivative_wavenumbers(a)) for a in periodic})
+        weights.by_column[:, 1::2][sizes.by_column[:, 1::2] == 0] = 0
+    return weights
+
+
+def clear_unused_entries(tiling: Tiling, spectra: NDArray) -> None:
+    """Zero what stands for no mode, in spectra shaped (field, tile, row, column)."""
+    tiles, columns = np.nonzero(mode_weights(tiling).by_column == 0)
+    spectra[:, tiles, :, columns] = 0
+
+
 def _combined(tiling: Tiling, by_axis: dict[int, Array], operation: np.ufunc) -> Table:
     by_row = np.full(tiling.rows, operation.identity, np.float64)
     by_column = np.full(tiling.column_shape, operation.identity, np.float64)

@@ -95,6 +95,7 @@ class Attempts:
         shifts = [self._method.shifts(problem, *pair) for pair in enumerate(self._curvatures.own)]
         guess = first_guess(prediction, self._curvatures, self._settings)
         move = equation.begin(proposal, Fit.of(self._curvatures, shifts), prediction, guess)
+        equation.draw_noise(self._curvatures)
         outcome = solve(equation, solver, goal, move)
         self.iterations[precision] += outcome.iterations
         if outcome.failure is not None:

@@ -9,7 +9,7 @@ from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.predictor import Prediction, Weights
 from qce_mpi.stepping.programs import StepArrays, StepPrograms
 from qce_mpi.stepping.settings import Settings
-from qce_mpi.stepping.shifts import Fit
+from qce_mpi.stepping.shifts import Curvatures, Fit
 from qce_mpi.stepping.solvers import Move, Witnesses
 
 
@@ -62,10 +62,15 @@ class Equation:
         self._passes.surroundings.set_times(now.time, proposal.time)
         programs.preconditioner.update(proposal.dt, fit)
         programs.prediction_weights[:], programs.guess_weights[:] = prediction.weights, guess
-        if programs.noise is not None:
-            programs.noise.prepare(now.step, programs.preconditioner.rates)
-            programs.drawing_noise(self._turn)()
         return programs.first_guess()
+
+    def draw_noise(self, curvatures: Curvatures) -> None:
+        """For the step that has begun, if the model has any."""
+        programs = self._programs
+        if programs.noise is not None:
+            step = self._state.progress.step
+            programs.noise.prepare(step, programs.preconditioner.rates, curvatures)
+            programs.drawing_noise(self._turn)()
 
     def evaluate(self, move: Move, witnesses: Witnesses) -> Evaluation:
         """Move X, and find its residual, with one reduction."""

@@ -10,6 +10,8 @@ from qce_mpi.kernels.steps import Step
 from qce_mpi.model.fields import AXES, TIME
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.tiled import clear_unused_entries
+from qce_mpi.spectral.transform import Route
 from qce_mpi.stepping import mode_kernels, survey_kernels
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.passes import Passes
@@ -42,18 +44,23 @@ class Exact:
         chunk, points = self._chunk(number)
         np.subtract(chunk, self._means, out=points)
 
+    def _normalise(self, number: int) -> None:
+        """Turn a tile of the transformed ripples into the fields' coefficients."""
+        tile = self._route.modes[:, number]
+        tile /= self._problem.grid.transform_gain
+        if number == 0 and self._passes.transform.layout.holds_mean:
+            tile[:, 0, 0] += self._means[:, 0]
+
     def _store(self, number: int) -> None:
-        passes = self._passes
-        tile = passes.state.spectrum[:, number]
-        np.divide(self._route.modes[:, number], self._problem.grid.transform_gain, out=tile)
-        tile[..., passes.tiling.columns - number * passes.tiling.width :] = 0
+        self._passes.state.spectrum[:, number] = self._route.modes[:, number]
 
     def fill_spectrum(self) -> None:
-        self._route.modes[...] = 0  # for the padding
-        self._route.visiting_points([Step("output", self._take)], arrive=False)()
-        self._route.reaching_modes([Step("output", self._store)])()
-        if self._passes.transform.layout.holds_mean:
-            self._passes.state.spectrum[:, 0, 0, 0] = self._means[:, 0]
+        passes, route = self._passes, self._route
+        route.visiting_points([Step("output", self._take)], arrive=False)()
+        route.reaching_modes([Step("output", self._normalise), Step("output", self._store)])()
+        clear_unused_entries(passes.tiling, passes.state.spectrum)
+        if passes.transform.layout.holds_mean:
+            passes.state.spectrum[:, 0, 0, 0] = self._means[:, 0]
 
     def fill_fields(self) -> None:
         self._filling_fields()
@@ -61,7 +68,13 @@ class Exact:
     def reading(self, time: float) -> Reading:
         """Without distances and curvatures."""
         self._passes.surroundings.set_times(time, time)
-        self._measuring()
+        self._measuring_state()
+        return self._passes.gauge.read()
+
+    def reading_of_fields(self, time: float) -> Reading:
+        """As `reading`, but from `fields` alone, without a look at the state's spectrum."""
+        self._passes.surroundings.set_times(time, time)
+        self._measuring_fields()
         return self._passes.gauge.read()
 
     def visit_points(self, visitor: Visitor) -> None:
@@ -92,27 +105,49 @@ class Exact:
         )
 
     @cached_property
-    def _measuring(self) -> Program:
-        passes, problem, sums = self._passes, self._problem, self._passes.gauge.sums
-        route = passes.transform.route(problem.split.operands, DOUBLE)
-        measure = mode_kernels.measure(passes.modes(DOUBLE), passes.state.spectrum, sums)
-        energy = survey_kernels.energy(passes.points, route, passes.gauge)
-        return in_turn(
-            [
-                route.leaving_modes([passes.compile(measure), passes.opening_of_state(route)]),
-                route.visiting_points([passes.compile(energy)], leave=False),
-                *map(self._measuring_term, problem.split.carried),
-            ]
-        )
+    def _measuring_state(self) -> Program:
+        def leaving_modes(route: Route, steps: list[Step]) -> Program:
+            return route.leaving_modes(steps)
 
-    def _measuring_term(self, place: int) -> Program:
-        passes, route = self._passes, self._route
-        charge = survey_kernels.replace_first(passes.points, route, self._problem.charges[place])
-        power = mode_kernels.power(passes.modes(DOUBLE), route, place, passes.gauge.sums)
-        return in_turn(
-            [
-                route.leaving_modes([passes.opening_of_state(route)]),
-                route.visiting_points([passes.compile(charge)]),
-                route.reaching_modes([passes.compile(power)]),
+        return self._measuring(self._passes.state.spectrum, leaving_modes)
+
+    @cached_property
+    def _measuring_fields(self) -> Program:
+        def leaving_modes(route: Route, steps: list[Step]) -> Program:
+            normalise = Step("output", self._normalise)
+            return in_turn(
+                [
+                    self._route.visiting_points([Step("output", self._take)], arrive=False),
+                    route.leaving_modes([normalise, *steps], coming_from=self._route),
+                ]
+            )
+
+        return self._measuring(self._route.modes, leaving_modes)
+
+    def _measuring(
+        self, spectrum: Array, leaving_modes: Callable[[Route, list[Step]], Program]
+    ) -> Program:
+        """`leaving_modes` must have each tile of `spectrum` ready before it runs the steps."""
+        passes, problem, sums = self._passes, self._problem, self._passes.gauge.sums
+        modes, route = passes.modes(DOUBLE), passes.transform.route(problem.split.operands, DOUBLE)
+
+        def opening(route: Route) -> Step:
+            return passes.compile(mode_kernels.open_state(modes, route, spectrum))
+
+        measure = mode_kernels.measure(modes, spectrum, sums)
+        energy = survey_kernels.energy(passes.points, route, passes.gauge)
+        programs = [
+            leaving_modes(route, [passes.compile(measure), opening(route)]),
+            route.visiting_points([passes.compile(energy)], leave=False),
+        ]
+        for place in problem.split.carried:
+            charge = survey_kernels.replace_first(
+                passes.points, self._route, problem.charges[place]
+            )
+            power = mode_kernels.power(modes, self._route, place, sums)
+            programs += [
+                leaving_modes(self._route, [opening(self._route)]),
+                self._route.visiting_points([passes.compile(charge)]),
+                self._route.reaching_modes([passes.compile(power)]),
             ]
-        )
+        return in_turn(programs)

@@ -10,16 +10,19 @@ from qce_mpi.errors import SolverError
 from qce_mpi.model.model import Model
 from qce_mpi.parallel.team import shared
 from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.tiled import clear_unused_entries
 from qce_mpi.spectral.transform import Transform
 from qce_mpi.stepping import precision
 from qce_mpi.stepping.attempts import Attempts, Failure, Solution
+from qce_mpi.stepping.audit import discrepancy
 from qce_mpi.stepping.control import Proposal, make_controller
 from qce_mpi.stepping.exact import Exact, Visitor
+from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.predictor import Prediction, by_last_stages, by_parabola, standing_still
 from qce_mpi.stepping.problem import pose
 from qce_mpi.stepping.settings import Settings
-from qce_mpi.stepping.state import Progress, State, StepRecord
+from qce_mpi.stepping.state import Caution, Pace, Progress, State, StepRecord
 from qce_mpi.stepping.tolerances import error_scales, step_goal
 from qce_mpi.stepping.workspace import Needs, Workspace
 
@@ -49,6 +52,7 @@ class Integrator:
         keeps_fields: bool = False,
     ) -> None:
         layout = transform.layout
+        self._tiling = layout.tiling
         self.problem, self._settings = pose(model, layout.grid, progress), settings
         workspace = Workspace(Needs(layout.tiling, self.problem.split, settings))
         self.state = State(progress, **workspace.state())
@@ -75,10 +79,39 @@ class Integrator:
     def begin(self) -> None:
         progress = self.state.progress
         self._exact.fill_spectrum()
-        reading = self._exact.reading(progress.time)
+        self._take_over(self._exact.reading(progress.time))
+
+    def resume(self) -> str | None:
+        """Go on from the arrays of a checkpoint, whichever release wrote them.
+
+        Returns what it reports wrongly of its own fields, if anything. The fields then count.
+        """
+        state, progress = self.state, self.state.progress
+        for spectra in (state.spectrum, state.last_change, state.earlier_change):
+            clear_unused_entries(self._tiling, spectra)
+        reading = self._exact.reading_of_fields(progress.time)
+        found = discrepancy(self.problem, progress, reading)
+        if found is not None:
+            self._take_over(reading)
+            progress.pace, progress.caution = Pace(progress.pace.next_dt), Caution()
+            for moments, field, spread in zip(
+                progress.fields, self.problem.fields, reading.spreads, strict=True
+            ):
+                moments.spread = field.unit * spread
+                moments.widest_spread = max(moments.initial_spread, moments.spread)
+        return found
+
+    def _take_over(self, reading: Reading) -> None:
+        progress = self.state.progress
         progress.energy, progress.elastic_energy = reading.energy, reading.elastic_energy
         for moments, mass in zip(progress.fields, reading.masses, strict=True):
             moments.mass = mass
+
+    def audit(self) -> str | None:
+        """What the steps report wrongly of the fields at the points, if anything. Collective."""
+        self.fields()
+        progress = self.state.progress
+        return discrepancy(self.problem, progress, self._exact.reading_of_fields(progress.time))
 
     def record(self) -> StepRecord:
         """Of the state alone, as if no step had led to it."""
@@ -139,7 +172,7 @@ class Integrator:
         self._give_up(found, proposal)
 
     def _error(self, found: Solution, prediction: Prediction) -> float | None:
-        scales = error_scales(self.problem, self.state.progress)
+        scales = error_scales(self.problem, self.state.progress, self._controller.tolerance)
         distance, length = (
             math.hypot(*(size / scale for size, scale in zip(sizes, scales, strict=True)))
             for sizes in (found.reading.distances, found.reading.lengths)

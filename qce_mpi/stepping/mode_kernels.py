@@ -61,9 +61,8 @@ def convolve(modes: Modes, route: Route) -> Code:
     """Turn the g of each long-range term that is not linear into its potential."""
     code, problem = Code(modes.precision), modes.problem
     with modes.over_tile(code) as mode:
-        scale = code.number(1 / problem.grid.transform_gain)
         for place, tiles in zip(problem.split.carried, route.modes, strict=True):
-            mode.write(tiles, scale * mode.kernel(place) * mode.unpadded(mode.read(tiles)))
+            mode.write(tiles, mode.kernel(place) * mode.transformed(tiles))
     return code
 
 
@@ -71,8 +70,7 @@ def power(modes: Modes, route: Route, place: int, sums: Sums) -> Code:
     """Of a long-range term whose g has come by the route's first row."""
     code = Code(DOUBLE)
     with modes.over_tile(code) as mode:
-        charge = code.number(1 / modes.problem.grid.transform_gain) * mode.read(route.modes[0])
-        charge = mode.unpadded(charge)
+        charge = mode.transformed(route.modes[0])
         code.add_to(sums["power", place], mode.weight * mode.kernel(place) * charge * charge)
     return code
 

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from qce_mpi.kernels.code import Code, Pointer
-from qce_mpi.kernels.values import Value, select, total
+from qce_mpi.kernels.values import Value, intrinsic, select, total
 from qce_mpi.parallel.buffers import DOUBLE, HALF, SINGLE
 from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.operand import SLOPES, Derivative, Operand
-from qce_mpi.spectral.tiled import Table, multiplied_over_axes, summed_over_axes
+from qce_mpi.spectral.operand import NYQUIST_PARTS, Derivative
+from qce_mpi.spectral.tiled import Table, mode_weights, multiplied_over_axes, summed_over_axes
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.stepping.problem import Problem
 
@@ -33,11 +33,11 @@ class Modes:
         self._k = {axis: unit * grid.wavenumbers(axis) for axis in axes}
         self._slope = {axis: unit * grid.derivative_wavenumbers(axis) for axis in axes}
         self.k2 = self._sum({axis: self._k[axis] ** 2 for axis in axes})
-        self.weight = self._product({axis: grid.weights(axis) for axis in axes})
+        self.weight = self._cast(mode_weights(tiling))
         self.slopes = [self._sum({axis: self._slope[axis]}) for axis in axes]
-        self.missed = self._sum(
-            {axis: self._k[axis] ** 2 - self._slope[axis] ** 2 for axis in axes}
-        )
+        self._missed = {axis: self._k[axis] ** 2 - self._slope[axis] ** 2 for axis in axes}
+        self.missed = {NYQUIST_PARTS[axis]: self._sum({axis: self._missed[axis]}) for axis in axes}
+        self.missed[Derivative.NYQUIST] = self._sum(self._missed)
         self.linear = [self._linear(index) for index in range(len(problem.fields))]
         self.couplings = {pair: self._coupling(pair) for pair in problem.split.couplings}
         # One for the real part of the mode k = 0, which is a field's mean.
@@ -50,10 +50,8 @@ class Modes:
         problem, field, by_axis = self.problem, self.problem.fields[index], {}
         for axis, own in enumerate(field.quadratic.gradient):
             by_axis[axis] = own * self._k[axis] ** 2
-            if Operand(index, SLOPES[axis]) in problem.split.operands:
-                # A pointwise slope is blind to the Nyquist mode, which would then never decay.
-                missed = self._k[axis] ** 2 - self._slope[axis] ** 2
-                by_axis[axis] += (field.scales.flat.gradient[axis] - own) * missed
+            if stiffness := problem.split.nyquist_stiffness.get((index, axis)):
+                by_axis[axis] += stiffness * self._missed[axis]
             by_axis[axis] /= problem.curvature_unit(index, order=1)
         return self._sum(by_axis)
 
@@ -68,9 +66,6 @@ class Modes:
 
     def _sum(self, by_axis: dict[int, Array]) -> Table:
         return self._cast(summed_over_axes(self.tiling, by_axis))
-
-    def _product(self, by_axis: dict[int, Array]) -> Table:
-        return self._cast(multiplied_over_axes(self.tiling, by_axis))
 
     def _cast(self, table: Table) -> Table:
         return Table(*(part.astype(self.precision) for part in table))
@@ -130,21 +125,26 @@ class Mode:
 
     @cached_property
     def weight(self) -> Value:
-        """How many modes a stored one stands for. Zero in the padding."""
+        """How many modes an entry stands for, which may be none."""
         return self._product(self._modes.weight)
 
     @cached_property
     def origin(self) -> Value:
         return self._product(self._modes.origin)
 
-    def unpadded(self, value: Value) -> Value:
-        """A route that began at the points has anything in its padding."""
-        return select(self.weight > 0, value, 0)
+    def transformed(self, tiles: NDArray) -> Value:
+        """The coefficients that a forward transform has left in `tiles`.
 
-    @property
-    def missed(self) -> Value:
+        Kernels read its results in no other way, so what it leaves in the entries that stand for no
+        mode can reach neither a sum nor the state.
+        """
+        scale = self.code.number(1 / self._modes.problem.grid.transform_gain)
+        _, by_column = self._parts(self._modes.weight)
+        return scale * select(by_column > 0, self.read(tiles), 0)
+
+    def missed(self, kind: Derivative = Derivative.NYQUIST) -> Value:
         """The part of k^2 that slopes are blind to, at the Nyquist modes."""
-        return self._sum(self._modes.missed)
+        return self._sum(self._modes.missed[kind])
 
     def kernel(self, place: int) -> Value:
         """A long-range term's B(k)."""
@@ -213,6 +213,8 @@ class Mode:
 
     def apply(self, derivative: Derivative, value: Value, adjoint: bool = False) -> Value:
         modes, axis = self._modes, derivative.axis
+        if derivative in modes.missed:
+            return intrinsic("sqrt", self.missed(derivative)) * value
         if axis is None:
             return value if derivative is Derivative.NONE else -self.k2 * value
         k = self._sum(modes.slopes[axis])

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.algebra.gradient import derivative
-from qce_mpi.algebra.graph import Node, combine, constant, variable
+from qce_mpi.algebra.graph import Node, combine, variable
 from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.program import Program, in_turn
 from qce_mpi.kernels.steps import Step
@@ -19,6 +19,7 @@ from qce_mpi.model.mobility import cholesky, linked_groups
 from qce_mpi.spectral.operand import Derivative, Operand
 from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.residual_kernels import gathered
+from qce_mpi.stepping.shifts import Curvatures
 
 _PER_COUNT = 4  # the numbers that Philox makes of one value of its counter
 
@@ -28,10 +29,13 @@ class Noise:
         self._passes, self._problem, self._seed, self._result = passes, passes.problem, seed, result
         self._route = passes.transform.route(self._problem.split.noise_operands, result.dtype)
         self._amplitudes, self._step = np.zeros(len(result)), 0
+        self._mean_mobilities = np.zeros(len(self._problem.averaged_mobilities))
 
-    def prepare(self, step: int, rates: NDArray) -> None:
-        """`rates` is dt in each field's units."""
+    def prepare(self, step: int, rates: NDArray, curvatures: Curvatures) -> None:
+        """`rates` is dt in each field's units, and `curvatures` are the old state's."""
         self._step, self._amplitudes[:] = step, np.sqrt(2 * self._problem.temperature * rates)
+        for number, (row, column) in enumerate(self._problem.averaged_mobilities):
+            self._mean_mobilities[number] = curvatures.mean_mobility(row, column)
 
     def program(self, old: NDArray) -> Program:
         compile_, route = self._passes.compile, self._route
@@ -73,8 +77,7 @@ class Noise:
         group, entries = next(g for g in groups if field in g), problem.mobilities
         is_conserved = problem.fields[field].is_conserved
         if is_conserved and kind is Derivative.NONE:
-            flat = problem.flat_mobility.items()
-            entries = {p: constant(m / problem.symmetric_mobility_unit(*p)) for p, m in flat}
+            entries = entries | {p: variable(f"mean{p}") for p in problem.averaged_mobilities}
         terms = [
             (1.0, factor * variable(repr(Operand(column, kind))))
             for (row, column), factor in cholesky(entries, group).items()
@@ -94,6 +97,9 @@ class Noise:
             for field in range(len(self._amplitudes)):
                 amplitude = code.setting(self._amplitudes[field:])
                 variables[f"amplitude({field})"] = amplitude.spread(code.lanes)
+            for number, place in enumerate(self._problem.averaged_mobilities):
+                mean = code.setting(self._mean_mobilities[number:])
+                variables[f"mean{place}"] = mean.spread(code.lanes)
             roots = [self._mixed(operand) for operand in route.operands]
             values = point.values(roots, variables, points.surroundings.old_time)
             for row, value in zip(route.points, values, strict=True):
@@ -106,9 +112,9 @@ class Noise:
         code = Code(modes.precision)
         with modes.over_tile(code) as mode:
             for field, tiles in enumerate(self._result):
-                white, *fluxes = gathered(modes, mode, self._route, field)
+                white, *fluxes = gathered(mode, self._route, field)
                 if self._problem.fields[field].is_conserved:
-                    white *= intrinsic("sqrt", mode.missed if fluxes else mode.k2)
+                    white *= intrinsic("sqrt", mode.missed() if fluxes else mode.k2)
                 kick = code.setting(self._amplitudes[field:]) * sum(fluxes, white)
-                mode.write(tiles, mode.unpadded(kick))
+                mode.write(tiles, kick)
         return code

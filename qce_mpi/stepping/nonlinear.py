@@ -29,7 +29,8 @@ def solve(equation: Equation, solver: Solver, goal: Goal, move: Move) -> Outcome
                 return Outcome(found, iteration, "the energy is NaN or infinite at every guess")
             move = solver.retreat()
             continue
-        if goal.is_met(found):
+        is_bare_guess = iteration == 1 and goal.corrects_guess and goal.iterations > 1
+        if goal.is_met(found) and not (is_bare_guess and found.residual > 0):
             return Outcome(found, iteration, None)
         retreats = 0
         if found.residual < best:

@@ -92,17 +92,18 @@ def flux(
     *,
     states: Sequence[Sequence[NDArray]],
     sums: Sums,
+    mobility_sums: NDArray,
 ) -> Code:
-    """Turn grad mu, or mu, into the outflow beyond the flat state's. Sum the sources' work, and any
-    deficit of the mobilities.
+    """Turn grad mu, or mu, into the outflow by sources and by the mobilities that vary. Sum the
+    sources' work, any deficit of the mobilities, and for each stage the averaged mobilities.
 
     The fields at a stage are the mean of its kept arrays in `states`.
     """
     code, problem = Code(route.modes.dtype), points.problem
     rows, names = iter(route.points), problem.model.names
     with points.over_chunk(code) as point:
-        for weight, time, ends in zip(
-            tableau.weights, points.surroundings.stage_times, states, strict=True
+        for weight, time, ends, totals in zip(
+            tableau.weights, points.surroundings.stage_times, states, mobility_sums, strict=True
         ):
             own = {operand: next(rows) for operand in problem.split.flux_operands}
             pushes = {operand: point.passing(row).load() for operand, row in own.items()}
@@ -110,7 +111,10 @@ def flux(
                 name: 1 / len(ends) * total([point.kept(end[place]).load() for end in ends])
                 for place, name in enumerate(names)
             }
-            flows = _varying_flows(problem, point, pushes, fields=fields, time=time, sums=sums)
+            mobilities = _varying_mobilities(problem, point, fields, time, sums["deficit"])
+            for number, place in enumerate(problem.averaged_mobilities):
+                point.add_to(totals[number:], mobilities[place])
+            flows = _flows(problem, mobilities, pushes)
             sources = point.values(list(problem.sources.values()), fields, time)
             for field, source in zip(problem.sources, sources, strict=True):
                 flows[Operand(field)].append(-source)
@@ -120,33 +124,27 @@ def flux(
     return code
 
 
-def _varying_flows(
-    problem: Problem,
-    point: Point,
-    pushes: dict[Operand, Value],
-    *,
-    fields: dict[str, Value],
-    time: NDArray,
-    sums: Sums,
-) -> dict[Operand, list[Value]]:
-    entries = {place: node for place, node in problem.mobilities.items() if not node.is_constant}
+def _varying_mobilities(
+    problem: Problem, point: Point, fields: dict[str, Value], time: NDArray, deficit: NDArray
+) -> dict[tuple[int, int], Value]:
+    """Each in the units of its row's field."""
+    places = [place for place, node in problem.model.mobilities.items() if not node.is_constant]
     groups = linked_groups(len(problem.fields), problem.mobilities)
-    varying = [group for group in groups if any(row in group for row, _ in entries)]
+    varying = [group for group in groups if any(row in group for row, _ in places)]
     checks = [pivot for group in varying for pivot in pivots(problem.mobilities, group)]
-    values = point.values([*entries.values(), *checks], fields, time)
+    entries = [combine([(problem.mobility_share(*p), problem.mobilities[p])]) for p in places]
+    values = point.values([*entries, *checks], fields, time)
     for pivot in values[len(entries) :]:
-        point.add_to(sums["deficit"], minimum(pivot, 0))
+        point.add_to(deficit, minimum(pivot, 0))
+    return dict(zip(places, values, strict=False))
+
+
+def _flows(
+    problem: Problem, mobilities: dict[tuple[int, int], Value], pushes: dict[Operand, Value]
+) -> dict[Operand, list[Value]]:
     flows: dict[Operand, list[Value]] = {operand: [] for operand in pushes}
-    for (row, column), mobility in zip(entries, values, strict=False):
-        excess = _excess(point.code, problem, (row, column), mobility)
+    for (row, column), mobility in mobilities.items():
         for field, kind in pushes:
             if field == row and (kind is not Derivative.NONE) == problem.fields[row].is_conserved:
-                flows[Operand(row, kind)].append(excess * pushes[Operand(column, kind)])
+                flows[Operand(row, kind)].append(mobility * pushes[Operand(column, kind)])
     return flows
-
-
-def _excess(code: Code, problem: Problem, place: tuple[int, int], mobility: Value) -> Value:
-    flat, unit = problem.flat_mobility.get(place, 0.0), problem.symmetric_mobility_unit(*place)
-    if place[0] == place[1]:
-        return mobility - 1 if flat else mobility
-    return (mobility - code.number(flat / unit)) * code.number(unit / problem.mobility_unit(*place))

@@ -58,7 +58,6 @@ class Problem:
     split: Split
     fields: tuple[ScaledField, ...]
     blocks: list[tuple[int, ...]]  # the fields that are preconditioned together
-    flat_mobility: dict[tuple[int, int], float]  # at the means, in the job's units, if not zero
     fastest_rate: float  # about that of the mode that decays fastest
 
     @property
@@ -109,6 +108,22 @@ class Problem:
             place: in_units(entry, self._substitutions, self.symmetric_mobility_unit(*place))
             for place, entry in self.model.mobilities.items()
         }
+
+    def mobility_share(self, row: int, column: int) -> float:
+        """What turns an entry of `mobilities` into the units of the field `row`."""
+        return self.symmetric_mobility_unit(row, column) / self.mobility_unit(row, column)
+
+    @cached_property
+    def averaged_mobilities(self) -> list[tuple[int, int]]:
+        """The entries that vary, and whose mean over the box serves the Nyquist modes.
+
+        A flux that is taken at the points has no part in those modes, which would never move.
+        """
+        return [
+            (row, column)
+            for (row, column), entry in self.model.mobilities.items()
+            if self.grid.nyquist_axes and self.fields[row].is_conserved and not entry.is_constant
+        ]
 
     @cached_property
     def sources(self) -> dict[int, Node]:
@@ -164,12 +179,10 @@ class Problem:
         images = {variable(TIME): combine([(self.time_unit, variable(TIME))])}
         for name, low, size in zip(AXES, self.grid.corner, self.grid.length, strict=False):
             images[variable(name)] = combine([(size, variable(name))], low)
-        return images | {
-            variable(symbol): combine(
-                [(self._unit(operand), variable(symbol))], self._mean(operand)
-            )
-            for symbol, operand in self.model.operands.items()
-        }
+        for operand in (*self.model.operands.values(), *self.split.operands):
+            symbol = variable(self.model.symbol(operand))
+            images[symbol] = combine([(self._unit(operand), symbol)], self._mean(operand))
+        return images
 
     def in_job_units(self, operand: Operand, scaled: Array) -> Array:
         return self._mean(operand) + self._unit(operand) * scaled
@@ -198,7 +211,7 @@ def pose(model: Model, grid: Grid, progress: Progress) -> Problem:
 @functools.lru_cache(maxsize=16)
 def _pose(model: Model, grid: Grid, starts: tuple[_Start, ...], time: float) -> Problem:
     means = [start.mean for start in starts]
-    split, fields = split_energy(model, grid.periodic), []
+    split, fields = split_energy(model, grid.periodic, grid.nyquist_axes), []
     still = model.at(deepest_quench(model, grid, means, time, time) if model.given else {})
     for index, field in enumerate(model.fields):
         scales = find_scales(still.along(index, means), means[index], starts[index].spread)
@@ -215,7 +228,6 @@ def _pose(model: Model, grid: Grid, starts: tuple[_Start, ...], time: float) -> 
             )
         )
     linear = Linearised(still, means)
-    flat_mobility = {place: float(linear.mobility[place]) for place in model.mobilities}
     pairs = [*model.mobilities, *split.couplings, *_strong_pairs(linear, fields)]
     for term in (term for term in model.long_range if term.is_linear):
         pairs += itertools.pairwise(map(model.names.index, sorted(term.of.variables)))
@@ -226,7 +238,6 @@ def _pose(model: Model, grid: Grid, starts: tuple[_Start, ...], time: float) -> 
         split,
         fields=tuple(fields),
         blocks=linked_groups(len(fields), pairs),
-        flat_mobility={place: value for place, value in flat_mobility.items() if value},
         fastest_rate=max(_fastest_rate(still, grid, linear, *pair) for pair in enumerate(fields)),
     )
 

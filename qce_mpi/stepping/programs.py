@@ -62,6 +62,8 @@ class StepPrograms:
         self.noise = None if kicks is None else Noise(passes, seed, kicks)
         self.guess_weights, self.prediction_weights = np.zeros((2, self._tableau.stages, 2))
         self.pull = np.zeros(1)
+        shape = (2, self._tableau.stages, len(problem.averaged_mobilities))
+        self._mobility_sums, self._mean_mobilities = np.zeros(shape)
         names = ("square", "weighted square", "outflow", "imbalance", "deficit", "noise")
         supplies = (("supply", field) for field in problem.sources)
         self.sums = Sums([*names, *supplies, *range(most_witnesses)])
@@ -169,11 +171,23 @@ class StepPrograms:
                 self._modes, route, flux, self._tableau, self._spectra
             )
             push = point_kernels.flux(
-                self._points, flux, self._tableau, states=states, sums=self.sums
+                self._points,
+                flux,
+                self._tableau,
+                states=states,
+                sums=self.sums,
+                mobility_sums=self._mobility_sums,
             )
             trips.append(flux.leaving_modes([compile_(slopes)], coming_from=route))
             trips.append(flux.visiting_points([compile_(push)]))
+        if self._mobility_sums.size:
+            trips.append(self._average_mobilities)
         return in_turn(trips) if len(trips) > 1 else trips[0]
+
+    def _average_mobilities(self) -> None:
+        passes = self._passes
+        self._mean_mobilities[...] = passes.team.sum(self._mobility_sums) / passes.problem.grid.size
+        self._mobility_sums[...] = 0
 
     @_kept
     def closing(self, witnesses: Witnesses) -> Program:
@@ -183,6 +197,7 @@ class StepPrograms:
             self._tableau,
             self._spectra,
             preconditioner=self.preconditioner,
+            mean_mobilities=self._mean_mobilities,
             witnesses=witnesses,
             sums=self.sums,
             result=self._route.modes,

@@ -21,6 +21,7 @@ from qce_mpi.spectral.transform import Route
 from qce_mpi.stepping.mode_kernels import write_operands
 from qce_mpi.stepping.modes import Mode, Modes
 from qce_mpi.stepping.preconditioner import Preconditioner
+from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.solvers import Witnesses
 from qce_mpi.stepping.sums import Sums
 
@@ -32,19 +33,16 @@ class Spectra(NamedTuple):
     noise: NDArray | None
 
 
-def gathered(modes: Modes, mode: Mode, route: Route, unknown: int) -> list[Value]:
+def gathered(mode: Mode, route: Route, unknown: int) -> list[Value]:
     """The terms D^T w of one unknown, for what the points have sent back on each operand D."""
-    scale = mode.code.number(1 / modes.problem.grid.transform_gain)
     return [
-        mode.apply(operand.derivative, scale * mode.read(tiles), adjoint=True)
+        mode.apply(operand.derivative, mode.transformed(tiles), adjoint=True)
         for operand, tiles in zip(route.operands, route.modes, strict=True)
         if operand.field == unknown
     ]
 
 
-def _potentials(
-    modes: Modes, mode: Mode, route: Route, tableau: Tableau, spectra: Spectra
-) -> list[Value]:
+def _potentials(mode: Mode, route: Route, tableau: Tableau, spectra: Spectra) -> list[Value]:
     """By unknown."""
     count, unknowns = len(spectra.state), [mode.read(tiles) for tiles in spectra.unknowns]
     olds = [
@@ -58,20 +56,25 @@ def _potentials(
         ]
         for field in range(count):
             linear = [entry * values[column] for column, entry in mode.row(field).items()]
-            potentials.append(
-                total([total(gathered(modes, mode, route, len(potentials))), *linear])
-            )
+            potentials.append(total([total(gathered(mode, route, len(potentials))), *linear]))
     return potentials
 
 
-def _uniform_flows(modes: Modes, mode: Mode, field: int, potentials: list[Value]) -> list[Value]:
-    """The flat state's mobilities act in Fourier space, and so on the Nyquist mode too."""
-    problem, flows = modes.problem, []
-    for (row, column), entry in problem.flat_mobility.items():
-        if row == field:
+def _uniform_flows(
+    problem: Problem, mode: Mode, field: int, potentials: list[Value], mean_mobilities: NDArray
+) -> list[Value]:
+    """Constant mobilities act in Fourier space, and the means of others on the Nyquist modes."""
+    code, flows = mode.code, []
+    for (row, column), entry in problem.model.mobilities.items():
+        if row != field:
+            continue
+        if entry.is_constant:
             flow = mode.driven(field, potentials[column])
-            share = entry / problem.mobility_unit(row, column)
-            flows.append(flow if row == column else mode.code.number(share) * flow)
+            share = entry.offset / problem.mobility_unit(row, column)
+            flows.append(flow if row == column else code.number(share) * flow)
+        elif (row, column) in problem.averaged_mobilities:
+            mean = code.setting(mean_mobilities[problem.averaged_mobilities.index((row, column)) :])
+            flows.append(mean * mode.missed() * potentials[column])
     return flows
 
 
@@ -80,7 +83,7 @@ def open_flux(modes: Modes, route: Route, flux: Route, tableau: Tableau, spectra
     assert spectra.mu is not None
     code = Code(modes.precision)
     with modes.over_tile(code) as mode:
-        potentials = _potentials(modes, mode, route, tableau, spectra)
+        potentials = _potentials(mode, route, tableau, spectra)
         for tiles, potential in zip(spectra.mu, potentials, strict=True):
             mode.write(tiles, potential)
         write_operands(mode, flux, potentials)
@@ -94,6 +97,7 @@ def residual(
     spectra: Spectra,
     *,
     preconditioner: Preconditioner,
+    mean_mobilities: NDArray,
     witnesses: Witnesses,
     sums: Sums,
     result: NDArray,
@@ -106,13 +110,15 @@ def residual(
     shortfalls: list[list[Value]] = [[] for _ in tableau.weights]
     with modes.over_tile(code) as mode:
         if spectra.mu is None:
-            potentials = _potentials(modes, mode, route, tableau, spectra)
+            potentials = _potentials(mode, route, tableau, spectra)
         else:
             potentials = [mode.read(tiles) for tiles in spectra.mu]
         for unknown, potential in enumerate(potentials):
             stage, field = divmod(unknown, count)
-            flows = _uniform_flows(modes, mode, field, potentials[stage * count :])
-            flows += [] if spectra.mu is None else gathered(modes, mode, route, unknown)
+            flows = _uniform_flows(
+                modes.problem, mode, field, potentials[stage * count :], mean_mobilities[stage]
+            )
+            flows += [] if spectra.mu is None else gathered(mode, route, unknown)
             outflow = preconditioner.rate(mode, field) * total(flows)
             defect = mode.read(spectra.unknowns[unknown]) + outflow
             push = tableau.weights[stage] * mode.weight * potential

@@ -41,6 +41,11 @@ class Curvatures(NamedTuple):
     couplings: dict[tuple[int, int], Coupling]  # means over the grid points
     charges: dict[tuple[int, int], float]  # of the squared slope of a term's g, by a field
 
+    def mean_mobility(self, row: int, column: int) -> float:
+        if row == column:
+            return self.own[row].mean.mobility
+        return self.couplings[min(row, column), max(row, column)].mobility
+
 
 # Each shift is so many means plus so many deviations, as measured best.
 _MEANS = Shifts(bulk=1.2, gradient=1.0, quartic=1.0, mobility=1.0)

@@ -11,7 +11,7 @@ from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.values import total
 from qce_mpi.model.fields import TIME
 from qce_mpi.parallel.buffers import DOUBLE
-from qce_mpi.spectral.operand import Derivative
+from qce_mpi.spectral.operand import SLOPES, Derivative
 from qce_mpi.spectral.transform import Route
 from qce_mpi.stepping.gauge import Gauge
 from qce_mpi.stepping.points import Points
@@ -116,7 +116,7 @@ def _curvatures(problem: Problem, index: int) -> dict[str, Node]:
 
     return {
         "bulk": by(Derivative.NONE),
-        "gradient": combine((1 / model.ndim, by(kind)) for kind in Derivative if kind.order == 1),
+        "gradient": combine((1 / model.ndim, by(kind)) for kind in SLOPES),
         "quartic": by(Derivative.LAPLACIAN),
         "mobility": problem.mobilities[index, index],
         "decay": ZERO - derivative(problem.sources.get(index, ZERO), field.name),

@@ -12,10 +12,13 @@ from qce_mpi.stepping.state import Progress
 
 _EPSILON = sys.float_info.epsilon
 _FIXED_STEP_RESIDUAL = 1e-12
+_LEAST_SCALE = 1e-6  # to which ripples that have been larger are followed as they decay
+_UNIFORM = 1e-12  # a spread that may be round-off
 
 
 class Goal(NamedTuple):
     residual: float
+    corrects_guess: bool  # however good it seems, since a weak push would else never arrive
     round_off: float  # no residual is known to be smaller
     energy_noise: float  # round-off in the energy
     negligible_loss: float  # the energy of a ripple no larger than the error allowed
@@ -32,33 +35,45 @@ class Goal(NamedTuple):
         return is_close and abs(found.imbalance) <= allowed
 
 
-def error_scales(problem: Problem, progress: Progress) -> list[float]:
-    """Small perturbations are followed relative to their own size, so that they grow on time.
+def _magnitude(problem: Problem, progress: Progress) -> float:
+    """Of the largest values, over their field's scale. Round-off is in proportion to it."""
+    return max(
+        max(1.0, abs(moments.mean) / field.unit, moments.spread / field.unit)
+        for moments, field in zip(progress.fields, problem.fields, strict=True)
+    )
 
-    Among several fields that holds only for one that can grow by itself and has not yet done so:
-    neither for a follower, nor for a grain that has vanished.
+
+def error_scales(problem: Problem, progress: Progress, tolerance: float) -> list[float]:
+    """What each field's errors are relative to, over its scale.
+
+    Small perturbations are followed relative to their own size, so that they grow or decay on
+    time. Among several fields that size is the largest so far, or a grain that has vanished would
+    be followed for ever. A stable field shares the others' scale unless it is far smaller.
     """
-    pairs = list(zip(progress.fields, problem.fields, strict=True))
-    spreads = [
-        coarsely(max(moments.spread, moments.widest_spread * (len(pairs) > 1)) / field.unit)
-        for moments, field in pairs
-    ]
-    scales = [min(max(10 * spread, 1e-6), max(spread / 2, 1.0)) for spread in spreads]
-    return [
-        own if field.scales.flat.curvature < 0 and spread > 1e-12 else max(own, min(max(scales), 1))
-        for own, spread, field in zip(scales, spreads, problem.fields, strict=True)
-    ]
+    # An error under this, times the tolerance, would be lost in round-off.
+    resolved = 1e4 * _EPSILON * _magnitude(problem, progress) / (tolerance or 1.0)
+    spreads, scales = [], []
+    for moments, field in zip(progress.fields, problem.fields, strict=True):
+        widest = coarsely(max(moments.spread, moments.widest_spread) / field.unit)
+        spread = widest if len(problem.fields) > 1 else coarsely(moments.spread / field.unit)
+        least = min(max(10 * widest, resolved), _LEAST_SCALE)
+        spreads.append(spread)
+        scales.append(min(max(10 * spread, least), max(spread / 2, 1.0)))
+
+    shared = min(max(scales), 1.0)
+    for index, (spread, field) in enumerate(zip(spreads, problem.fields, strict=True)):
+        can_grow, is_far_smaller = field.scales.flat.curvature < 0, scales[index] < shared / 30
+        if not (spread > _UNIFORM and (can_grow or is_far_smaller)):
+            scales[index] = max(scales[index], shared)
+    return scales
 
 
 def step_goal(
     settings: Settings, problem: Problem, progress: Progress, dt: float, tolerance: float
 ) -> Goal:
     """`tolerance` is the controller's: the error allowed in a step, or zero."""
-    magnitude = max(
-        max(1.0, abs(moments.mean) / field.unit, moments.spread / field.unit)
-        for moments, field in zip(progress.fields, problem.fields, strict=True)
-    )
-    scale = min(error_scales(problem, progress))
+    magnitude = _magnitude(problem, progress)
+    scale = min(error_scales(problem, progress, tolerance))
     error, residual = tolerance * scale, _FIXED_STEP_RESIDUAL * scale
     if tolerance:
         # The longer the step, the more the residual understates the solve's error, which would
@@ -68,8 +83,13 @@ def step_goal(
         residual = settings.residual_per_error * error / conditioning
     bulk = problem.grid.volume * max(field.scales.energy_density for field in problem.fields)
     iterations = settings.max_iterations or (100 if tolerance else 2000)
+    least = 100 * _EPSILON * magnitude
+    if settings.solver_tolerance:
+        residual = settings.solver_tolerance * min(scale, 1.0)
+        least = min(least, settings.solver_tolerance)
     return Goal(
-        residual=settings.solver_tolerance or max(residual, 100 * _EPSILON * magnitude),
+        residual=max(residual, least),
+        corrects_guess=problem.model.is_driven,
         round_off=1e-3 * _EPSILON * scale,
         energy_noise=_EPSILON * (16 * abs(progress.energy) + 4 * bulk * magnitude),
         negligible_loss=bulk * error**2,

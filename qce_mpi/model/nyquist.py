@@ -1,0 +1,102 @@
+"""The gradient energy of the Nyquist modes, whose slopes vanish at every grid point.
+
+A density that takes slopes at the points would give a checkerboard no gradient energy at all. So it
+gains, for each periodic axis a with an even number of points,
+
+    1/2 sum over fields i, j of K_ij (N_a u_i) (N_a u_j)
+
+N_a multiplies that axis's Nyquist modes by their wavenumber, and removes all others. K is the
+density's second derivative by the slopes along a, at zero slope, for the point's own fields, place
+and time. A constant K acts in Fourier space. Any other makes N u an operand.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from qce_mpi.algebra.gradient import derivative
+from qce_mpi.algebra.graph import ZERO, Node, combine, in_order, substitute, variable
+from qce_mpi.algebra.stages import KINKS
+from qce_mpi.model.flat import with_orientation_held
+from qce_mpi.model.model import Model
+from qce_mpi.spectral.operand import NYQUIST_PARTS, SLOPES, Derivative, Operand
+
+Coefficients = dict[tuple[int, int], Node]  # the entries of K on and above its diagonal, if not 0
+
+
+class NyquistEnergy(NamedTuple):
+    constants: dict[tuple[int, int], float]  # K where it acts in Fourier space, by field and axis
+    density: Node  # the rest, which is taken at the points
+    operands: list[Operand]  # that this density needs
+
+
+def nyquist_energy(
+    model: Model, density: Node, axes: Sequence[int], stiffnesses: Sequence[Sequence[float]]
+) -> NyquistEnergy:
+    """Of the pointwise `density`, on the `axes` that have a Nyquist mode.
+
+    `stiffnesses` are the gradient coefficients of the terms in Fourier space, by field and axis.
+    """
+    constants = {}
+    varying: dict[Derivative, Coefficients] = defaultdict(dict)
+    for axis in axes:
+        entries = _coefficients(model, density, axis, [own[axis] for own in stiffnesses])
+        coupled = {field for pair in entries if pair[0] != pair[1] for field in pair}
+        for (row, column), entry in entries.items():
+            if entry.is_constant and row not in coupled:
+                constants[row, axis] = entry.offset
+            else:
+                varying[NYQUIST_PARTS[axis]][row, column] = entry
+
+    matrices = list(varying.values())
+    if matrices and matrices == matrices[:1] * len(axes):  # One operand then serves all axes.
+        varying = {Derivative.NYQUIST: matrices[0]}
+
+    terms, operands = [], {}
+    for kind, entries in varying.items():
+        for (row, column), entry in entries.items():
+            pair = Operand(row, kind), Operand(column, kind)
+            operands |= dict.fromkeys(pair)
+            first, second = (variable(model.symbol(operand)) for operand in pair)
+            terms.append((0.5 if row == column else 1.0, entry * (first * second)))
+    return NyquistEnergy(constants, combine(terms), list(operands))
+
+
+def _coefficients(
+    model: Model, density: Node, axis: int, stiffnesses: Sequence[float]
+) -> Coefficients:
+    slopes = [field.symbol(SLOPES[axis]) for field in model.fields]
+    present = [index for index, slope in enumerate(slopes) if slope in density.variables]
+    if not present:
+        return {}
+    smooth = _with_moving_kinks_held(model, density)
+    held, entries = with_orientation_held(model, smooth), {}
+    for row, column in itertools.combinations_with_replacement(present, 2):
+        entry = model.flattened(derivative(derivative(held, slopes[row]), slopes[column]))
+        if row == column and entry.is_constant and not entry.offset + stiffnesses[row] > 0:
+            # The quotients are all the gradient energy that this field has.
+            entry = model.flattened(derivative(derivative(smooth, slopes[row]), slopes[row]))
+        if entry is not ZERO and _is_finite(entry):
+            entries[row, column] = entry
+    return entries
+
+
+def _with_moving_kinks_held(model: Model, density: Node) -> Node:
+    """Where a field's value decides on which side of a kink a zero slope lies, K would jump."""
+    values = set(model.names)
+
+    def moves(kink: Node) -> bool:
+        deciders = kink.arguments[:1] if kink.kind == "where" else kink.arguments
+        symbols = {symbol for node in deciders for symbol in node.variables} & set(model.operands)
+        return bool(symbols & values and symbols - values)
+
+    kinks = [node for node in in_order([density]) if node.kind in KINKS and moves(node)]
+    return substitute(density, {node: model.flattened(node) for node in kinks})
+
+
+def _is_finite(root: Node) -> bool:
+    """A coefficient that is singular at zero slope has a NaN or an infinity among its numbers."""
+    sums = (node for node in in_order([root]) if node.kind == "sum")
+    return all(math.isfinite(node.offset + sum(c for c, _ in node.terms)) for node in sums)
