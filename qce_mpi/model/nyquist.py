@@ -54,7 +54,8 @@ def nyquist_energy(
     if matrices and matrices == matrices[:1] * len(axes):  # One operand then serves all axes.
         varying = {Derivative.NYQUIST: matrices[0]}
 
-    terms, operands = [], {}
+    terms = []
+    operands: dict[Operand, None] = {}
     for kind, entries in varying.items():
         for (row, column), entry in entries.items():
             pair = Operand(row, kind), Operand(column, kind)

@@ -67,11 +67,13 @@ def check_against_mirrored_numpy(grid, backend, precision, parallel):
     walls = [axis for axis in range(grid.ndim) if not grid.periodic[axis]]
     a, b = (reference.mirrored(u, walls) for u in (start, new))
     box = reference.Box(a.shape, np.multiply(a.shape, grid.spacing))
-    middle, flat, factor = (a + b) / 2, 1 + start.mean() ** 2, 1 + (a**2 + b**2) / 2
-    ends = (sum(part**2 for part in (*box.grad(u), box.lap(u))) for u in (a, b))
-    mu = middle * (sum(ends) + a**2 + b**2) / 2 + flat * box.apply(box.missed, middle)
+    middle, factor = (a + b) / 2, 1 + (a**2 + b**2) / 2
+    ends = (sum(part**2 for part in (*box.grad(u), box.nyquist(u), box.lap(u))) for u in (a, b))
+    mu = middle * (sum(ends) + a**2 + b**2) / 2 + box.nyquist(factor * box.nyquist(middle))
     mu += box.lap(factor * box.lap(middle)) - box.div([factor * p for p in box.grad(middle)])
-    rate = flat * box.lap(mu) + box.div([(1 + middle**2 - flat) * p for p in box.grad(mu)])
+    mobility = 1 + middle**2
+    rate = box.div([mobility * p for p in box.grad(mu)])
+    rate -= mobility.mean() * box.apply(box.missed, mu)
     assert np.abs(b - a - 1e-4 * rate).max() < (1e-11 if precision == DOUBLE else 2e-5), job
     assert np.abs(b - a).max() > 1e-3 or grid.size < 10
 

@@ -30,6 +30,10 @@ class Box:
     def div(self, vector):
         return sum(self.apply(1j * k, part) for k, part in zip(self.kd, vector, strict=True))
 
+    def nyquist(self, u):
+        """What stands in for the slope of the modes that `grad` misses."""
+        return self.apply(np.sqrt(np.maximum(self.missed, 0)) * (self.missed > 1e-9 * self.k2), u)
+
     def lap(self, u):
         return self.apply(-self.k2, u)
 
