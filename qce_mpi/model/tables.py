@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from qce_mpi.algebra.graph import Node, call, combine
 from qce_mpi.algebra.spline import Spline
+from qce_mpi.model.smoothing import smoothed
 
-_NOISE_ORDER = 6  # of the differences that tell rounding from curvature
-_FEWEST_TO_SMOOTH = 30  # rows
 _BEND = 0.01  # of the range: the length in which the curvature turns positive past an end
 
 
@@ -33,30 +32,18 @@ class Fit(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def fit_table(name: str, x: tuple[float, ...], y: tuple[float, ...]) -> Fit:
     """A cubic spline through the rows, or as near to them as their last digits deserve."""
-    from scipy.interpolate import CubicSpline, PPoly, splrep  # slow to import
+    from scipy.interpolate import CubicSpline  # slow to import
 
-    start, width, lowest, height = x[0], x[-1] - x[0], min(y), max(y) - min(y) or 1.0
-    s, values = (np.array(x) - start) / width, (np.array(y) - lowest) / height
-    curve = CubicSpline(s, values)
-    if len(s) >= _FEWEST_TO_SMOOTH and (noise := _noise(s, values)) > 1e-12:
-        found = splrep(s, values, s=1.5 * len(s) * noise**2, full_output=True)[0]
-        curve = PPoly.from_spline(found)
-    real = np.diff(curve.x) > 0
-    knots, pieces = np.unique(curve.x), curve.c[::-1, real]
+    points, values, miss = smoothed(np.array(x), np.array(y))
+    start, width = float(points[0]), float(points[-1] - points[0])
+    lowest, height = min(y), max(y) - min(y) or 1.0
+    curve = CubicSpline((points - start) / width, (values - lowest) / height)
+    knots, pieces, s = curve.x, curve.c[::-1], (np.array(x) - start) / width
     typical = float(np.median(np.abs(curve(s, 2)))) or 1.0
     left, right = (_continuation(curve, end, way, typical) for end, way in ((0.0, -1), (1.0, 1)))
     coefficients = np.column_stack([left.beyond, left.bend, pieces, right.bend, right.beyond])
     spline = Spline(name, np.concatenate([[-_BEND], knots, [1 + _BEND]]), coefficients)
-    return Fit(spline, start, width, lowest, height, height * float(np.std(curve(s) - values)))
-
-
-def _noise(x: NDArray, y: NDArray) -> float:
-    """The standard deviation of errors in y that would explain its high differences."""
-    xs, ys = (np.lib.stride_tricks.sliding_window_view(v, _NOISE_ORDER + 1) for v in (x, y))
-    xs = (xs - xs[:, :1]) / np.ptp(xs, axis=1, keepdims=True)
-    weights = 1 / np.prod(xs[:, :, None] - xs[:, None] + np.eye(_NOISE_ORDER + 1), axis=2)
-    differences = (weights * ys).sum(axis=1) / np.linalg.norm(weights, axis=1)
-    return float(np.median(np.abs(differences))) / 0.6745
+    return Fit(spline, start, width, lowest, height, miss)
 
 
 class _Continuation(NamedTuple):
