@@ -1,10 +1,11 @@
-"""Fields in delimited text, read a line at a time."""
+"""Fields and tables in delimited text, read a line at a time."""
 
 import contextlib
 import re
 from collections.abc import Iterator
 from itertools import dropwhile, islice
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 
@@ -13,12 +14,18 @@ from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.text import open_text, printable
 
 _LINES_LOOKED_AT, _CELLS_AT_ONCE = 40, 2**16
+_ROWS_COMPARED = 8
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I | re.A)
+_ONLY_NUMBERS = re.compile(r'(?=.*\d)[\d\s.,;|"eEdD+-]*$')
+_LEADING_NUMBER = re.compile(r'[\s"]*[-+]?[.,]?\d')
 _CLEANED = str.maketrans({"\u2212": "-", "\u00a0": " ", "\x1a": None, "\ufeff": None})
 _AS_PYTHON = str.maketrans(",dD", ".ee")
 # Not a spreadsheet's #N/A or #DIV/0!, which stand where a number should.
 _COMMENT = re.compile(r"(^|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]).*")
-_NO_WORD = re.compile(r"^(|-+|n/?a|#.*)$|\d[.,\uff0e]\d", re.I)  # a spoilt or missing number
+# A spoilt or missing number, such as n/a, 0.5 K, 5% or 21 443.
+_NO_WORD = re.compile(r"^(|-+|n/?a|#.*|[\W_]*\d[\W\d_]*)$|\d[.,\uff0e]\d|(^|\s)-?\d+(\s|$)", re.I)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \u2019\u2009\u202f]\d{3})+([.,]\d*)?")
+_THOUSANDS_OR_DECIMALS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _UNNAMED_SERIES = ["", "0"]  # the header that pandas gives one
 _CELL = re.compile(r'"[^"]*"|[^,]+|(?<![^,])(?![^,])')
 
@@ -52,8 +59,52 @@ class DelimitedText:
                     "a comma, so one may group thousands. Save with one decimal mark and no groups",
                 )
         if not count:
-            raise InputError(f"{path} is text, but holds no numbers in rows. Check the path.")
+            self._refuse_all_lines()
+        # Semicolons come from places where a point groups thousands.
+        if "," in first_lines or (first_lines and self._separator == ";"):
+            self._refuse_doubtful_marks(*first_lines)
         self.shape = (count, self._width)
+
+    def refuse_numbered_header(self) -> None:
+        """A first row of 0, 1, ... may number the columns, unless the next rows continue it."""
+        rows = list(islice(self._rows(), _ROWS_COMPARED))
+        number, line = rows[0]
+        cells = self._cells(line)
+        if cells[0] == "" and cells[1:] == [str(n) for n in range(self._width - 1)]:
+            raise self._fault(
+                number, "this is a header of pandas. Save with index=False and header=False"
+            )
+        if cells != [str(n) for n in range(self._width)] or len(rows) < 4:
+            return
+        bends = np.abs(np.diff(self._parse(rows), 2, axis=0))
+        if (bends[0] > 2 * bends[1:].max(axis=0) + 1e-9).any():
+            raise self._fault(
+                number,
+                f"{printable(line[:30])!r} looks like a header that numbers the columns, as pandas "
+                "writes one. Delete the line; or if it is data, write its 0 as 0e0",
+            )
+
+    def _refuse_all_lines(self) -> NoReturn:
+        for number, line in self._lines_of_data():
+            self._numbers(number, self._cells(line))
+        raise InputError(f"{self._path} is text, but holds no numbers in rows. Check the path.")
+
+    def _refuse_doubtful_marks(self, mark: str) -> None:
+        """One number such as 0,05 or 21,4 shows that the mark is a decimal one."""
+        first = None
+        for number, line in self._rows():
+            for cell in self._cells(line):
+                if mark in cell:
+                    if not _THOUSANDS_OR_DECIMALS.fullmatch(cell):
+                        return
+                    first = first or (number, cell)
+        if first is not None:
+            number, cell = first
+            raise self._fault(
+                number,
+                f"the {mark!r} in {cell} may group thousands or mark decimals, and no other number "
+                f"tells which. Save without groups; or if it is a decimal mark, write {cell}0",
+            )
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
         start, stop, stride = index[0].indices(self.shape[0])
@@ -95,10 +146,7 @@ class DelimitedText:
     def _numbers(self, line: int, cells: list[str]) -> Array:
         for cell in cells:
             if not _NUMBER.fullmatch(cell):
-                found = (
-                    f"{printable(cell[:30])!r} is not a number" if cell else "a value is missing"
-                )
-                raise self._fault(line, f"{found}. Mend or fill that cell")
+                raise self._fault(line, _why_no_number(cell))
         return np.array([float(cell.translate(_AS_PYTHON)) for cell in cells])
 
     def _fault(self, line: int, message: str) -> InputError:
@@ -115,13 +163,17 @@ class DelimitedText:
                 if code.strip(' \t,;|"'):
                     yield number, code
 
+    def _lines_of_data(self) -> list[tuple[int, str]]:
+        """The first lines that hold only numbers, or failing that, that begin with one."""
+        for pattern in (_ONLY_NUMBERS, _LEADING_NUMBER):
+            lines = (each for each in self._lines() if pattern.match(each[1][:_CELLS_AT_ONCE]))
+            if found := list(islice(lines, _LINES_LOOKED_AT)):
+                return found
+        return []
+
     def _find_separator(self) -> str:
-        """From the lines that hold nothing but numbers."""
-        lines = [
-            line.strip()[:_CELLS_AT_ONCE] for _, line in islice(self._lines(), _LINES_LOOKED_AT)
-        ]
-        numeric = [line for line in lines if not re.search(r'[^\d\s.,;|"eEdD+-]', line)]
-        text = "\n".join(numeric or lines)
+        lines = self._lines_of_data() or islice(self._lines(), _LINES_LOOKED_AT)
+        text = "\n".join(line.strip()[:_CELLS_AT_ONCE] for _, line in lines)
         if marks := [mark for mark in ";|\t" if mark in text]:
             return marks[0]
         return " " if "," not in text or re.search(r'[\d."] +[-+\d."]', text) else ","
@@ -146,3 +198,14 @@ class DelimitedText:
             )
 
         return dropwhile(is_title, self._lines())
+
+
+def _why_no_number(cell: str) -> str:
+    if not cell:
+        return "a value is missing. Mend or fill that cell"
+    shown = repr(printable(cell[:30]))
+    if cell.endswith("%"):
+        return f"{shown} is a percentage. Save plain numbers, such as 0.05 for 5%"
+    if _GROUPED.fullmatch(cell):
+        return f"{shown} has its thousands in groups. Save without them"
+    return f"{shown} is not a number. Mend or fill that cell"

@@ -1,5 +1,6 @@
 """Fields in other people's files, told apart by their first bytes and read block by block."""
 
+import math
 import struct
 import zipfile
 import zlib
@@ -127,7 +128,10 @@ def _open_array(path: Path, request: Request, stack: ExitStack) -> tuple[Any, Sh
     array: Any
     match kind:
         case kinds.TEXT:
-            return DelimitedText(path), None
+            text = DelimitedText(path)
+            if math.prod(text.shape) != math.prod(request.shape):  # A header would be too much.
+                text.refuse_numbered_header()
+            return text, None
         case kinds.PICTURE:
             return read_picture(path, as_stored=request.levels is not None)
         case kinds.TIFF:

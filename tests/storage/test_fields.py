@@ -172,3 +172,15 @@ def test_each_rank_reads_its_block_and_one_reports_a_nan(tmp_path):
     np.save(tmp_path / "a.npy", field)
     done = cli(path, "--out", tmp_path / "bad", ranks=4, status=2)
     assert done.stderr.count("NaN at index [5, 4, 2]") == 1 and not (tmp_path / "bad").exists()
+
+
+def test_a_header_of_pandas_is_no_row_unless_the_grid_needs_it(tmp_path):
+    path = saved(tmp_path, "0,1,2\n" + 5 * "0.5,0.25,0.75\n")
+    with pytest.raises(qce_mpi.InputError, match="line 1: .*pandas"):
+        start(path, (10, 6), resample=True)
+    assert start(path, (6, 3))[0].tolist() == [0, 1, 2]
+
+
+def test_thousands_are_not_taken_for_decimals(tmp_path):
+    with pytest.raises(qce_mpi.InputError, match="line 1: .*1,020 may group thousands"):
+        start(saved(tmp_path, "980\t1,020\n1,100\t995\n"), (2, 2))
