@@ -20,10 +20,13 @@ class Scope:
     misplaced: Mapping[str, str] = field(default_factory=dict)  # why a name cannot stand here
     declaring: str = ""  # how to make a name known; {name} stands for it
     exact: frozenset[str] = frozenset()  # names that no other letter case stands for
+    is_case_sensitive: bool = False
     size: int = 1  # multiplies the limits
 
     def alike(self, word: str) -> str | None:
         """The one name that differs from it in letter case alone."""
+        if self.is_case_sensitive:
+            return None
         found = [name for name in self.names if name.lower() == word.lower()]
         found = [name for name in found if name not in self.exact]
         return found[0] if len(found) == 1 else None

@@ -21,6 +21,7 @@ def _physics(job: Job, fields: list[str]) -> dict[str, Any]:
         tables[f"fields.{name}.initial"] = own.pop("initial", {})
     for table in data["model"].get("tables", {}).values():
         table.pop("path", None)
+        table.pop("read_from", None)
     found = {
         f"{label}.{key}": value.rpartition("/")[2] if key == "path" else value
         for label, table in tables.items()

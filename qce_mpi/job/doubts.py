@@ -1,19 +1,20 @@
 """What is doubtful about a job's model, though it can run."""
 
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
 
 from qce_mpi.algebra.graph import ZERO
-from qce_mpi.algebra.tokens import names_in
-from qce_mpi.job.physics import build_model, readings_by_case
-from qce_mpi.job.references import texts_in
+from qce_mpi.errors import InputError
+from qce_mpi.job.physics import build_model, readings_by_case, written_names
 from qce_mpi.job.schema import Job, ModelSection, starts_of
+from qce_mpi.job.tables import read_rows
 from qce_mpi.model.fields import AXES, GIVEN
-from qce_mpi.model.named import ANISOTROPIES, POTENTIALS
+from qce_mpi.model.named import ANISOTROPIES
 
 
 def model_warnings(job: Job) -> list[str]:
-    section, used, model = job.model, _used_names(job), build_model(job)
+    section, model = job.model, build_model(job)
+    used = {name.lower() for name in written_names(job)}
     warnings = [reading.describe() for reading in readings_by_case(job)]
     for key in ("constants", "definitions", "tables"):
         if unused := [name for name in getattr(section, key) if name.lower() not in used]:
@@ -40,21 +41,23 @@ def model_warnings(job: Job) -> list[str]:
         warnings.append("model.log_floor is ignored, since the energy has no logarithm.")
     if job.time.filter and (job.time.dt is not None or job.time.order != 2):
         warnings.append("time.filter is ignored: it is for adaptive steps of order 2.")
-    return warnings + list(_about_named_keys(job, used))
+    return [*warnings, *_about_tables(section), *_about_named_keys(job, used)]
 
 
-def _used_names(job: Job) -> set[str]:
-    """In lower case."""
-    section = job.model
-    potential = POTENTIALS[section.potential].formula if section.potential in POTENTIALS else ""
-    formulas: list[Any] = [section.energy or potential or section.potential, section.mobility]
-    formulas += [*section.definitions.values(), *(derived.typed for derived in job._derived)]
-    formulas += [start.keys.expression for start in starts_of(job)]
-    formulas += [[term.of, term.kernel] for term in section.long_range or ()]
-    formulas += [section.elasticity and section.elasticity.misfit]
-    for field in job.fields.values():
-        formulas += [field.mobility, field.source, *(field.cross_mobility or {}).values()]
-    return {name.lower() for text in texts_in(formulas) for name in names_in(text)}
+def _about_tables(section: ModelSection) -> Iterator[str]:
+    """Without read_from, an edited path cannot be told from a file that has changed since."""
+    for name, table in section.tables.items():
+        if table.path is None or table.read_from is not None:
+            continue
+        try:
+            rows = read_rows(Path(table.path), name)
+        except InputError:
+            rows = {}
+        if (rows.get("x"), rows.get("y")) != (table.x, table.y):
+            yield (
+                f"model.tables.{name} uses the rows in the job, which cannot be found in "
+                f"{table.path}. To read that file, remove x and y."
+            )
 
 
 def _about_named_keys(job: Job, used: set[str]) -> Iterator[str]:

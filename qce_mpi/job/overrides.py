@@ -90,7 +90,7 @@ def _copied(value: Any) -> Any:
 
 
 def _drop_what_it_replaces(data: dict[str, Any], keys: tuple[str, ...], value: Any) -> None:
-    """Another kind of start, of step or of schedule leaves the old kind's keys without meaning."""
+    """Another kind of start, step, schedule or table leaves the old keys without meaning."""
     section = data.get(keys[0])
     if not isinstance(section, dict) or value is None:
         return
@@ -99,6 +99,8 @@ def _drop_what_it_replaces(data: dict[str, Any], keys: tuple[str, ...], value: A
     elif keys == ("initial", "kind"):
         if canonical(str(value)) != canonical(str(section.get("kind", "random"))):
             section.clear()
+    elif keys[:2] == ("model", "tables") and len(keys) == 4:
+        _drop_old_rows(section.get("tables"), *keys[2:])
     elif keys == ("time", "tolerance"):
         section.pop("dt", None)
     elif keys[0] == "output" and len(keys) == 3 and keys[2] in _SCHEDULE_KINDS:
@@ -106,3 +108,14 @@ def _drop_what_it_replaces(data: dict[str, Any], keys: tuple[str, ...], value: A
         if isinstance(schedule, dict) and keys[2] not in schedule:
             for key in (*_SCHEDULE_KINDS, "start", "exact", "ends"):
                 schedule.pop(key, None)
+
+
+def _drop_old_rows(tables: Any, name: str, key: str) -> None:
+    """A new path replaces a table's rows, and new rows no longer come from its file."""
+    if not isinstance(tables, dict):
+        return
+    if key == "path":
+        tables.pop(name, None)
+    elif key in ("x", "y") and isinstance(tables.get(name), dict):
+        tables[name].pop("path", None)
+        tables[name].pop("read_from", None)

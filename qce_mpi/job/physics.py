@@ -1,17 +1,22 @@
 """Turns a job's [model] and [fields] into a model."""
 
+from typing import Any
+
 from qce_mpi.algebra.continuity import check_continuous
 from qce_mpi.algebra.graph import Node, call, constant, in_order, substitute
 from qce_mpi.algebra.polynomial import expand
 from qce_mpi.algebra.stages import KINKS
+from qce_mpi.algebra.tokens import names_in
 from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.long_range import long_range_terms
 from qce_mpi.job.named_density import named_density
+from qce_mpi.job.references import texts_in
 from qce_mpi.job.schema import FieldSection, Job, Start, field_names, starts_of
 from qce_mpi.job.vocabulary import Place, Reading, Vocabulary
 from qce_mpi.model.fields import GIVEN, TIME, CrossMobility, Field
 from qce_mpi.model.mobility import SLACK, lowest_eigenvalue
 from qce_mpi.model.model import Model
+from qce_mpi.model.named import POTENTIALS
 
 UNSOUND_MOBILITIES = (
     "The matrix of mobilities is not positive semidefinite{where}, so the energy could rise. Lower "
@@ -124,7 +129,28 @@ def readings_by_case(job: Job) -> list[Reading]:
     for start in starts_of(job):
         if start.keys.expression is not None:
             start_formula(start, words)
-    return words.readings
+    # A built-in word may be meant as itself in one formula, whatever another formula means by it.
+    written = written_names(job) if words.readings else set()
+    return [
+        reading._replace(is_ambiguous=True)
+        if reading.is_built_in and reading.meant in written
+        else reading
+        for reading in words.readings
+    ]
+
+
+def written_names(job: Job) -> set[str]:
+    """The names in all of a job's formulas and quoted numbers, as they are spelled there."""
+    section = job.model
+    potential = POTENTIALS[section.potential].formula if section.potential in POTENTIALS else ""
+    formulas: list[Any] = [section.energy or potential or section.potential, section.mobility]
+    formulas += [*section.definitions.values(), *(derived.typed for derived in job._derived)]
+    formulas += [start.keys.expression for start in starts_of(job)]
+    formulas += [[term.of, term.kernel] for term in section.long_range or ()]
+    formulas += [section.elasticity and section.elasticity.misfit]
+    for field in job.fields.values():
+        formulas += [field.mobility, field.source, *(field.cross_mobility or {}).values()]
+    return {name for text in texts_in(formulas) for name in names_in(text)}
 
 
 def clashes(job: Job) -> list[str]:

@@ -16,7 +16,7 @@ from qce_mpi.job.overrides import key_path, normalised, with_overrides
 from qce_mpi.job.physics import clashes
 from qce_mpi.job.references import find_derived, resolved_constants
 from qce_mpi.job.schema import Job, starts_of
-from qce_mpi.job.tables import read_rows
+from qce_mpi.job.tables import path_to_read, read_rows
 from qce_mpi.storage.folder import JOB_HEADER
 from qce_mpi.storage.text import UNDECODED, open_text, printable
 
@@ -79,17 +79,16 @@ def _with_files(data: dict[str, Any], folder: Path, overrides: Mapping[str, Any]
     def located(key: str, path: str) -> str:
         """A path typed on the command line is the shell's, if there is such a file."""
         path = os.path.expanduser(path)
-        is_typed = key in typed and os.path.exists(path)
+        is_typed = not typed.isdisjoint((key, f"{key}.path")) and os.path.exists(path)
         return os.path.abspath(path if is_typed else folder / path)
 
     model = data.get("model")
     tables = model.get("tables") if isinstance(model, dict) else None
     tables = tables if isinstance(tables, dict) else {}
     for name, table in tables.items():
-        path = table.get("path") if isinstance(table, dict) and "x" not in table else table
-        if isinstance(path, str | Path):
+        if (path := path_to_read(table)) is not None:
             key = f"model.tables.{name}"
-            tables[name] = read_rows(Path(located(key, str(path))), key)
+            tables[name] = read_rows(Path(located(key, path)), key)
     job = _validated(data)
     for start in starts_of(job):
         if start.keys.path is not None:

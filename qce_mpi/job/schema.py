@@ -66,7 +66,8 @@ class GridSection(Section):
 
 
 class Table(Section):
-    path: str | None = None  # that the rows came from
+    path: str | None = None
+    read_from: str | None = None  # The rows came from here, so another path has been edited in.
     x: list[float]
     y: list[float]
 
@@ -104,6 +105,7 @@ class ModelSection(Section):
     constants: dict[str, Number] = {}
     definitions: dict[str, Formula] = {}
     tables: dict[str, Table] = {}
+    case_sensitive: bool | None = None
     long_range: Annotated[list[LongRangeSection], Listed, Field(max_length=16)] | None = None
     elasticity: Elasticity | None = None
 

@@ -13,6 +13,16 @@ MOST_ROWS = 10_000
 _LARGEST_FILE = 2**22
 
 
+def path_to_read(table: Any) -> str | None:
+    """The file of an unchecked table, unless the table already holds the rows from that path."""
+    path = table
+    if isinstance(table, dict):
+        path = table.get("path")
+        if "x" in table and table.get("read_from", path) == path:
+            return None
+    return str(path) if isinstance(path, str | Path) else None
+
+
 def read_rows(path: Path, label: str) -> dict[str, Any]:
     """Sorted, and without repeats."""
     try:
@@ -24,6 +34,7 @@ def read_rows(path: Path, label: str) -> dict[str, Any]:
         if (kind := kind_of(path)) is not TEXT:
             raise InputError(f"{path} is {kind.name}. Save the table as text, such as CSV.")
         text = DelimitedText(path)
+        text.refuse_numbered_header()
         if text.shape[1] != 2:
             raise InputError(
                 f"{path} has {text.shape[1]} column{'s' * (text.shape[1] > 1)}. Keep two: the "
@@ -40,7 +51,7 @@ def read_rows(path: Path, label: str) -> dict[str, Any]:
         ) from None
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
-    return {"path": str(path), "x": x.tolist(), "y": y.tolist()}
+    return {"path": str(path), "read_from": str(path), "x": x.tolist(), "y": y.tolist()}
 
 
 def check_rows(x: list[float], y: list[float]) -> None:

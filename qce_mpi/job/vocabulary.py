@@ -41,21 +41,34 @@ class Reading(NamedTuple):
     label: str
     typed: str
     meant: str
-    is_ambiguous: bool  # since the formula has both spellings
+    is_ambiguous: bool  # since both spellings are written
+    is_built_in: bool  # The typed word has a meaning of its own, as t has.
 
     def describe(self) -> str:
+        if self.typed in GIVEN:
+            meaning = "the time" if self.typed == TIME else "a coordinate"
+            remedy = (
+                f"If {self.typed} is {meaning}, set model.case_sensitive = true; if it is "
+                f"{self.meant}, respell it."
+            )
+            if self.typed != TIME:
+                remedy += " If it is the field, give that another name, as in [fields.c]."
+            if self.is_ambiguous:
+                return (
+                    f"{self.label}: the job has both {self.typed} and {self.meant}, so "
+                    f"{self.typed} could be either that or {meaning}. {remedy}"
+                )
+            return f"{self.label}: {self.typed} is read as {self.meant}, not as {meaning}. {remedy}"
         if not self.is_ambiguous:
-            remedy = f"rename {self.meant}" if self.typed in GIVEN else "declare it"
             return (
                 f"{self.label}: {self.typed} is read as {self.meant}, which differs only in letter "
-                f"case. Respell it, or {remedy} if it is something else."
+                "case. Respell it, or declare it if it is something else."
             )
-        if self.typed in GIVEN:
+        if self.is_built_in:
             return (
-                f"{self.label} has both {self.typed} and the constant {self.meant}. If "
-                f"{self.typed} is {'the time' if self.typed == TIME else 'a coordinate'}, rename "
-                "the constant; if it is the field, give that another name, as in [fields.c]; or "
-                "else respell it."
+                f"{self.label}: the job has both {self.typed} and {self.meant}, and the built-in "
+                f"{self.typed} has no meaning where it stands. If it is {self.meant}, respell it; "
+                "if not, set model.case_sensitive = true to be told what may stand there."
             )
         if self.meant in (*GIVEN, *PI):
             return (
@@ -93,6 +106,7 @@ class Vocabulary:
             Place.DEFINITION: symbols | axes | {TIME},
         }
         self._constants = set(section.constants)
+        self._is_case_sensitive = bool(section.case_sensitive)
         numbers = parameters_of(section) | section.constants
         self._names = {name: variable(name) for name in fields}
         for kind in derivatives(ndim)[1:] if len(fields) == 1 else ():
@@ -109,8 +123,11 @@ class Vocabulary:
         if not isinstance(text, str):
             return constant(text)
         parsed = self._parse(text, label, place)
+        built_in = {*GIVEN, *SYMBOLS}
+        if place is Place.KERNEL:
+            built_in.update(self._waves)
         for typed, meant in parsed.by_case.items():
-            reading = Reading(label, typed, meant, is_ambiguous=meant in parsed.spelled)
+            reading = Reading(label, typed, meant, meant in parsed.spelled, typed in built_in)
             if reading not in self.readings:
                 self.readings.append(reading)
         return parsed.node
@@ -134,8 +151,8 @@ class Vocabulary:
         if place is Place.KERNEL:
             names = {name: variable(name) for name in self._waves} | names
             exact = frozenset(self._waves) - self._constants
-        elif place is not Place.START:
-            # Before a model could use them, t and x were read as a constant T or X. They still are.
+        elif place is not Place.START and not self._is_case_sensitive:
+            # A job may write t or x for its constant T or X, if it does so throughout.
             exact = frozenset(name for name in GIVEN if names.get(name) is variable(name))
             names = {
                 n: node
@@ -156,6 +173,7 @@ class Vocabulary:
             declaring=declaring
             + ("." if place is Place.START else ", or a field as [fields.{name}]."),
             exact=exact,
+            is_case_sensitive=self._is_case_sensitive,
             size=len(self.fields),
         )
 

@@ -73,6 +73,7 @@ def restarted_job(
             raise InputError(
                 f"{error}\nMend {folder.job}, or remove it to use the checkpoint's copy."
             ) from error
+        _mark_edited_tables(latest, before, folder)
     if latest.parallel.process_grid and math.prod(latest.parallel.process_grid) != ranks:
         latest.parallel.process_grid = None
     if latest.model.delta == DELTA_EPSILON / latest.model.epsilon:
@@ -88,3 +89,14 @@ def restarted_job(
     if len(job.grid.shape) != len(before.grid.shape):
         raise InputError("A restart cannot change the number of axes. Keep that of grid.shape.")
     return job
+
+
+def _mark_edited_tables(latest: Job, before: Job, folder: RunFolder) -> None:
+    """Where a job.toml has no read_from, its checkpoint tells which file the rows came from."""
+    for name, table in latest.model.tables.items():
+        earlier = before.model.tables.get(name)
+        if earlier is None or table.read_from is not None or table.path in (None, earlier.path):
+            continue
+        if (table.x, table.y) == (earlier.x, earlier.y):
+            table.read_from = earlier.path or ""
+            table.path = str(folder.path / os.path.expanduser(table.path or ""))

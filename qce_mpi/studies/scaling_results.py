@@ -12,7 +12,7 @@ from qce_mpi.algebra.stages import TABLEAUS
 from qce_mpi.analysis.traffic import Load, count_traffic, projected_seconds
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
-from qce_mpi.job.reading import load_job
+from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
 from qce_mpi.model.split import split_energy
 from qce_mpi.parallel.stopwatch import KINDS
@@ -37,7 +37,7 @@ def collect(home: Path, latency: float, bandwidth: float) -> dict[str, Any]:
         with contextlib.suppress(InputError):
             status = read_status(home / entry["name"])
         if "timing" in status:
-            job = load_job(home / f"{entry['name']}.toml")
+            job = stored_job((home / f"{entry['name']}.toml").read_text(encoding="utf-8"))
             measured.setdefault(entry["mode"], []).append((job, _point(job, status)))
         else:
             numbers["missing"].append(entry["name"])

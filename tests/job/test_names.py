@@ -175,3 +175,73 @@ def test_a_branch_may_change_a_constant_that_the_start_used(tmp_path):
         tmp_path / "a", {"model.constants.c0": 0.2, "time.end": 0.02}, tmp_path / "b"
     )
     assert result.fields()["u"].mean() == pytest.approx(0.1, abs=0.01)
+
+
+HEATED = {"energy": "T*c^2 + grad2(c)", "constants": {"T": 3}}
+FED = {"c": {"source": "t/100"}}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"model": HEATED, "fields": FED},
+        {"model": {"constants": {"T": 3, "L": "2*T"}}, "fields": FED},
+        {"model": {"constants": {"T": 3}}, "fields": FED, "time__end": "T"},
+        {"model": {"potential": "X*u^2", "mobility": "1 + x", "constants": {"X": 3}}},
+        {"model": {"energy": "y*u^2", "constants": {"Y": 3}}, "grid__length": "Y"},
+        {
+            "model": {"energy": "c^2 + u", "mobility": "U", "constants": {"U": 3}},
+            "fields": {"c": {}},
+        },
+        {"model": {"energy": "Lap*u^2", "mobility": "lap", "constants": {"Lap": 3}}},
+        {
+            "model": {
+                "energy": "K*u^2",
+                "constants": {"K": 3},
+                "definitions": {"g": "k^2"},
+                "long_range": [{"kernel": "g"}],
+            }
+        },
+    ],
+)
+def test_a_built_in_word_beside_its_capital_in_another_formula_is_refused(keys):
+    with pytest.raises(qce_mpi.InputError, match="the job has both .*case_sensitive = true"):
+        runs.job(**keys)
+
+
+def mean_gained(job):
+    with qce_mpi.Simulation(job) as simulation:
+        before = simulation.fields["c"].mean()
+        simulation.run()
+        return simulation.fields["c"].mean() - before
+
+
+def test_time_beside_a_temperature():
+    job = runs.job([9], 2.0, model=HEATED | {"case_sensitive": True}, fields=FED)
+    assert mean_gained(job) == pytest.approx(2.0**2 / 200)
+    assert model_warnings(job) == []
+    with pytest.raises(qce_mpi.InputError, match="unknown name 'w'"):
+        runs.job(model={"energy": "w*u^2", "constants": {"W": 3}, "case_sensitive": True})
+
+
+def test_a_job_that_only_writes_t_means_its_constant():
+    job = runs.job([9], 2.0, model=HEATED | {"energy": "t*c^2 + grad2(c)"}, fields=FED)
+    assert mean_gained(job) == pytest.approx(2.0 * 3 / 100)
+    assert "t is read as T, not as the time" in model_warnings(job)[0]
+
+
+@pytest.mark.parametrize(
+    "keys", [{"model": {"definitions": {"T": "3"}}}, {"fields": FED | {"T": {}}, "model": {}}]
+)
+def test_t_is_the_time_beside_a_definition_or_a_field(keys):
+    keys = {"fields": FED} | keys | {"model__energy": HEATED["energy"]}
+    assert mean_gained(runs.job([9], 2.0, **keys)) == pytest.approx(2.0**2 / 200)
+
+
+def test_a_folder_with_t_and_its_capital_goes_on_as_it_began(tmp_path):
+    text = runs.job([9], model=HEATED, fields={"c": {"source": "T/100"}}).to_toml()
+    (tmp_path / "job.toml").write_text(JOB_HEADER + text.replace("T/100", "t/100"))
+    before = qce_mpi.run(tmp_path / "job.toml", tmp_path / "run").fields()["c"].mean()
+    after = qce_mpi.restart(tmp_path / "run", {"time.end": 2}).fields()["c"].mean()
+    assert after - before == pytest.approx(3 / 100)
+    assert "has both t and T" in (tmp_path / "run" / "run.log").read_text()

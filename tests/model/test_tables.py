@@ -160,3 +160,88 @@ def test_a_spoilt_first_row_is_not_taken_for_a_title(tmp_path, cell):
     path.write_text(f"x,G\n{cell},2\n{rows}")
     with pytest.raises(qce_mpi.InputError, match="line 2: .*Mend or fill"):
         runs.job(**keys)
+
+
+GIBBS = [(n / 20, -21000 - 7 * (n - 9) ** 2) for n in range(1, 20)]
+
+
+def gibbs_text(row):
+    return "".join(row.format(x=x, percent=round(100 * x), y=y) + "\n" for x, y in GIBBS)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("0,1\n" + gibbs_text("{x},{y}"), "line 1: .*pandas"),
+        ("0\t1\n" + CSV.replace(",", "\t"), "line 1: .*pandas"),
+        (",0,1\n" + gibbs_text("{percent},{x},{y}"), "index=False"),
+        (gibbs_text("{percent}\t{y:,}"), "line 1: .*-21,448 may group thousands"),
+        (gibbs_text('{percent},"{y:,}"'), "may group thousands"),
+        (gibbs_text("{percent};{y:,}").replace(",", "."), "may group thousands"),
+        ("1\t-1 200\n2\t-900\n3\t-800\n4\t-900\n", "line 1: .*thousands in groups"),
+        ("about 1,12\n2,9\n3,8\n4,9\n", "line 1: 'about 1' is not a number"),
+        (gibbs_text("{percent}%,{y}"), "line 1: '5%' is a percentage"),
+        ("x;G\n" + gibbs_text("{percent}%;{y} J"), "line 2: '5%' is a percentage"),
+    ],
+    ids=range(10),
+)
+def test_text_that_could_be_misread_is_refused_by_its_cause(tmp_path, content, cause):
+    with pytest.raises(qce_mpi.InputError, match=cause):
+        tabulated(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "rows"),
+    [
+        ("source; a database\n" * 70 + gibbs_text("{x},{y}"), GIBBS),
+        ("0e0,1\n" + gibbs_text("{x},{y}"), [(0, 1), *GIBBS]),
+        ("0,1\n1,0.5\n2,0.25\n3,0.125\n", [(0, 1), (1, 0.5), (2, 0.25), (3, 0.125)]),
+        ("1\t-21,4430\n2\t-21,542\n3\t5\n", [(1, -21.443), (2, -21.542), (3, 5)]),
+        ("0,5\t-21,443\n2\t-21,542\n3\t5\n", [(0.5, -21.443), (2, -21.542), (3, 5)]),
+    ],
+    ids=range(5),
+)
+def test_text_that_shows_its_meaning_is_read(tmp_path, content, rows):
+    table = tabulated(tmp_path, content).model.tables["G"]
+    assert list(zip(table.x, table.y, strict=True)) == rows
+
+
+@pytest.mark.parametrize("how", ["--set", "edited", "edited without read_from"])
+def test_a_branch_uses_the_rows_of_a_changed_path(tmp_path, how):
+    first, other = tmp_path / "first", tmp_path / "other.csv"
+    qce_mpi.run(tabulated(tmp_path, end=0.01), first)
+    np.savetxt(other, np.column_stack([X, WELLS + 3]))
+    overrides, text = {"time.end": 0.02}, (first / "job.toml").read_text()
+    if how == "--set":
+        overrides["model.tables.G.path"] = str(other)
+    else:
+        text = re.sub(r"(?m)^path = .*", 'path = "../other.csv"', text)
+    if how == "edited without read_from":
+        text = re.sub(r"read_from = .*", "", text)
+    (first / "job.toml").write_text(text)
+    with pytest.raises(qce_mpi.InputError, match="differs in model.tables"):
+        qce_mpi.restart(first, overrides)
+    qce_mpi.restart(first, overrides, tmp_path / "branch")
+    gain = runs.table(tmp_path / "branch")["energy"][0] - runs.table(first)["energy"][-1]
+    assert gain == pytest.approx(3 * 16 * 16)
+    assert qce_mpi.load_job(tmp_path / "branch" / "job.toml").model.tables["G"].path == str(other)
+
+
+def test_a_path_may_be_set_where_the_job_names_only_the_file(tmp_path):
+    table = tabulated(tmp_path).model.tables["G"]
+    keys = {"grid": {"shape": 8}, "time": {"end": 1}, "model": {"tables": {"G": "gone.csv"}}}
+    assert qce_mpi.load_job(keys, {"model.tables.G.path": table.path}).model.tables["G"] == table
+
+
+@pytest.mark.parametrize("is_gone", [True, False])
+def test_a_folder_without_read_from_keeps_its_rows_and_says_so(tmp_path, is_gone):
+    job = tabulated(tmp_path, end=0.01)
+    job.model.tables["G"].read_from = None
+    qce_mpi.run(job, tmp_path / "run")
+    assert "cannot be found" not in (tmp_path / "run" / "run.log").read_text()
+    (tmp_path / "gibbs é.csv").write_text(CSV + "2,3\n")
+    if is_gone:
+        (tmp_path / "gibbs é.csv").unlink()
+    assert qce_mpi.restart(tmp_path / "run", {"time.end": 0.02}).time == 0.02
+    assert qce_mpi.load_job(tmp_path / "run" / "job.toml").model.tables["G"].y == WELLS.tolist()
+    assert "cannot be found" in (tmp_path / "run" / "run.log").read_text()
