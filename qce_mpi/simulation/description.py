@@ -22,6 +22,7 @@ from qce_mpi.simulation.census import check_start, start_warnings
 from qce_mpi.simulation.initial import initial_samples, sample_grid
 from qce_mpi.simulation.peaks import local_peaks, with_peaks
 from qce_mpi.simulation.plan import Plan, choose_backend
+from qce_mpi.simulation.step_limits import preview_warnings
 from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.spectral.layout import along
 from qce_mpi.stepping.problem import Problem, pose
@@ -86,6 +87,7 @@ def dry_run(job: Job, ranks: int) -> str:
     given = {AXES[a]: along(a, coarse.ndim, coarse.points(a)) for a in range(coarse.ndim)}
     given[TIME] = np.zeros(())
     warnings = start_warnings(check_start(job, plan.model, samples | given, kinds), kinds)
+    warnings |= preview_warnings(plan)
     moments = [Moments(float(u.mean()), float(u.std()), float(u.std())) for u in samples.values()]
     peaks = local_peaks(plan.model, samples | given, 0.0, job.time.end)
     moments = with_peaks(moments, peaks, job.time.end)

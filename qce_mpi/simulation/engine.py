@@ -19,6 +19,7 @@ from qce_mpi.simulation.census import check_start, start_warnings
 from qce_mpi.simulation.peaks import local_peaks, with_peaks
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.stall import Stall, StallWatch
+from qce_mpi.simulation.step_limits import StepLimits
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout, row_chunks
 from qce_mpi.stepping.integrator import Integrator, UnsolvedStepError
@@ -54,6 +55,7 @@ class Engine:
                 checks.check_job(job, checkpoint.progress.step, checkpoint.progress.time)
             self.plan = Plan.of(job, team.size, backend)
         self.grid, self.model = self.plan.grid, self.plan.model
+        self._limits = StepLimits(self.plan, team, self.warnings)
         checks.check_memory(self.plan, team, keeps_fields)
         # Closing is collective too, so a rank that fails alone must not get that far.
         with ExitStack() as resources, team.never_hanging():
@@ -85,8 +87,9 @@ class Engine:
         return dict(zip(self.model.names, self.integrator.fields(), strict=True))
 
     def step(self, target: float) -> StepRecord:
+        target, is_at_switch = self._limits.narrow(self.progress, target)
         try:
-            self.record = self.integrator.step(target)
+            self.record = self.integrator.step(target, is_at_switch)
         except UnsolvedStepError as error:
             causes = diagnosis.find_causes(self.job, self.integrator, self.team)
             raise shared(SolverError(" ".join([str(error), *causes]))) from None

@@ -28,6 +28,7 @@ from qce_mpi.stepping.workspace import Needs, Workspace
 
 _PREDICTORS = {2: by_parabola, 4: by_last_stages}
 _MOST_REJECTIONS = 40
+_SHORTEST_STEP = 1e-11  # after a switch, as a share of the time, which could not count much less
 # In shares of the error: 1 would cancel the leading error in time, and 13/8 a pure flip.
 _FILTER_STRENGTH = 1.6
 _MOBILITY_ROUNDING = {True: 1e-6, False: 1e-14}  # by whether the step is in single precision
@@ -132,10 +133,14 @@ class Integrator:
             elastic_energy=now.elastic_energy,
         )
 
-    def step(self, target: float) -> StepRecord:
+    def step(self, target: float, is_at_switch: bool = False) -> StepRecord:
         """One accepted step, no further than `target`. A failure leaves the state as it was."""
         controller, iterations_before = self._controller, self.iterations.total()
         now = copy.copy(self.state.progress)
+        if is_at_switch:  # The steps before a switch say nothing of those after it.
+            first_dt = controller.propose(Pace(), 0.0, math.inf).dt
+            now.pace = Pace(next_dt=max(first_dt, _SHORTEST_STEP * now.time))
+            now.last_dt = now.earlier_dt = 0.0
         self._fields_are_current &= self._keeps_fields
         for rejections in range(_MOST_REJECTIONS):
             proposal = controller.propose(now.pace, now.time, target)
@@ -147,9 +152,9 @@ class Integrator:
                     break
                 now.pace = pace
                 continue
-            stands, now.pace = controller.judge(
-                now.pace, proposal.dt, self._error(found, prediction)
-            )
+            must_be_small = is_at_switch and proposal.dt > _SHORTEST_STEP * now.time
+            error = self._error(found, prediction, must_be_small)
+            stands, now.pace = controller.judge(now.pace, proposal.dt, error)
             if not stands:
                 continue
             if proposal.time <= now.time:
@@ -171,12 +176,14 @@ class Integrator:
             )
         self._give_up(found, proposal)
 
-    def _error(self, found: Solution, prediction: Prediction) -> float | None:
+    def _error(self, found: Solution, prediction: Prediction, must_be_small: bool) -> float | None:
         scales = error_scales(self.problem, self.state.progress, self._controller.tolerance)
         distance, length = (
             math.hypot(*(size / scale for size, scale in zip(sizes, scales, strict=True)))
             for sizes in (found.reading.distances, found.reading.lengths)
         )
+        if must_be_small:  # The rates after a switch may be far above those of the start.
+            return length**2
         return prediction.error(distance, length)
 
     def _transforms(self, iterations: int, is_filtered: bool) -> int:

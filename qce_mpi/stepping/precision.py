@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from qce_mpi.model.fields import TIME
 from qce_mpi.stepping.equation import Evaluation
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.problem import Problem
@@ -18,6 +19,7 @@ _ROUNDING = float(np.finfo(np.float32).eps) / 2
 _GOAL_OVER_ROUNDING = 8.0
 _LOSS_OVER_NOISE = 10.0  # so that the reported energy falls too
 _ENERGY_ACCURACY = 5e-7
+_SHORTEST_STEP = 1e-5  # of t, which a formula is given in single precision too
 _PATIENCE = 6  # iterations without a better residual, after which single precision has stalled
 _LONGEST_WAIT = 256  # steps
 
@@ -30,6 +32,7 @@ def single_goal(problem: Problem, progress: Progress, goal: Goal, dt: float) -> 
         for moments, field in zip(progress.fields, problem.fields, strict=True)
     )
     is_tight = goal.residual < _GOAL_OVER_ROUNDING * _ROUNDING * magnitude
+    is_tight |= TIME in problem.model.given and dt < _SHORTEST_STEP * progress.time
     expected_loss = caution.dissipation * dt / progress.last_dt if progress.last_dt else math.inf
     is_near_rest = not expected_loss > 3 * _LOSS_OVER_NOISE * caution.energy_noise
     if is_tight or is_near_rest or progress.step < caution.double_until:
