@@ -1,0 +1,42 @@
+"""Runs random jobs against an independent reference, and restarts each in the middle.
+
+It prints a line for each job as it ends, and a failing job as TOML.
+"""
+
+import argparse
+import os
+import re
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from tests.random_jobs.campaign import job_text, verdicts
+from tests.random_jobs.generator import random_case
+from tests.support.machine import BACKENDS
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int, help="the first seed")
+    parser.add_argument("count", type=int, nargs="?", default=1)
+    parser.add_argument("--skip", type=Path, help="earlier output, whose passed seeds are left out")
+    arguments = parser.parse_args()
+
+    seeds = set(range(arguments.first, arguments.first + arguments.count))
+    if arguments.skip:
+        seeds -= set(map(int, re.findall(r"^passed (\d+)", arguments.skip.read_text(), re.M)))
+    failed = []
+    for case, faults, summary in verdicts([random_case(seed, BACKENDS) for seed in sorted(seeds)]):
+        layout = f"{' x '.join(map(str, case.shape))} on {case.ranks}"
+        print(f"{'FAILED' if faults else 'passed'} {case.seed}: {layout}, {summary}", flush=True)
+        if faults:
+            failed.append(case.seed)
+            print(*(f"  {fault}" for fault in faults[:5]), job_text(case), sep="\n", flush=True)
+    print(f"{len(seeds) - len(failed)} of {len(seeds)} jobs passed. Failed: {sorted(failed)}")
+    return 1 if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
