@@ -42,8 +42,7 @@ def verdicts(cases):
 
 def _one_launch(cases, home):
     """It ends early with a job that hangs or crashes."""
-    tasks = [f"{case.seed}:{case.restart_fraction}" for case in cases]
-    words = ["-m", "mpi4py", "-m", "tests.random_jobs.worker", home, *tasks]
+    words = ["-m", "mpi4py", "-m", "tests.random_jobs.worker", home, *(case.seed for case in cases)]
     process = launch.start(*words, ranks=cases[0].ranks)
     try:
         for case in cases:

@@ -62,7 +62,7 @@ class Case:
     solver: dict = field(default_factory=dict)
     parallel: dict = field(default_factory=dict)
     ranks: int = 1
-    restart_fraction: float = 0.5
+    restart_time: float = 0.0
     length_unit: float = 1.0
     time_unit: float = 1.0
     density_unit: float = 1.0
@@ -98,7 +98,11 @@ class Case:
             },
             "solver": self.solver,
             "parallel": self.parallel,
-            "output": {"snapshots": {"at": []}},
+            "output": {
+                "snapshots": {"at": []},
+                "analysis": {"per_decade": 1, "exact": False},
+                "checkpoints": {"at": [self.restart_time * self.time_unit]},
+            },
         }
         if self.temperature:
             job["noise"] = {"temperature": self.temperature * self.energy_unit, "seed": self.seed}

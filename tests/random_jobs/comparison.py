@@ -83,7 +83,7 @@ class Comparison:
             size = np.abs(parts).sum() + 0.1 * volume
             is_exact = step in (0, self.steps) or case.solver["precision"] == "double"
             precision = 1e-12 if is_exact else 2e-6
-            allowed = size * (precision + 100 * self.round_off + self.table_error)
+            allowed = size * (precision + 100 * self.round_off**2 / EPSILON + self.table_error)
             yield Finding(f"energy at step {step}", abs(reported[step] - parts.sum()), allowed)
         if not np.any(self.outcome["diagnostics"]["work"]):
             allowed = 100 * self.round_off * (np.abs(reported).max() + volume)

@@ -8,9 +8,10 @@ from tests.random_jobs.case import Case, Field, Term
 
 # Compiling a new form of job takes longer than running it, so consecutive seeds share their form.
 # They differ in their numbers, sizes, back ends and ranks.
-FAMILY_SIZE = 5
+FAMILY_SIZE = 4
 RANK_WEIGHTS = {1: 45, 2: 25, 3: 12, 4: 9, 5: 3, 6: 6}
 MOST_UNKNOWNS = 256
+MOST_STEPS = 2000  # A job that needs more has stalled.
 
 
 class Draw:
@@ -110,7 +111,9 @@ def _steps(draw):
         time["dt"] = draw.log_number(0.01, 0.1)
         time["end"] = time["dt"] * draw.number(90, 130)
     time["order"] = draw.order
-    draw.case.restart_fraction = draw.number(0.1, 0.9)
+    time["max_steps"] = MOST_STEPS
+    has_short_steps = "dt" in time or "max_dt" in time
+    draw.case.restart_time = time["end"] * draw.number(0.2, 0.9 if has_short_steps else 0.4)
     if draw.has_noise:
         draw.case.temperature = 1e-4 * draw.signal**2
 

@@ -1,7 +1,7 @@
 """Runs random jobs in the product, on the ranks of one launch.
 
-It is given a folder, and tasks SEED:FRACTION. For each it reads SEED.toml, restarts it after that
-fraction of its steps, and writes SEED.pickle. It judges nothing, so no rank waits for the reference.
+It is given a folder and seeds. For each seed it runs SEED.toml, restarts it from the middle, and
+writes SEED.pickle. It judges nothing, so that no rank waits for the reference.
 """
 
 import pickle
@@ -15,7 +15,6 @@ from mpi4py import MPI
 
 import qce_mpi
 
-MOST_STEPS = 3000
 WORLD = MPI.COMM_WORLD
 
 
@@ -34,36 +33,34 @@ def watched_run(job, folder, comm):
     return result, whole
 
 
-def outcome_of(path, restart_fraction, folder):
-    def job(**overrides):
-        return qce_mpi.load_job(path, {"time.max_steps": MOST_STEPS} | overrides)
-
-    unbroken, states = watched_run(job(), folder / "unbroken", WORLD)
-    middle = max(1, int(restart_fraction * unbroken.step))
-    qce_mpi.run(job(**{"time.max_steps": middle}), folder / "restarted")
-    restarted = qce_mpi.restart(folder / "restarted", {"time.max_steps": MOST_STEPS})
+def outcome_of(path, folder):
+    job = qce_mpi.load_job(path)
+    unbroken, states = watched_run(job, folder / "run", WORLD)
+    outcome = {"state": unbroken.state, "states": states}
+    if unbroken.state != "finished":
+        return outcome | {"diagnostics": unbroken.diagnostics}
+    if WORLD.rank == 0:
+        outcome |= {"diagnostics": unbroken.diagnostics, "fields": unbroken.fields()}
+        # Without its last checkpoint, the run is as one that was killed after the middle one.
+        _middle, last = sorted(unbroken.folder.glob("checkpoints/*.h5"))
+        last.unlink()
+    WORLD.barrier()
+    restarted = qce_mpi.restart(unbroken.folder)
     if WORLD.rank > 0:
         return None
-    outcome = {
-        "state": unbroken.state,
-        "states": states,
-        "diagnostics": unbroken.diagnostics,
-        "fields": unbroken.fields(),
-        "restarted_diagnostics": restarted.diagnostics,
-        "restarted_fields": restarted.fields(),
-    }
-    if job().noise:  # The reference cannot draw the same numbers, but any layout must.
-        plain = {"parallel.process_grid": "auto", "parallel.backend": "ducc0"}
-        outcome["serial_states"] = watched_run(job(**plain), folder / "serial", MPI.COMM_SELF)[1]
+    outcome["restarted_diagnostics"] = restarted.diagnostics
+    outcome["restarted_fields"] = restarted.fields()
+    if job.noise:  # The reference cannot draw the same numbers, but any layout must.
+        job = qce_mpi.load_job(path, {"parallel.process_grid": "auto", "parallel.backend": "ducc0"})
+        outcome["serial_states"] = watched_run(job, folder / "serial", MPI.COMM_SELF)[1]
     return outcome
 
 
-def main(home, *tasks):
-    for task in tasks:
-        seed, restart_fraction = task.split(":")
+def main(home, *seeds):
+    for seed in seeds:
         folder, began = Path(home, seed), time.perf_counter()
         try:
-            outcome = outcome_of(folder.with_suffix(".toml"), float(restart_fraction), folder)
+            outcome = outcome_of(folder.with_suffix(".toml"), folder)
         except qce_mpi.QceError as error:
             outcome = {"error": f"{type(error).__name__}: {error}"}
         if WORLD.rank == 0:
