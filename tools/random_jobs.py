@@ -6,6 +6,7 @@ It prints a line for each job as it ends, and a failing job as TOML.
 import argparse
 import os
 import re
+import signal
 import sys
 from pathlib import Path
 
@@ -24,6 +25,7 @@ def main() -> int:
     parser.add_argument("--skip", type=Path, help="earlier output, whose passed seeds are left out")
     arguments = parser.parse_args()
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the ranks end too
     seeds = set(range(arguments.first, arguments.first + arguments.count))
     if arguments.skip:
         seeds -= set(map(int, re.findall(r"^passed (\d+)", arguments.skip.read_text(), re.M)))

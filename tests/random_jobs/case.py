@@ -28,8 +28,9 @@ class Field:
 class Term:
     """A part of the energy density.
 
-    `nyquist` is its energy on the Nyquist modes, in nx(a), ny(a) and nz(a). `expanded` is its
-    density for the reference, if the job's has the derivative of anything but a field.
+    `nyquist` is its energy on the Nyquist modes. It is in wx(a), wy(a) and wz(a) if the term is
+    isotropic, and else in nx(a), ny(a) and nz(a). `expanded` is its density for the reference, if
+    the job's has the derivative of anything but a field.
     """
 
     density: str
@@ -56,6 +57,7 @@ class Case:
     long_range: list[tuple[str, str]] = field(default_factory=list)  # the expression, its kernel
     elasticity: dict | None = None
     tables: dict[str, Table] = field(default_factory=dict)
+    distinct_axis: str | None = None  # whose gradient coefficient varies unlike the others'
     temperature: float = 0.0
     switch_times: list[float] = field(default_factory=list)  # where a formula turns sharply
     time: dict = field(default_factory=dict)

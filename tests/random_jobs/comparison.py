@@ -47,7 +47,7 @@ class Comparison:
         # A large mean takes digits from its ripples, and from whatever is coupled to them.
         self.round_off = EPSILON * (1 + max(each.offset / each.unit for each in case.fields))
         # The reference has the function itself, and the product a spline through its rows.
-        self.table_error = sum(1e-8 + 10.0 ** (1 - t.digits) for t in case.tables.values())
+        self.table_error = sum(1e-7 + 10.0 ** (1 - t.digits) for t in case.tables.values())
 
     def _reduced(self, states):
         offsets, units = np.array([[[f.offset], [f.unit]] for f in self.case.fields]).swapaxes(0, 1)

@@ -185,7 +185,7 @@ def _units(draw):
 def _parallel(draw, backends):
     case, values = draw.case, draw.values
     backend = backends[0] if values.random() < 0.6 else backends[-1]
-    if values.random() < 0.25 and all(case.periodic):
+    if values.random() < 0.25 and all(case.periodic) and case.shape[-1] > 2:
         backend = "fftw"
     case.parallel = {"backend": backend, "exchange": values.choice(["auto", "messages"])}
     if values.random() < 0.7:

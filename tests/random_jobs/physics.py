@@ -18,12 +18,13 @@ def over_axes(draw, template):
     return "(" + " + ".join(template.replace("?", axis) for axis in draw.case.axes) + ")"
 
 
-def add_quadratic(draw, density):
-    """A term that is quadratic in the slopes has the same form on the Nyquist modes."""
-    nyquist = density
-    for axis in draw.case.axes:
-        nyquist = nyquist.replace(f"d{axis}(", f"n{axis}(")
-    draw.case.terms.append(Term(density, nyquist))
+def add_squared_gradient(draw, weight, u):
+    nyquist = over_axes(draw, f"w?({u})**2")
+    draw.case.terms.append(Term(f"{weight}*grad2({u})", f"{weight}*{nyquist}"))
+
+
+def add_squared_slope(draw, weight, u, axis):
+    draw.case.terms.append(Term(f"{weight}*d{axis}({u})**2", f"{weight}*n{axis}({u})**2"))
 
 
 def wave(draw):
@@ -138,15 +139,12 @@ POTENTIALS = {
 
 
 def square_gradient(draw, u):
-    kappa = draw.number(0.3, 0.7)
-    draw.case.terms.append(
-        Term(f"{kappa}*grad2({u})", f"{kappa}*{over_axes(draw, f'n?({u})**2')}")
-    )
+    add_squared_gradient(draw, draw.number(0.3, 0.7), u)
 
 
 def orthotropic_gradient(draw, u):
-    squares = (f"{draw.number(0.3, 0.8)}*d{axis}({u})**2" for axis in draw.case.axes)
-    add_quadratic(draw, " + ".join(squares))
+    for axis in draw.case.axes:
+        add_squared_slope(draw, draw.number(0.3, 0.8), u, axis)
     if len(draw.case.axes) > 1:
         first, second = draw.form.sample(draw.case.axes, 2)
         draw.case.terms.append(Term(f"{draw.number(0.02, 0.1)}*d{first}({u})*d{second}({u})"))
@@ -154,9 +152,7 @@ def orthotropic_gradient(draw, u):
 
 def varying_gradient(draw, u):
     kappa = f"{draw.number(0.4, 0.7)}*(0.2 + {coefficient(draw, energy_variables(draw))})"
-    draw.case.terms.append(
-        Term(f"{kappa}*grad2({u})", f"{kappa}*{over_axes(draw, f'n?({u})**2')}")
-    )
+    add_squared_gradient(draw, kappa, u)
 
 
 def anisotropic_gradient(draw, u):
@@ -164,14 +160,14 @@ def anisotropic_gradient(draw, u):
     kappa, squares = draw.number(0.4, 0.7), f"grad2({u})"
     shape = f"(4*{over_axes(draw, f'd?({u})**4')} - 3*{squares}**2)/({squares}**2 + 0.01)"
     density = f"{kappa}*(1 + {draw.number(0.01, 0.04)}*{shape})**2*{squares}"
-    draw.case.terms.append(Term(density, f"{kappa}*{over_axes(draw, f'n?({u})**2')}"))
+    draw.case.terms.append(Term(density, f"{kappa}*{over_axes(draw, f'w?({u})**2')}"))
 
 
 def saturating_gradient(draw, u):
     square_gradient(draw, u)
     weight = draw.number(0.2, 0.8)
     draw.case.terms.append(
-        Term(f"{weight}*sqrt(1 + grad2({u}))", f"{weight / 2}*{over_axes(draw, f'n?({u})**2')}")
+        Term(f"{weight}*sqrt(1 + grad2({u}))", f"{weight / 2}*{over_axes(draw, f'w?({u})**2')}")
     )
 
 
@@ -224,14 +220,22 @@ def gradient_coupling(draw):
     weight = draw.number(0.03, 0.1)
     if draw.form.random() < 0.5:
         weight = f"{weight}*tanh({coefficient(draw, energy_variables(draw))})"
-    add_quadratic(draw, f"{weight}*{over_axes(draw, f'd?({u})*d?({v})')}")
+    slopes, nyquist = (over_axes(draw, f"{kind}?({u})*{kind}?({v})") for kind in "dw")
+    draw.case.terms.append(Term(f"{weight}*{slopes}", f"{weight}*{nyquist}"))
+
+
+def directional_gradient(draw):
+    axis = draw.form.choice(draw.case.axes)
+    weight = f"{draw.number(0.1, 0.3)}*{coefficient(draw, energy_variables(draw))}"
+    add_squared_slope(draw, weight, draw.field().name, axis)
+    draw.case.distinct_axis = axis
 
 
 def gradient_of_expression(draw):
     u, v = draw.field().name, draw.field().name
     weight = draw.number(0.05, 0.3)
     slopes, nyquist = (
-        over_axes(draw, f"({v}*{kind}?({u}) + {u}*{kind}?({v}))**2") for kind in "dn"
+        over_axes(draw, f"({v}*{kind}?({u}) + {u}*{kind}?({v}))**2") for kind in "dw"
     )
     draw.case.terms.append(
         Term(f"{weight}*grad2({u}*{v})", f"{weight}*{nyquist}", f"{weight}*{slopes}")
@@ -348,6 +352,7 @@ PIECES = [
     Piece(gradient_coupling, 3, has_several_fields),
     Piece(first_derivative_coupling, 1, has_several_fields),
     Piece(gradient_of_expression, 1),
+    Piece(directional_gradient, 1),
     Piece(bending, 2),
     Piece(external_field, 2),
     Piece(energy_pulse, 1.5, lambda draw: draw.is_adaptive and draw.order == 2),

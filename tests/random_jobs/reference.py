@@ -3,10 +3,12 @@
 With the derivative D and the Nyquist part N along each axis, so that D'D + N'N = -d^2/dx^2,
 
     E = sum over the points of f(u, D u, N u, lap u, x, t) + g B g / 2,
-    du_i/dt = source_i - sum over j and the axes of (D' M_ij D + N' M_ij N) mu_j,
+    du_i/dt = source_i - sum over j and the axes of (D' M_ij D + mean(M_ij) N'N) mu_j,
 
 where mu is the gradient of E, and B is a long-range kernel. A field that is not conserved has
-M_ii mu_i in place of the sum. All is in reduced units, and fields are shaped (field, ..., point).
+M_ii mu_i in place of the sum. An isotropic energy takes the one operator W, the root of the
+sum of N'N, in place of each axis's N. All is in reduced units, and fields are shaped
+(field, ..., point).
 """
 
 import functools
@@ -53,7 +55,7 @@ class Formula:
     def __init__(self, text, case):
         squares = " + ".join(rf"d{axis}(\1)**2" for axis in case.axes)
         text = re.sub(r"grad2\((\w)\)", f"({squares})", text)
-        text = re.sub(r"\b([dn][xyz]|lap)\((\w)\)", r"\1_\2", text)
+        text = re.sub(r"\b([dnw][xyz]|lap)\((\w)\)", r"\1_\2", text)
         self._code = compile(text, "formula", "eval")
         self._functions = _FUNCTIONS | {name: t.function for name, t in case.tables.items()}
         self.variables = [
@@ -101,9 +103,14 @@ class Reference:
             self._operators[f"d{name}"] = self._along(number, axis.derivative)
             self._operators[f"n{name}"] = self._along(number, axis.nyquist)
             self._operators["lap"] += self._along(number, axis.second_derivative)
-        self._gradient = np.vstack(
-            [matrix for name, matrix in self._operators.items() if name != "lap" and matrix.any()]
-        )
+        self._gradient = np.vstack([self._operators[f"d{name}"] for name in case.axes])
+        nyquist = {name: self._operators[f"n{name}"] for name in case.axes}
+        self._nyquist_squared = sum(matrix @ matrix for matrix in nyquist.values())
+        if not np.any(nyquist.get(case.distinct_axis, 0)):
+            squares, vectors = np.linalg.eigh(self._nyquist_squared)
+            root = (vectors * np.sqrt(np.where(squares > 1e-9, squares, 0))) @ vectors.T
+            nyquist = dict.fromkeys(case.axes, 0 * root) | {"x": root}
+        self._operators |= {f"w{name}": matrix for name, matrix in nyquist.items()}
 
         self._densities = [
             Formula(f"{term.expanded or term.density} + {term.nyquist}", case)
@@ -168,14 +175,17 @@ class Reference:
         values = self._values(time, fields)
         potentials = self._chemical_potentials(values)
         rates = np.zeros_like(fields)
-        for (i, j), mobility in self._mobilities.items():
+        for (i, j), formula in self._mobilities.items():
+            mobility = np.atleast_1d(formula(values))
             if self.case.fields[i].is_conserved:
                 gradient = potentials[j] @ self._gradient.T
                 by_axis = gradient.reshape(*gradient.shape[:-1], -1, fields.shape[-1])
-                flux = by_axis * np.atleast_1d(mobility(values))[..., None, :]
-                rates[i] -= flux.reshape(gradient.shape) @ self._gradient
+                flux = (by_axis * mobility[..., None, :]).reshape(gradient.shape)
+                rates[i] -= flux @ self._gradient
+                mean = mobility.mean(axis=-1, keepdims=True)
+                rates[i] -= mean * (potentials[j] @ self._nyquist_squared)
             else:
-                rates[i] -= mobility(values) * potentials[j]
+                rates[i] -= mobility * potentials[j]
         for i, source in self._sources.items():
             rates[i] += source(values)
         return rates
@@ -192,6 +202,7 @@ class Reference:
         """For each field, the variance that noise adds to a point in unit time, on average."""
         values, count = self._values(time, fields), fields.shape[-1]
         weights = np.sum(self._gradient**2, axis=1).reshape(-1, count).sum(axis=0)
+        weights += np.diag(self._nyquist_squared)
         diagonals = [
             np.mean(self._mobilities[i, i](values) * (weights if each.is_conserved else 1))
             for i, each in enumerate(self.case.fields)
