@@ -1,5 +1,6 @@
 """Runs many random jobs, in one launch for each rank count, and judges each as it ends."""
 
+import json
 import os
 import pickle
 import select
@@ -24,7 +25,9 @@ class Verdict(NamedTuple):
 
 
 def job_text(case):
-    return f"# Ranks: {case.ranks}. Has: {', '.join(case.features)}\n{tomli_w.dumps(case.job())}"
+    """The job file. Its first line has what no key can say, for the worker and for the reader."""
+    machine = {key: getattr(case, key) for key in ("ranks", "ranks_per_node", "has_small_tiles")}
+    return f"# {json.dumps(machine)}\n# {', '.join(case.features)}\n{tomli_w.dumps(case.job())}"
 
 
 def verdicts(cases):

@@ -64,6 +64,8 @@ class Case:
     solver: dict = field(default_factory=dict)
     parallel: dict = field(default_factory=dict)
     ranks: int = 1
+    has_small_tiles: bool = False  # so that a tiny grid is cut up as a large one is
+    ranks_per_node: int = 6
     restart_time: float = 0.0
     length_unit: float = 1.0
     time_unit: float = 1.0

@@ -97,39 +97,34 @@ class Comparison:
             masses = columns[f"mass_{each.name}" if i else "mass"]
             reported = (masses / volume - each.offset) / each.unit
             allowed = 100 * self.round_off
-            yield Finding(f"mass of {each.name}", np.abs(reported - means).max(), allowed)
             if each.is_conserved and not each.source:
                 yield Finding(f"mass drift of {each.name}", np.ptp(means), allowed)
+            elif case.solver["precision"] == "auto":  # A step's change may be in single precision.
+                allowed += 1e-6 * np.abs(np.diff(means)).max()
+            yield Finding(f"mass of {each.name}", np.abs(reported - means).max(), allowed)
 
     def _trajectory(self):
-        case, fields = self.case, self.case.fields
+        """The errors that the job allows its steps add up, and an instability magnifies them."""
+        case, has_fixed_steps = self.case, "dt" in self.case.time
+        per_step = 2 * (case.time.get("tolerance", 0) + case.solver.get("tolerance", 0))
         departures = rms(self.states - self.states[0].mean(axis=-1, keepdims=True))
         ringing = 0
         for first, last in itertools.pairwise(self.marks):
             times, steps = self.times[first : last + 1], last - first
-            floor = 100 * self.round_off * steps
             sizes = np.minimum(departures[: last + 1].max(axis=0), 1)
-            accuracy = 1e-2 * case.time.get("tolerance", 1e-6) * sizes + 100 * EPSILON
-            expected = self.reference.solve(times, self.states[first], accuracy)
+            allowed = np.clip(steps * per_step, 1e-6 * sizes, WEAK_SIGNAL_ERROR * sizes)
+            allowed += 200 * steps * self.round_off
+            expected = self.reference.solve(times, self.states[first], 3e-3 * allowed + 1e-14)
             errors = rms(self.states[first : last + 1] - expected).max(axis=0)
 
-            if "dt" in case.time:
-                local = self._truncation_errors(times, expected)
-                ringing = max(ringing, local.max())
-                allowed = 3 * (local.sum() + ringing)
-            else:
-                allowed = 2 * steps * case.time["tolerance"]
-            solves = 2 * steps * case.solver.get("tolerance", 0)
-            weak = WEAK_SIGNAL_ERROR * sizes
-            if "dt" in case.time:
-                allowed += np.minimum(solves, weak)
-            else:
-                allowed = np.minimum(allowed + solves, weak)
-            allowed += floor + 100 * accuracy * ("dt" in case.time)
-            allowed += 100 * self.table_error * np.minimum(100 * sizes.max(), 1)
+            allowed += 100 * self.table_error * min(100 * sizes.max(), 1)
+            if has_fixed_steps:
+                truncations = self._truncation_errors(times, expected)
+                ringing = max(ringing, truncations.max())  # which an earlier step may have begun
+                allowed += 3 * (truncations.sum() + ringing)
             if np.any(errors > allowed):
                 allowed *= self._amplification(times, expected)
-            for each, error, limit in zip(fields, errors, allowed, strict=True):
+            for each, error, limit in zip(case.fields, errors, allowed, strict=True):
                 yield Finding(f"field {each.name} in steps {first} to {last}", error, limit)
 
     def _truncation_errors(self, times, expected):

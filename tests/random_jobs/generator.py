@@ -9,7 +9,7 @@ from tests.random_jobs.case import Case, Field, Term
 # Compiling a new form of job takes longer than running it, so consecutive seeds share their form.
 # They differ in their numbers, sizes, back ends and ranks.
 FAMILY_SIZE = 4
-RANK_WEIGHTS = {1: 45, 2: 25, 3: 12, 4: 9, 5: 3, 6: 6}
+RANK_WEIGHTS = {1: 55, 2: 25, 3: 8, 4: 6, 5: 2, 6: 4}
 MOST_UNKNOWNS = 256
 MOST_STEPS = 2000  # A job that needs more has stalled.
 
@@ -190,3 +190,5 @@ def _parallel(draw, backends):
     case.parallel = {"backend": backend, "exchange": values.choice(["auto", "messages"])}
     if values.random() < 0.7:
         case.parallel["process_grid"] = values.choice(_process_grids(case))
+    case.has_small_tiles = values.random() < 0.3
+    case.ranks_per_node = values.choice([2, 6, 6])

@@ -4,18 +4,37 @@ It is given a folder and seeds. For each seed it runs SEED.toml, restarts it fro
 writes SEED.pickle. It judges nothing, so that no rank waits for the reference.
 """
 
+import contextlib
+import gc
+import json
 import pickle
 import shutil
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from mpi4py import MPI
 
 import qce_mpi
+from qce_mpi.spectral import tiling
+from tests.support.machine import nodes_of
 
 WORLD = MPI.COMM_WORLD
+
+
+@contextlib.contextmanager
+def machine_of(path):
+    """Plays the machine that the job file's first line describes."""
+    machine = json.loads(path.read_text().splitlines()[0].removeprefix("#"))
+    with contextlib.ExitStack() as stack:
+        if machine["ranks_per_node"] < WORLD.size:
+            stack.enter_context(nodes_of(machine["ranks_per_node"]))
+        if machine["has_small_tiles"]:
+            least = dict.fromkeys(["TILE_NUMBERS", "SLAB_CHUNK", "PENCIL_CHUNK"], 1)
+            stack.enter_context(mock.patch.multiple(tiling, **least))
+        yield
 
 
 def watched_run(job, folder, comm):
@@ -57,10 +76,12 @@ def outcome_of(path, folder):
 
 
 def main(home, *seeds):
+    gc.freeze()  # or every full collection walks all that was imported
     for seed in seeds:
         folder, began = Path(home, seed), time.perf_counter()
         try:
-            outcome = outcome_of(folder.with_suffix(".toml"), folder)
+            with machine_of(folder.with_suffix(".toml")):
+                outcome = outcome_of(folder.with_suffix(".toml"), folder)
         except qce_mpi.QceError as error:
             outcome = {"error": f"{type(error).__name__}: {error}"}
         if WORLD.rank == 0:
