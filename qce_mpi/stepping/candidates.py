@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from qce_mpi.algebra.stages import Tableau
 from qce_mpi.kernels.values import Value, total
+from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.stepping.modes import Mode
 from qce_mpi.stepping.solvers import Iterate, Move
 
@@ -46,7 +47,10 @@ class Candidate:
     def _combined(self, field: int, read: Callable[[int], Value]) -> Value:
         own = range(field, len(self.unknowns), len(self.prediction.last))
         pairs = zip(self.tableau.weights, map(read, own), strict=True)
-        return total([value if weight == 1 else weight * value for weight, value in pairs])
+        # In double precision, so that every kernel finds the same change.
+        return total(
+            [value if weight == 1 else weight * value.to(DOUBLE) for weight, value in pairs]
+        )
 
 
 def filtering(move: Move, prediction: Extrapolation, pull: NDArray) -> Move:

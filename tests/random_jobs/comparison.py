@@ -99,8 +99,6 @@ class Comparison:
             allowed = 100 * self.round_off
             if each.is_conserved and not each.source:
                 yield Finding(f"mass drift of {each.name}", np.ptp(means), allowed)
-            elif case.solver["precision"] == "auto":  # A step's change may be in single precision.
-                allowed += 1e-6 * np.abs(np.diff(means)).max()
             yield Finding(f"mass of {each.name}", np.abs(reported - means).max(), allowed)
 
     def _trajectory(self):

@@ -47,3 +47,10 @@ def test_an_injected_fault_is_caught(tmp_path, message):
 
 def test_a_fault_on_one_rank_stops_all(tmp_path):
     on_ranks(2, stops_and_keeps_the_checkpoints, tmp_path, "the energy is")
+
+
+def test_two_stages_in_single_precision_report_the_mass_that_the_fields_have(tmp_path):
+    keys = {"fields__u": {"conserved": False}, "initial__mean": 0.2, "time__order": 4}
+    result = qce_mpi.run(runs.job((12, 12), 3, output__checkpoints={"steps": 1}, **keys), tmp_path)
+    assert qce_mpi.read_status(tmp_path)["timing"]["single_iterations"] > 0
+    assert result.diagnostics["mass"][-1] == pytest.approx(result.fields()["u"].sum(), rel=1e-13)
