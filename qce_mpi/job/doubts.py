@@ -6,7 +6,7 @@ from pathlib import Path
 from qce_mpi.algebra.graph import ZERO
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model, readings_by_case, written_names
-from qce_mpi.job.schema import Job, ModelSection, starts_of
+from qce_mpi.job.schema import Job, ModelSection, starts_of, takes_long_steps
 from qce_mpi.job.tables import read_rows
 from qce_mpi.model.fields import AXES, GIVEN
 from qce_mpi.model.named import ANISOTROPIES
@@ -41,6 +41,10 @@ def model_warnings(job: Job) -> list[str]:
         warnings.append("model.log_floor is ignored, since the energy has no logarithm.")
     if job.time.filter and (job.time.dt is not None or job.time.order != 2):
         warnings.append("time.filter is ignored: it is for adaptive steps of order 2.")
+    if job.time.accuracy == "statistics" and not takes_long_steps(job.time):
+        warnings.append("time.accuracy is ignored: long steps need order 2, and no time.dt.")
+    elif job.time.change is not None and job.time.accuracy != "statistics":
+        warnings.append('time.change is ignored: it is for time.accuracy = "statistics".')
     return [*warnings, *_about_tables(section), *_about_named_keys(job, used)]
 
 

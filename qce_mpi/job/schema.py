@@ -158,6 +158,8 @@ class TimeSection(Section):
     max_steps: Count | None = None
     filter: bool | None = None
     order: Count = 2
+    accuracy: Annotated[str, one_of("trajectory", "statistics")] = "trajectory"
+    change: Annotated[Positive, Field(ge=1e-4, le=0.5)] | None = None
 
     @model_validator(mode="after")
     def _reachable(self) -> Self:
@@ -169,10 +171,14 @@ class TimeSection(Section):
         return self
 
 
+def takes_long_steps(time: TimeSection) -> bool:
+    return time.accuracy == "statistics" and time.dt is None and time.order == 2
+
+
 class SolverSection(Section):
     place = "solver"
 
-    method: Annotated[str, one_of("anderson", "mann")] = "anderson"
+    method: Annotated[str, one_of("anderson", "mann", "inertial")] = "anderson"
     omega: Annotated[Positive, Field(le=1)] = 0.5
     depth: Annotated[Count, Field(le=30)] | None = None
     tolerance: Positive | None = None
@@ -275,6 +281,8 @@ class Job(Section):
         for key in ("potential", "anisotropy") if self.model.energy is not None else ():
             if data["model"][key] == ModelSection.model_fields[key].default:
                 del data["model"][key]  # it is not in use, and would mislead a reader
+        if "method" not in self.solver.model_fields_set:
+            del data["solver"]["method"]  # The default follows time.accuracy, which may change.
         if self.model.anisotropy == "none" and self.model.anisotropy_form == "paper":
             del data["model"]["anisotropy_form"]
         return data

@@ -21,6 +21,11 @@ class Scales:
     flat: FlatState  # about the field's mean
 
     @property
+    def curvature(self) -> float:
+        """About the potential's, in its wells or at the mean."""
+        return max(abs(self.flat.curvature), 2 * self.energy_density / self.field**2)
+
+    @property
     def fastest_wavelength(self) -> float | None:
         """Of a quench to the middle of the spinodal."""
         return None if self.length is None else 2 * math.pi * math.sqrt(2) * self.length

@@ -47,6 +47,8 @@ def describe_run(plan: Plan, problem: Problem) -> str:
     need = plan.array_bytes() + memory.PROCESS_BYTES
     precision = "mixed precision" if plan.settings.allows_single else "double precision"
     steps = f"dt = {job.time.dt:g}" if job.time.dt else f"tolerance {job.time.tolerance:g}"
+    if plan.settings.change is not None:
+        steps = f"long steps, each a change of {plan.settings.change:g}"
     lines = [
         f"job     {job.name}",
         f"grid    {' x '.join(map(str, grid.shape))} points on "
@@ -55,7 +57,7 @@ def describe_run(plan: Plan, problem: Problem) -> str:
         f"ranks   {px * py} as {layout}, up to {largest_block(grid, (px, py)):,} points each",
         f"memory  at most about {memory.in_words(need)} a rank",
         f"steps   to t = {job.time.end:g} with {steps}, order {job.time.order}; "
-        f"{job.solver.method}, {2 * plan.settings.tableau.stages * sum(plan.split.trips)} "
+        f"{plan.settings.method}, {2 * plan.settings.tableau.stages * sum(plan.split.trips)} "
         f"transforms an iteration ({plan.backend.name}, {precision})",
     ]
     if job.fields:

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from qce_mpi.job.schema import Job
+from qce_mpi.job.schema import Job, takes_long_steps
 from qce_mpi.model.fields import TIME
 from qce_mpi.model.floor import logarithms
 from qce_mpi.model.model import Model
 from qce_mpi.model.split import Split
 from qce_mpi.spectral.transform import Backend
-from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.settings import DEFAULT_CHANGE, Settings
 
 
 class _Tuning(NamedTuple):
@@ -21,13 +21,17 @@ def choose_settings(job: Job, model: Model, split: Split, backend: Backend) -> S
     time, solver = job.time, job.solver
     wants_filter = solver.tolerance is None if time.filter is None else time.filter
     filters = wants_filter and time.dt is None and time.order == 2
-    tuning = _tuning(model, split, filters)
+    tuning, method, change = _tuning(model, split, filters), solver.method, None
+    if takes_long_steps(time):
+        best_method, best_change = _long_step_tuning(model)
+        method = method if "method" in solver.model_fields_set else best_method
+        change = time.change or best_change
     return Settings(
         dt=time.dt,
         tolerance=time.tolerance,
         # While nothing moves, no error warns of what time is about to bring.
         max_dt=time.max_dt or (time.end / 50 if TIME in model.given else None),
-        method=solver.method,
+        method=method,
         omega=solver.omega,
         depth=solver.depth or tuning.depth,
         solver_tolerance=solver.tolerance,
@@ -38,7 +42,21 @@ def choose_settings(job: Job, model: Model, split: Split, backend: Backend) -> S
         filters=filters,
         weighs_by_diagonal=tuning.weighs_by_diagonal,
         residual_per_error=tuning.residual_per_error,
+        change=change,
     )
+
+
+def _long_step_tuning(model: Model) -> tuple[str, float]:
+    """The method, and the typical change of a step."""
+    if _has_constant_mobilities(model):
+        return "inertial", DEFAULT_CHANGE
+    # Inertia needs shifts from the largest mobility, which leave the slow places far behind.
+    # Anderson's smaller shifts let a larger change overshoot the domain of a logarithm.
+    return "anderson", DEFAULT_CHANGE / 3 if logarithms(model.density) else DEFAULT_CHANGE
+
+
+def _has_constant_mobilities(model: Model) -> bool:
+    return all(entry.is_constant for entry in model.mobilities.values())
 
 
 def _tuning(model: Model, split: Split, filters: bool) -> _Tuning:
@@ -47,7 +65,7 @@ def _tuning(model: Model, split: Split, filters: bool) -> _Tuning:
     if not filters:  # what the solve leaves undone rings for ever
         return _Tuning(depth, residual_per_error=0.3)
     # Where the mobility or the curvature spans decades, the energy identity is what ends a solve.
-    if not all(entry.is_constant for entry in model.mobilities.values()):
+    if not _has_constant_mobilities(model):
         return _Tuning(depth=12, residual_per_error=0.3, weighs_by_diagonal=True)
     if logarithms(model.density):
         return _Tuning(depth=6, residual_per_error=0.3, weighs_by_diagonal=True)

@@ -4,8 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.kernels.code import Code
-from qce_mpi.kernels.values import minimum
+from qce_mpi.kernels.values import select
 from qce_mpi.spectral.exchange import Piece
+
+_TILES_AHEAD = 2  # that are prefetched, as measured best
 
 
 def copy_rows(pieces: list[Piece], planes: NDArray, chunk_planes: int, to_planes: bool) -> Code:
@@ -17,9 +19,8 @@ def copy_rows(pieces: list[Piece], planes: NDArray, chunk_planes: int, to_planes
         "tile_stride": [piece.tiles[0, 0].size for piece in pieces],
         "operand_stride": [piece.tiles[0].size for piece in pieces],
         "first_column": starts[:-1],
-        "columns": np.diff(starts),
-        "last_tile": (np.diff(starts) - 1) // width,
-        "last_columns": (np.diff(starts) - 1) % width + 1,
+        "whole_tiles": np.diff(starts) // width,
+        "last_columns": np.diff(starts) % width,
     }
     code = Code(planes.dtype)
     operands, rows, row_length = map(code.integer, planes.shape)
@@ -33,20 +34,28 @@ def copy_rows(pieces: list[Piece], planes: NDArray, chunk_planes: int, to_planes
         tiles = code.pointer(of_peer["address"], planes.dtype)
         tiles += operand * of_peer["operand_stride"] + chunk_start
         plane = code.array(planes) + (operand * rows * row_length + of_peer["first_column"])
-        with code.loop(of_peer["columns"], tile_width) as column:
-            tile = tiles + column / tile_width * of_peer["tile_stride"]
-            count = minimum(of_peer["columns"] - column, tile_width)
-            with code.loop(rows) as row:
-                in_tile, in_plane = tile + row * tile_width, plane + (row * row_length + column)
+        stride, rest = of_peer["tile_stride"], of_peer["last_columns"]
+
+        # A tile's rows are too short for memcpy, and too far from the next for the processor to
+        # fetch them unasked.
+        with code.loop(of_peer["whole_tiles"]) as tile, code.loop(rows) as row:
+            in_tile = tiles + (tile * stride + row * tile_width)
+            in_plane = plane + (tile * tile_width + row * row_length)
+            with code.loop(tile_width, code.lanes) as column:
+                there = (in_tile + column).streamed(ahead=stride * _TILES_AHEAD)
                 if to_planes:
-                    in_plane.copy_from(in_tile, count)
+                    (in_plane + column).store(there.load())
                 else:
-                    in_tile.copy_from(in_plane, count)
-        if not to_planes:
-            # MKL transforms two real columns as one complex one, so the padding's leftovers would
-            # reach the last column.
-            last, used = of_peer["last_tile"], of_peer["last_columns"]
-            with code.loop(rows) as row:
-                padding = tiles + (last * of_peer["tile_stride"] + row * tile_width + used)
-                padding.clear(tile_width - used)
+                    there.store((in_plane + column).load())
+
+        with code.loop(select(rest > 0, rows, 0)) as row:
+            in_tile = tiles + (of_peer["whole_tiles"] * stride + row * tile_width)
+            in_plane = plane + (of_peer["whole_tiles"] * tile_width + row * row_length)
+            if to_planes:
+                in_plane.copy_from(in_tile, rest)
+            else:
+                # MKL transforms two real columns as one complex one, so leftovers in the padding
+                # would reach the last column.
+                in_tile.copy_from(in_plane, rest)
+                (in_tile + rest).clear(tile_width - rest)
     return code

@@ -78,7 +78,9 @@ class Tiling:
     def width(self) -> int:
         """The columns of a tile, the same on every rank: as many as fit, with little padding."""
         columns = self.of_first_rank(self.grid, self.process_grid).columns
-        batch = 2 * _BATCH if columns > 4 * _BATCH else MOST_LANES
+        batch = 2 * _BATCH
+        if columns <= 2 * batch or self.rows * batch > TILE_NUMBERS:
+            batch = MOST_LANES
         batches = max(TILE_NUMBERS // self.rows // batch, 1)
         if columns <= batches * batch:
             return rounded_up(columns, batch)

@@ -23,10 +23,13 @@ class Extrapolation:
     last: NDArray
     earlier: NDArray
     weights: NDArray
+    is_line: bool = False  # so that the earlier change need not be read
 
     def __call__(self, mode: Mode, unknown: int, iterate: Iterate | None = None) -> Value:
         stage, field = divmod(unknown, len(self.last))
         of_last, of_earlier = (mode.code.setting(self.weights[stage, n:]) for n in range(2))
+        if self.is_line:
+            return of_last * mode.read(self.last[field])
         return of_last * mode.read(self.last[field]) + of_earlier * mode.read(self.earlier[field])
 
 

@@ -7,6 +7,7 @@ from qce_mpi.stepping.rounding import coarsely
 from qce_mpi.stepping.settings import Settings
 from qce_mpi.stepping.state import Pace
 
+_LONG_STEP_REJECTED_ABOVE = 3.0  # times the change that is aimed at
 _SNAP = 1e-6  # of a step: a time this near to another is the same time
 _REJECTED_ABOVE = 2.0  # tolerances: the estimate is rough, and a rejection wastes a whole solve
 
@@ -41,8 +42,12 @@ def make_controller(settings: Settings, fastest_rate: float) -> Controller:
         return FixedSteps(settings.dt)
     # The midpoint rule does not damp what it does not resolve, so begin with every mode resolved.
     # The step then doubles as fast as the stiff ones die out.
+    largest_dt = settings.max_dt or math.inf
+    if settings.change is not None:
+        first_dt = 4 * settings.change / fastest_rate
+        return LongSteps(settings.tolerance, first_dt, largest_dt, settings.change)
     first_dt = settings.tolerance ** (1 / 3) / fastest_rate
-    return AdaptiveSteps(settings.tolerance, first_dt, settings.max_dt or math.inf, settings.order)
+    return AdaptiveSteps(settings.tolerance, first_dt, largest_dt, settings.order)
 
 
 class FixedSteps:
@@ -92,9 +97,8 @@ class AdaptiveSteps:
     def judge(self, pace: Pace, dt: float, error: float | None) -> Verdict:
         if error is None:
             return Verdict(stands=True, pace=pace._replace(next_dt=pace.next_dt or self._first_dt))
-        excess = error / self.tolerance
-        factor = coarsely(min(max(0.9 * max(excess, 1e-9) ** self._power, 0.2), 2.0))
-        stands = excess <= _REJECTED_ABOVE
+        stands, factor = self._rate(error)
+        factor = coarsely(min(max(factor, 0.2), 2.0))
         wanted = dt * factor
         if stands and factor >= 1:  # a step cut short by its target says little about longer ones
             wanted = max(wanted, min(pace.next_dt, 4 * dt))
@@ -102,5 +106,28 @@ class AdaptiveSteps:
         wanted = min(wanted, ceiling or math.inf)
         return Verdict(stands, Pace(wanted, ceiling=0.0 if ceiling > 1e3 * wanted else ceiling))
 
+    def _rate(self, error: float) -> tuple[bool, float]:
+        """Whether the step is accepted, and the factor by which the next should be longer."""
+        excess = error / self.tolerance
+        return excess <= _REJECTED_ABOVE, 0.9 * max(excess, 1e-9) ** self._power
+
     def back_off(self, dt: float) -> Pace | None:
         return Pace(next_dt=dt / 2, ceiling=dt / 2)
+
+
+class LongSteps(AdaptiveSteps):
+    """Keeps the typical change of a step near `change`, and is given that in place of an error.
+
+    The typical size of a change d is sum(d^2) / sum(|d|). A vanishing droplet counts by its area
+    there, so a large box, which always has one, takes the steps of a small box.
+    """
+
+    def __init__(self, tolerance: float, first_dt: float, largest_dt: float, change: float) -> None:
+        super().__init__(tolerance, first_dt, largest_dt, order=2)
+        self._change = change
+
+    def _rate(self, error: float) -> tuple[bool, float]:
+        # The root smooths the steps where single events do show, as in a small box.
+        # Steps that grew faster would make the filter feed the stiff modes.
+        excess = error / self._change
+        return excess <= _LONG_STEP_REJECTED_ABOVE, min(max(excess, 1e-9) ** -0.5, 1.5)

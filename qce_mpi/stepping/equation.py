@@ -23,6 +23,8 @@ class Evaluation(NamedTuple):
     mobility_deficit: float  # the mean of min(M, 0), relative to the flat state's
     square: float  # the residual's product with itself, as the solver weighs it
     products: list[float]  # and with each witness
+    squares: list[float]  # of each unknown's residual
+    squared_changes: list[float]  # of each unknown; only a long step measures them
 
     @property
     def is_finite(self) -> bool:
@@ -43,7 +45,8 @@ class Equation:
             problem.grid.size,
             problem.grid.volume * problem.energy_unit,
         )
-        self._programs = StepPrograms(passes, arrays, settings.depth, settings.seed)
+        self._programs = StepPrograms(passes, arrays, settings)
+        self._unknowns = range(len(arrays.spectra.unknowns))
         self._turn = 0  # which of the two arrays of operands holds the old state's
 
     def take_up(self) -> Reading:
@@ -61,6 +64,8 @@ class Equation:
         programs, now = self._programs, self._state.progress
         self._passes.surroundings.set_times(now.time, proposal.time)
         programs.preconditioner.update(proposal.dt, fit)
+        if programs.limiter is not None:
+            programs.limiter.update(fit.minima, fit.own)
         programs.prediction_weights[:], programs.guess_weights[:] = prediction.weights, guess
         return programs.first_guess()
 
@@ -74,22 +79,55 @@ class Equation:
 
     def evaluate(self, move: Move, witnesses: Witnesses) -> Evaluation:
         """Move X, and find its residual, with one reduction."""
+        self.move(move)
+        self._programs.crossing_points(self._turn)()
+        self._programs.closing(witnesses)()
+        return self._evaluation(witnesses)
+
+    def move(self, move: Move, pull: float | None = None) -> None:
+        """Move X, and send it on its way to the points.
+
+        With a `pull` towards the prediction it ends a long step, which `review_last_move` measures.
+        """
         programs = self._programs
-        programs.opening(move)()
+        if pull is None:
+            programs.opening((move, None))()
+        else:
+            programs.pull[0] = pull
+            programs.opening((move, programs.candidate()))()
+
+    def evaluate_and_move(
+        self, witnesses: Witnesses, move: Move, pull: float | None = None
+    ) -> Evaluation:
+        """Find the residual of the X that is on its way, and `move` in the same pass."""
+        programs, filtered = self._programs, None
+        if pull is not None:
+            programs.pull[0], filtered = pull, programs.candidate()
         programs.crossing_points(self._turn)()
-        programs.closing(witnesses)()
+        programs.reopening((witnesses, move, filtered))()
+        return self._evaluation(witnesses)
+
+    def review_last_move(self) -> Reading:
+        self._programs.comparing(1 - self._turn)()
+        return self._passes.gauge.read()
+
+    def _evaluation(self, witnesses: Witnesses) -> Evaluation:
+        programs = self._programs
         sums = programs.sums.collect(self._passes.team)
+        squares = [sums["square", unknown] for unknown in self._unknowns]
         rates, sources = programs.preconditioner.rates, self._passes.problem.sources
         supply = (
             sum(float(rates[field]) * sums["supply", field] for field in sources) / self._points
         )
         return Evaluation(
-            residual=math.sqrt(sums["square"]),
+            residual=math.sqrt(sum(squares)),
             dissipation=self._energy_unit * (sums["outflow"] + supply),
             work=self._energy_unit * (sums["noise"] + supply),
             imbalance=self._energy_unit * sums["imbalance"],
             mobility_deficit=sums["deficit"] / self._points,
-            square=sums["weighted square" if witnesses.weighs_by_diagonal else "square"],
+            square=sums["weighted square"] if witnesses.weighs_by_diagonal else sum(squares),
+            squares=squares,
+            squared_changes=[sums.get(("change", unknown), 0.0) for unknown in self._unknowns],
             products=[sums[place] for place in range(len(witnesses.arrays))],
         )
 
@@ -110,7 +148,7 @@ class Equation:
         It overwrites the old operands and the earlier change, so one of the two must be accepted.
         """
         self._programs.pull[0] = pull
-        self._programs.opening_filtered((move, self._programs.candidate(is_filtered=True)))()
+        self._programs.opening((move, self._programs.candidate(is_filtered=True)))()
         self._programs.keeping(self._turn)()
         return self._passes.gauge.read()
 

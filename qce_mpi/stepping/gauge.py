@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qce_mpi.parallel.team import Team
+from qce_mpi.stepping.limiter import bounded_quantities
+from qce_mpi.stepping.methods import METHODS
 from qce_mpi.stepping.problem import Problem
+from qce_mpi.stepping.settings import Settings
 from qce_mpi.stepping.shifts import Coupling, Curvatures, Shifts, Spread
-from qce_mpi.stepping.sums import Sums
+from qce_mpi.stepping.sums import Minima, Sums
 
 _SINGLE_ROUNDING = float(np.finfo(np.float32).eps) / 2
 
@@ -26,6 +29,7 @@ class Reading(NamedTuple):
     spreads: list[float]  # RMS, from the mean at the start
     distances: list[float]  # RMS, from the prediction
     lengths: list[float]  # RMS, of the change
+    changes: list[tuple[float, float]]  # the sums of |d| and d^2, for a long step's change d
     curvatures: Curvatures
     lowest_argument: float  # of a logarithm with a floor
 
@@ -33,7 +37,7 @@ class Reading(NamedTuple):
 class Gauge:
     """The kernels `measure` and those of `survey_kernels` add to its sums."""
 
-    def __init__(self, problem: Problem, team: Team) -> None:
+    def __init__(self, problem: Problem, team: Team, settings: Settings) -> None:
         self._problem, self._team = problem, team
         self._fields = range(len(problem.fields))
         names: list[Hashable] = ["density", "quadratic", "sensitivity", "work"]
@@ -43,12 +47,24 @@ class Gauge:
         names += [("charge", *key) for key in self._charges]
         for field in self._fields:
             names += [(name, field) for name in ("distance", "length", "mean", "variance")]
+            names += [("changes", field), ("squared changes", field)]
             names += [(kind, n, field) for kind in ("sum", "squares") for n in Shifts._fields]
         names += [("sum", n, pair) for pair in problem.coupled_pairs for n in Coupling._fields]
-        self.sums, self.lowest_argument = Sums(names), np.array([math.inf])
+        self.sums = Sums(names)
+
+        self.bounded = [] if settings.change is None else bounded_quantities(problem)
+        lowest: list[Hashable] = list(range(len(self.bounded)))
+        if settings.change is not None:
+            lowest += [("least", "bulk", field) for field in self._fields]
+        if problem.model.floor is not None:
+            lowest.append("argument")
+        if METHODS[settings.method].needs_maxima:  # Each is found as the least of its negative.
+            lowest += itertools.product(Shifts._fields, self._fields)
+        self.minima = Minima(lowest)
 
     def read(self) -> Reading:
         sums, grid = self.sums.collect(self._team), self._problem.grid
+        minima, floor = self.minima.collect(self._team), self._problem.model.floor
         unit = grid.volume * self._problem.energy_unit
         spreads = [math.sqrt(sums["variance", field]) for field in self._fields]
 
@@ -56,7 +72,13 @@ class Gauge:
             means = [sums["sum", name, field] / grid.size for name in Shifts._fields]
             squares = [sums["squares", name, field] / grid.size for name in Shifts._fields]
             variances = (max(s - m * m, 0.0) for m, s in zip(means, squares, strict=True))
-            return Spread(mean=Shifts(*means), deviation=Shifts(*map(math.sqrt, variances)))
+            maxima = [-minima.get((name, field), math.inf) for name in Shifts._fields]
+            return Spread(
+                mean=Shifts(*means),
+                deviation=Shifts(*map(math.sqrt, variances)),
+                highest=Shifts(*map(max, means, maxima)),
+                least_bulk=min(means[0], minima.get(("least", "bulk", field), math.inf)),
+            )
 
         couplings = {
             pair: Coupling(*(sums["sum", name, pair] / grid.size for name in Coupling._fields))
@@ -75,15 +97,15 @@ class Gauge:
             masses=[grid.volume * sums["mean", field] for field in self._fields],
             spreads=spreads,
             distances=[math.sqrt(sums["distance", field]) for field in self._fields],
-            curvatures=Curvatures([spread(field) for field in self._fields], couplings, charges),
+            curvatures=Curvatures(
+                [spread(field) for field in self._fields],
+                couplings,
+                charges,
+                minima=[minima[place] for place in range(len(self.bounded))],
+            ),
+            changes=[
+                (sums["changes", field], sums["squared changes", field]) for field in self._fields
+            ],
             lengths=[math.sqrt(sums["length", field]) for field in self._fields],
-            lowest_argument=self._lowest_argument(),
+            lowest_argument=math.inf if floor is None else floor.height * minima["argument"],
         )
-
-    def _lowest_argument(self) -> float:
-        floor = self._problem.model.floor
-        if floor is None:
-            return math.inf
-        (lowest,) = -self._team.max(-self.lowest_argument)
-        self.lowest_argument[0] = math.inf
-        return floor.height * float(lowest)

@@ -23,7 +23,7 @@ from qce_mpi.stepping.predictor import Prediction, by_last_stages, by_parabola, 
 from qce_mpi.stepping.problem import pose
 from qce_mpi.stepping.settings import Settings
 from qce_mpi.stepping.state import Caution, Pace, Progress, State, StepRecord
-from qce_mpi.stepping.tolerances import error_scales, step_goal
+from qce_mpi.stepping.tolerances import change_scales, error_scales, step_goal
 from qce_mpi.stepping.workspace import Needs, Workspace
 
 _PREDICTORS = {2: by_parabola, 4: by_last_stages}
@@ -31,7 +31,6 @@ _MOST_REJECTIONS = 40
 _SHORTEST_STEP = 1e-11  # after a switch, as a share of the time, which could not count much less
 # In shares of the error: 1 would cancel the leading error in time, and 13/8 a pure flip.
 _FILTER_STRENGTH = 1.6
-_MOBILITY_ROUNDING = {True: 1e-6, False: 1e-14}  # by whether the step is in single precision
 
 
 class UnsolvedStepError(SolverError):
@@ -53,11 +52,11 @@ class Integrator:
         keeps_fields: bool = False,
     ) -> None:
         layout = transform.layout
-        self._tiling = layout.tiling
+        self._tiling, self._is_long = layout.tiling, settings.change is not None
         self.problem, self._settings = pose(model, layout.grid, progress), settings
         workspace = Workspace(Needs(layout.tiling, self.problem.split, settings))
         self.state = State(progress, **workspace.state())
-        passes = Passes(self.problem, transform, self.state, settings.tableau, workspace)
+        passes = Passes(self.problem, transform, self.state, settings, workspace)
         borrowed, is_noisy = workspace.fields(), model.temperature > 0
         self._predict = standing_still if is_noisy else _PREDICTORS[settings.order]
         self._exact = Exact(passes, np.zeros(borrowed.shape) if keeps_fields else borrowed)
@@ -146,20 +145,26 @@ class Integrator:
             proposal = controller.propose(now.pace, now.time, target)
             prediction = self._predict(now, proposal.dt)
             goal = step_goal(self._settings, self.problem, now, proposal.dt, controller.tolerance)
-            found = self._attempts.solve(now, proposal, prediction, goal)
+            pull = _FILTER_STRENGTH * (prediction.error_share or 0.0) * self._settings.filters
+            if self._is_long:
+                found = self._attempts.solve_long_step(now, proposal, prediction, goal, pull)
+            else:
+                found = self._attempts.solve(now, proposal, prediction, goal)
             if isinstance(found, Failure):
                 if (pace := controller.back_off(proposal.dt)) is None:
                     break
                 now.pace = pace
                 continue
-            must_be_small = is_at_switch and proposal.dt > _SHORTEST_STEP * now.time
-            error = self._error(found, prediction, must_be_small)
+            if self._is_long:
+                error: float | None = self._typical_change(found)
+            else:
+                must_be_small = is_at_switch and proposal.dt > _SHORTEST_STEP * now.time
+                error = self._error(found, prediction, must_be_small)
             stands, now.pace = controller.judge(now.pace, proposal.dt, error)
             if not stands:
                 continue
             if proposal.time <= now.time:
                 break
-            pull = _FILTER_STRENGTH * (prediction.error_share or 0.0) * self._settings.filters
             filtered = self._accept(
                 now, proposal, found, pull, is_at_target=proposal.time == target
             )
@@ -170,7 +175,7 @@ class Integrator:
                 iterations=iterations,
                 residual=found.evaluation.residual,
                 rejections=rejections,
-                transforms=self._transforms(iterations, is_filtered=pull > 0),
+                transforms=self._transforms(iterations, is_filtered=pull > 0 or self._is_long),
                 work=found.work,
                 filtered=filtered,
             )
@@ -186,6 +191,15 @@ class Integrator:
             return length**2
         return prediction.error(distance, length)
 
+    def _typical_change(self, found: Solution) -> float:
+        """Of all fields together, each over its scale."""
+        scales = change_scales(self.problem, self.state.progress, self._controller.tolerance)
+        sizes = squares = 0.0
+        for (size, square), scale in zip(found.reading.changes, scales, strict=True):
+            sizes += size / scale
+            squares += square / scale**2
+        return squares / sizes if sizes else 0.0
+
     def _transforms(self, iterations: int, is_filtered: bool) -> int:
         split, stages = self.problem.split, self._settings.tableau.stages
         reopening = len(split.operands) + 2 * len(split.carried) if is_filtered or stages > 1 else 0
@@ -196,7 +210,7 @@ class Integrator:
     ) -> float:
         """Returns the energy that the filter removed."""
         evaluation, is_single = found.evaluation, found.is_single
-        if evaluation.mobility_deficit < -_MOBILITY_ROUNDING[is_single]:
+        if found.has_negative_mobility:
             how = " (its matrix indefinite)" * bool(self.problem.model.cross_mobilities)
             raise shared(
                 SolverError(
@@ -205,6 +219,10 @@ class Integrator:
                     "`restart` with --out and --set goes on with another mobility."
                 )
             )
+        if self._is_long:  # Its solve has ended with the filter, and the two are booked together.
+            unfiltered_energy, pull = now.energy + found.work - evaluation.dissipation, 0.0
+        else:
+            unfiltered_energy = found.reading.energy
         reading = self._attempts.accept(found, now.energy, pull)
         self._fields_are_current = False
         now.step, now.time = now.step + 1, proposal.time
@@ -221,7 +239,7 @@ class Integrator:
         now.energy, now.elastic_energy = exact.energy, exact.elastic_energy
         now.lowest_argument = min(now.lowest_argument, reading.lowest_argument)
         self.state.progress = now
-        return found.reading.energy - reading.energy
+        return unfiltered_energy - reading.energy
 
     def _give_up(self, found: Solution | Failure, proposal: Proposal) -> NoReturn:
         now, cause = self.state.progress, "its error could not be brought within time.tolerance"

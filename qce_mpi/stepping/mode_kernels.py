@@ -1,6 +1,7 @@
 """The kernels over a tile of the spectrum that open, measure and change the state."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from numpy.typing import NDArray
 
@@ -12,6 +13,19 @@ from qce_mpi.stepping.candidates import Candidate
 from qce_mpi.stepping.modes import Mode, Modes
 from qce_mpi.stepping.solvers import Iterate, Move
 from qce_mpi.stepping.sums import Sums
+
+
+class Spectra(NamedTuple):
+    state: NDArray
+    unknowns: NDArray
+    mu: NDArray | None  # kept only for a second trip to the points
+    noise: NDArray | None
+    old: NDArray | None  # the state in the problem's units and in half the bytes, for a solve
+
+    def old_value(self, mode: Mode, field: int) -> Value:
+        if self.old is None:
+            return mode.scaled(field, mode.read(self.state[field], DOUBLE))
+        return mode.read(self.old[field])
 
 
 def open_state(
@@ -31,25 +45,29 @@ def open_state(
 
 
 def open_iterate(
-    modes: Modes, route: Route, *, spectrum: NDArray, change: NDArray, move: Move, result: NDArray
-) -> Code:
+    mode: Mode, route: Route, spectra: Spectra, *, move: Move, result: NDArray, is_final: bool
+) -> None:
     """Move X into `result`, and fill the route with the operands of the state plus X.
 
-    They have the very bits that `open_state` would give once X is accepted. So the points of one
-    step serve the next, and a restart, which has only the spectrum, finds the same.
+    Unless they come from `spectra.old`, which the final ones never do, they have the very bits that
+    `open_state` would give once X is accepted. So the points of one step serve the next, and a
+    restart, which has only the spectrum, finds the same.
     """
-    code, candidates = Code(modes.precision), []
-    iterate = Iterate(change, residual=route.modes)
-    with modes.over_tile(code) as mode:
-        for unknown, tiles in enumerate(result):
-            moved, field = (
-                mode.rounded(move(mode, unknown, iterate), result.dtype),
-                unknown % len(spectrum),
-            )
-            mode.write(tiles, moved)
-            candidates.append(mode.scaled(field, mode.moved(field, spectrum, moved)))
-        write_operands(mode, route, candidates)
-    return code
+    iterate, candidates = Iterate(spectra.unknowns, residual=route.modes), []
+    for unknown, tiles in enumerate(result):
+        field = unknown % len(spectra.state)
+        moved = mode.rounded(move(mode, unknown, iterate), result.dtype)
+        mode.write(tiles, moved)
+        if is_final or spectra.old is None:
+            candidates.append(mode.scaled(field, mode.moved(field, spectra.state, moved)))
+        else:
+            candidates.append(mode.read(spectra.old[field]) + moved)
+    write_operands(mode, route, candidates)
+
+
+def copy_old(mode: Mode, spectra: Spectra) -> None:
+    for field, tiles in enumerate(() if spectra.old is None else spectra.old):
+        mode.write(tiles, mode.scaled(field, mode.read(spectra.state[field], DOUBLE)))
 
 
 def write_operands(mode: Mode, route: Route, values: Sequence[Value]) -> None:
@@ -76,9 +94,13 @@ def power(modes: Modes, route: Route, place: int, sums: Sums) -> Code:
 
 
 def measure(
-    modes: Modes, spectrum: NDArray, sums: Sums, candidate: Candidate | None = None
+    modes: Modes,
+    spectrum: NDArray,
+    sums: Sums,
+    candidate: Candidate | None = None,
+    with_distances: bool = False,
 ) -> Code:
-    """Sum the quadratic energy, and each field's mean, variance and miss of the prediction.
+    """Sum the quadratic energy, and each field's mean and variance, and maybe its prediction's miss.
 
     Of the state, or of the one that a candidate leads to. `modes` are in double precision.
     """
@@ -89,6 +111,7 @@ def measure(
             if candidate is not None:
                 x = candidate.change(mode, field)
                 coefficient = mode.moved(field, spectrum, x)
+            if candidate is not None and with_distances:
                 miss = x - candidate.predicted_change(mode, field)
                 code.add_to(sums["distance", field], mode.weight * miss * miss)
                 code.add_to(sums["length", field], mode.weight * x * x)

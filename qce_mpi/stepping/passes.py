@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from qce_mpi.algebra.stages import Tableau
 from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.compiler import compile_step
 from qce_mpi.kernels.program import Program
@@ -13,6 +12,7 @@ from qce_mpi.stepping.mode_kernels import open_state
 from qce_mpi.stepping.modes import Modes
 from qce_mpi.stepping.points import Points
 from qce_mpi.stepping.problem import Problem
+from qce_mpi.stepping.settings import Settings
 from qce_mpi.stepping.state import State
 from qce_mpi.stepping.surroundings import Surroundings
 from qce_mpi.stepping.workspace import Workspace
@@ -24,16 +24,17 @@ class Passes:
         problem: Problem,
         transform: Transform,
         state: State,
-        tableau: Tableau,
+        settings: Settings,
         workspace: Workspace,
     ) -> None:
-        self.problem, self.transform, self.state, self.tableau = problem, transform, state, tableau
+        self.problem, self.transform, self.state = problem, transform, state
+        self.tableau = settings.tableau
         self.team, self.tiling = transform.layout.team, transform.layout.tiling
         self.surroundings = Surroundings(
-            problem, transform.layout, tableau, workspace.surroundings()
+            problem, transform.layout, self.tableau, workspace.surroundings()
         )
         self.points = Points(problem, self.tiling, self.surroundings)
-        self.gauge = Gauge(problem, self.team)
+        self.gauge = Gauge(problem, self.team, settings)
         self._modes: dict[np.dtype, Modes] = {}
 
     def modes(self, precision: np.dtype) -> Modes:

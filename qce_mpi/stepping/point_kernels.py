@@ -12,6 +12,7 @@ from qce_mpi.kernels.values import Value, minimum, total
 from qce_mpi.model.mobility import linked_groups, pivots
 from qce_mpi.spectral.operand import Derivative, Operand
 from qce_mpi.spectral.transform import Route
+from qce_mpi.stepping.limiter import Limiter
 from qce_mpi.stepping.points import Point, Points
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.sums import Sums
@@ -35,26 +36,41 @@ def charge(points: Points, route: Route, kept: NDArray) -> Code:
     return code
 
 
-def exact_gradient(points: Points, route: Route, *, old: NDArray, new: NDArray) -> Code:
+def exact_gradient(
+    points: Points, route: Route, *, old: NDArray, new: NDArray, limiter: Limiter | None
+) -> Code:
     """Fill the route with each operand's factor in the energy's exact change.
 
     The new operands arrive by the route and are kept, unless long-range terms needed them before.
+    A long step, which has a `limiter`, keeps them only for a flux: its last iterate is not the new
+    state.
     """
-    code, symbols = Code(new.dtype), points.symbols
-    density = points.problem.density + combine((1.0, points.pairing(p)) for p in points.potentials)
+    code, problem, symbols = Code(new.dtype), points.problem, points.symbols
+    density = problem.density + combine((1.0, points.pairing(p)) for p in points.potentials)
+    (middle,) = points.surroundings.stage_times
     with points.over_chunk(code) as point:
         before = point.state(old)
-        variables = {old_name(symbol): before[symbol] for symbol in symbols}
         if points.potentials:
-            variables |= point.state(new)
+            arrived = point.state(new)
             for symbol in points.potentials.values():
-                variables[symbol] = 0.5 * (before[symbol] + variables[symbol])
+                arrived[symbol] = 0.5 * (before[symbol] + arrived[symbol])
         else:
-            for symbol, row, chunks in zip(symbols, route.points, new, strict=True):
-                variables[symbol] = point.passing(row).load()
+            rows = zip(symbols, route.points, strict=True)
+            arrived = {symbol: point.passing(row).load() for symbol, row in rows}
+
+        variables = {old_name(symbol): before[symbol] for symbol in symbols} | arrived
+        if limiter is not None:
+            variables |= limiter.limited(point, before, arrived, middle)
+        if not points.potentials and (limiter is None or problem.split.flux_operands):
+            for symbol, chunks in zip(symbols, new, strict=True):
                 point.kept(chunks).store(variables[symbol])
-        (middle,) = points.surroundings.stage_times
+
         factors = point.values(discrete_gradient(density, symbols), variables, middle)
+        if limiter is not None:
+            for field, name in enumerate(problem.model.names):
+                factors[field] += limiter.continuation(
+                    point, field, arrived[name] - variables[name]
+                )
         for row, factor in zip(route.points, factors, strict=True):
             point.passing(row).store(factor)
     return code

@@ -4,6 +4,7 @@ A route's `points` hold the present chunk. Kept arrays are shaped (row, chunk, p
 are the operands, and then the potential B * g of each long-range term that is not linear.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
@@ -79,6 +80,9 @@ class Point:
 
     def add_to(self, cell: NDArray, term: Value) -> None:
         self.code.add_to(cell, self.unpadded(term, 0))
+
+    def lower(self, cell: NDArray, value: Value) -> None:
+        self.code.lower(cell, self.unpadded(value, math.inf))
 
     def unpadded(self, value: Value, filler: float) -> Value:
         """The padding holds anything."""

@@ -44,8 +44,13 @@ def may_stand(energy_before: float, found: Evaluation, reading: Reading) -> bool
     """The energy was summed in double precision, and must confirm what the solve believes."""
     mismatch = reading.energy - energy_before + found.dissipation - found.imbalance
     mismatch -= found.work + reading.work
-    is_clear = found.dissipation > _LOSS_OVER_NOISE * reading.energy_noise
+    is_clear = found.dissipation > least_fall(reading)
     return is_clear and abs(mismatch) < 0.05 * found.dissipation
+
+
+def least_fall(reading: Reading) -> float:
+    """That an energy from operands in single precision must show, to have fallen for certain."""
+    return _LOSS_OVER_NOISE * reading.energy_noise
 
 
 def energy_is_accurate(reading: Reading) -> bool:

@@ -70,12 +70,13 @@ def by_last_stages(progress: Progress, dt: float) -> Prediction:
 
 def first_guess(prediction: Prediction, curvatures: Curvatures, settings: Settings) -> Weights:
     """Where the mobility is far below its mean, a solve hardly corrects its guess. A parabola
-    would magnify what is left there from step to step, so the solve begins from a line."""
+    would magnify what is left there from step to step, so the solve begins from a line. So does a
+    long step's, which is left unfinished everywhere."""
     is_uneven = any(
         coarsely(own.deviation.mobility / own.mean.mobility, 6) > _UNEVEN_MOBILITY
         for own in curvatures.own
         if own.mean.mobility > 0
     )
-    if is_uneven and settings.filters and prediction.line:
+    if (settings.change is not None or (is_uneven and settings.filters)) and prediction.line:
         return prediction.line
     return prediction.weights

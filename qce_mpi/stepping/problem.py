@@ -266,16 +266,11 @@ def _fastest_rate(
 def _strong_pairs(linear: Linearised, fields: list[ScaledField]) -> list[tuple[int, int]]:
     """Of the couplings in the potential. Those that only interfaces have are left to the solver."""
     hessian = linear.hessian(Derivative.NONE, Derivative.NONE)
-    sizes = [math.sqrt(_bulk_stiffness(field.scales)) for field in fields]
+    sizes = [math.sqrt(field.scales.curvature) for field in fields]
     pairs = itertools.combinations(range(len(fields)), 2)
     return [(a, b) for a, b in pairs if abs(hessian[a, b]) > _STRONG * sizes[a] * sizes[b]]
 
 
-def _bulk_stiffness(scales: Scales) -> float:
-    return max(abs(scales.flat.curvature), 2 * scales.energy_density / scales.field**2)
-
-
 def _stiffness(grid: Grid, scales: Scales) -> float:
-    flat, k2 = scales.flat, grid.largest_wavenumber**2
-    bulk = _bulk_stiffness(scales)
+    flat, bulk, k2 = scales.flat, scales.curvature, grid.largest_wavenumber**2
     return bulk + max(map(abs, flat.gradient)) * k2 + abs(flat.quartic) * k2**2 or 1.0

@@ -5,7 +5,7 @@ turn first comes, which is collective, and is kept for the next time.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,9 +19,12 @@ from qce_mpi.spectral.operand import Operand, Operands
 from qce_mpi.spectral.transform import Route
 from qce_mpi.stepping import mode_kernels, point_kernels, residual_kernels, survey_kernels
 from qce_mpi.stepping.candidates import Candidate, Extrapolation, filtering
+from qce_mpi.stepping.limiter import Limiter
+from qce_mpi.stepping.modes import Mode
 from qce_mpi.stepping.noise import Noise
 from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.preconditioner import Preconditioner
+from qce_mpi.stepping.settings import Settings
 from qce_mpi.stepping.solvers import Move, Witnesses
 from qce_mpi.stepping.sums import Sums
 
@@ -31,7 +34,7 @@ Key = TypeVar("Key")
 class StepArrays(NamedTuple):
     points: list[NDArray]  # two kept arrays: the old state's and the candidate's, in turn
     stages: NDArray  # the fields' values at two stages, for their flux
-    spectra: residual_kernels.Spectra
+    spectra: mode_kernels.Spectra
 
 
 def _kept(
@@ -49,7 +52,7 @@ def _kept(
 class StepPrograms:
     """They read `preconditioner`, the weights and `pull`, and add to `sums` or the gauge's."""
 
-    def __init__(self, passes: Passes, arrays: StepArrays, most_witnesses: int, seed: int) -> None:
+    def __init__(self, passes: Passes, arrays: StepArrays, settings: Settings) -> None:
         self._passes, self._arrays, self._spectra = passes, arrays, arrays.spectra
         problem, self._points, self._tableau = passes.problem, passes.points, passes.tableau
         self._split, self._precision = problem.split, self._spectra.unknowns.dtype
@@ -59,22 +62,29 @@ class StepPrograms:
         self._last_route = self._for_each_stage(self._split.flux_operands or self._split.operands)
         self.preconditioner = Preconditioner(problem, self._tableau)
         kicks = self._spectra.noise
-        self.noise = None if kicks is None else Noise(passes, seed, kicks)
+        self.noise = None if kicks is None else Noise(passes, settings.seed, kicks)
+        self.limiter = None if settings.change is None else Limiter(problem)
         self.guess_weights, self.prediction_weights = np.zeros((2, self._tableau.stages, 2))
         self.pull = np.zeros(1)
         shape = (2, self._tableau.stages, len(problem.averaged_mobilities))
         self._mobility_sums, self._mean_mobilities = np.zeros(shape)
-        names = ("square", "weighted square", "outflow", "imbalance", "deficit", "noise")
-        supplies = (("supply", field) for field in problem.sources)
-        self.sums = Sums([*names, *supplies, *range(most_witnesses)])
+        unknowns = range(len(self._spectra.unknowns))
+        names: list[Hashable] = ["weighted square", "outflow", "imbalance", "deficit", "noise"]
+        names += [("square", unknown) for unknown in unknowns]
+        names += [("supply", field) for field in problem.sources]
+        if settings.change is not None:
+            names += [("change", unknown) for unknown in unknowns]
+        self.sums = Sums([*names, *range(settings.depth)])
         self.made: dict[tuple[Any, Any], Program] = {}
         changes = (passes.state.last_change, passes.state.earlier_change)
         self._guesses, self._candidates = {}, {}
         for last, earlier in (changes, changes[::-1]):
-            self._guesses[id(last)] = Extrapolation(last, earlier, self.guess_weights)
+            self._guesses[id(last)] = Extrapolation(
+                last, earlier, self.guess_weights, is_line=settings.change is not None
+            )
             predicted = Extrapolation(last, earlier, self.prediction_weights)
-            for is_filtered, unknowns in ((False, self._spectra.unknowns), (True, earlier)):
-                candidate = Candidate(unknowns, predicted, self._tableau)
+            for is_filtered, array in ((False, self._spectra.unknowns), (True, earlier)):
+                candidate = Candidate(array, predicted, self._tableau)
                 self._candidates[id(last), is_filtered] = candidate
 
     def _for_each_stage(self, operands: Operands) -> Route:
@@ -99,28 +109,47 @@ class StepPrograms:
         code = mode_kernels.open_state(self._modes, route, self._spectra.state, candidate)
         return self._leaving_modes(route, code)
 
-    def _open_iterate(self, move: Move, result: NDArray) -> Code:
-        spectrum, change = self._spectra.state, self._spectra.unknowns
-        return mode_kernels.open_iterate(
-            self._modes, self._route, spectrum=spectrum, change=change, move=move, result=result
-        )
+    def _moving(self, move: Move, filtered: Candidate | None) -> Callable[[Mode], None]:
+        """With a candidate, that move is the step's last, and the filter follows it."""
+        result = self._spectra.unknowns
+        if filtered is not None:
+            move, result = filtering(move, filtered.prediction, self.pull), filtered.unknowns
+
+        def write(mode: Mode) -> None:
+            if isinstance(move, Extrapolation):  # The first guess begins a solve.
+                mode_kernels.copy_old(mode, self._spectra)
+            mode_kernels.open_iterate(
+                mode,
+                self._route,
+                self._spectra,
+                move=move,
+                result=result,
+                is_final=filtered is not None,
+            )
+
+        return write
 
     @_kept
-    def opening(self, move: Move) -> Program:
-        return self._leaving_modes(self._route, self._open_iterate(move, self._spectra.unknowns))
-
-    @_kept
-    def opening_filtered(self, key: tuple[Move, Candidate]) -> Program:
+    def opening(self, key: tuple[Move, Candidate | None]) -> Program:
+        """Makes a move. If it ends in a filtered candidate, that is measured too."""
         move, filtered = key
-        code = self._open_iterate(
-            filtering(move, filtered.prediction, self.pull), filtered.unknowns
-        )
-        return self._leaving_modes(self._route, code, self._measure(filtered))
+        code = Code(self._precision)
+        with self._modes.over_tile(code) as mode:
+            self._moving(move, filtered)(mode)
+        measures = [] if filtered is None else [self._measure(filtered)]
+        return self._leaving_modes(self._route, code, *measures)
 
     @_kept
     def keeping(self, turn: int) -> Program:
         """Takes a state that has been opened to the points, and keeps and surveys it there."""
         return self._arriving(turn, [self._survey(turn)])
+
+    @_kept
+    def comparing(self, turn: int) -> Program:
+        """As `keeping`, for a candidate, which is also compared with the old state."""
+        new, old = self._arrays.points[turn], self._arrays.points[1 - turn]
+        changes = survey_kernels.changes(self._points, self._passes.gauge, old=old, new=new)
+        return self._arriving(turn, [*self._surveys_of_candidate(turn), changes])
 
     def _arriving(self, turn: int, then: Sequence[Code]) -> Program:
         """A long-range term that is not linear takes a trip of its own for its potential."""
@@ -158,7 +187,9 @@ class StepPrograms:
         compile_, route, flux = self._passes.compile, self._route, self._last_route
         old, new = self._arrays.points[turn], self._arrays.points[1 - turn]
         if self._tableau.stages == 1:
-            gradient = point_kernels.exact_gradient(self._points, route, old=old, new=new)
+            gradient = point_kernels.exact_gradient(
+                self._points, route, old=old, new=new, limiter=self.limiter
+            )
             states = [[old, new]]
         else:
             stages = self._arrays.stages
@@ -191,7 +222,19 @@ class StepPrograms:
 
     @_kept
     def closing(self, witnesses: Witnesses) -> Program:
-        code = residual_kernels.residual(
+        return self._last_route.reaching_modes([self._passes.compile(self._residual(witnesses))])
+
+    @_kept
+    def reopening(self, key: tuple[Witnesses, Move, Candidate | None]) -> Program:
+        """`closing` and `opening` in one pass."""
+        witnesses, move, filtered = key
+        residual = self._residual(witnesses, then=self._moving(move, filtered))
+        measures = [] if filtered is None else [self._measure(filtered)]
+        steps = [self._passes.compile(code) for code in (residual, *measures)]
+        return self._route.leaving_modes(steps, coming_from=self._last_route)
+
+    def _residual(self, witnesses: Witnesses, then: Callable[[Mode], None] | None = None) -> Code:
+        return residual_kernels.residual(
             self._modes,
             self._last_route,
             self._tableau,
@@ -201,22 +244,27 @@ class StepPrograms:
             witnesses=witnesses,
             sums=self.sums,
             result=self._route.modes,
+            then=then,
         )
-        return self._last_route.reaching_modes([self._passes.compile(code)])
 
     @_kept
     def measuring(self, candidate: Candidate) -> Program:
-        return self._passes.over_tiles(self._measure(candidate), backwards=True)
+        return self._passes.over_tiles(
+            self._measure(candidate, with_distances=True), backwards=True
+        )
 
     @_kept
     def surveying(self, turn: int) -> Program:
         """Of a candidate that the last iteration has left at the points."""
+        return self._passes.over_chunks(*self._surveys_of_candidate(turn))
+
+    def _surveys_of_candidate(self, turn: int) -> list[Code]:
         codes, (new, old) = [self._survey(turn)], (self._arrays.points[t] for t in (turn, 1 - turn))
         if TIME in self._passes.problem.density.variables:
             codes.append(
                 survey_kernels.work_of_time(self._points, self._passes.gauge, old=old, new=new)
             )
-        return self._passes.over_chunks(*codes)
+        return codes
 
     @_kept
     def accepting(self, candidate: Candidate) -> Program:
@@ -224,9 +272,9 @@ class StepPrograms:
             mode_kernels.accept(self._modes, self._spectra.state, candidate)
         )
 
-    def _measure(self, candidate: Candidate) -> Code:
+    def _measure(self, candidate: Candidate, with_distances: bool = False) -> Code:
         modes, sums = self._passes.modes(DOUBLE), self._passes.gauge.sums
-        return mode_kernels.measure(modes, self._spectra.state, sums, candidate)
+        return mode_kernels.measure(modes, self._spectra.state, sums, candidate, with_distances)
 
     def _survey(self, turn: int) -> Code:
         return survey_kernels.survey(self._points, self._arrays.points[turn], self._passes.gauge)

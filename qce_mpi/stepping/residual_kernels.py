@@ -9,28 +9,20 @@ A field that is not conserved has outflow = rate M mu. Sources and noise are tak
 L, M and D may be matrices over the fields.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 from numpy.typing import NDArray
 
 from qce_mpi.algebra.stages import Tableau
 from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.values import Value, total
-from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.spectral.transform import Route
-from qce_mpi.stepping.mode_kernels import write_operands
+from qce_mpi.stepping.mode_kernels import Spectra, write_operands
 from qce_mpi.stepping.modes import Mode, Modes
 from qce_mpi.stepping.preconditioner import Preconditioner
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.solvers import Witnesses
 from qce_mpi.stepping.sums import Sums
-
-
-class Spectra(NamedTuple):
-    state: NDArray
-    unknowns: NDArray
-    mu: NDArray | None  # kept only for a second trip to the points
-    noise: NDArray | None
 
 
 def gathered(mode: Mode, route: Route, unknown: int) -> list[Value]:
@@ -45,9 +37,7 @@ def gathered(mode: Mode, route: Route, unknown: int) -> list[Value]:
 def _potentials(mode: Mode, route: Route, tableau: Tableau, spectra: Spectra) -> list[Value]:
     """By unknown."""
     count, unknowns = len(spectra.state), [mode.read(tiles) for tiles in spectra.unknowns]
-    olds = [
-        mode.scaled(field, mode.read(tiles, DOUBLE)) for field, tiles in enumerate(spectra.state)
-    ]
+    olds = [spectra.old_value(mode, field) for field in range(count)]
     potentials: list[Value] = []
     for shares in tableau.matrix:
         values = [
@@ -101,10 +91,12 @@ def residual(
     witnesses: Witnesses,
     sums: Sums,
     result: NDArray,
+    then: Callable[[Mode], None] | None = None,
 ) -> Code:
     """Put T(X) - X into `result`, which may overlie the route. It is the flux's, if mu is kept.
 
     Sums its square, the products that the solver asks for, and the terms of the energy identity.
+    `then` goes on with the same modes, while they are in the processor's registers.
     """
     code, count = Code(modes.precision), len(spectra.state)
     shortfalls: list[list[Value]] = [[] for _ in tableau.weights]
@@ -120,7 +112,10 @@ def residual(
             )
             flows += [] if spectra.mu is None else gathered(mode, route, unknown)
             outflow = preconditioner.rate(mode, field) * total(flows)
-            defect = mode.read(spectra.unknowns[unknown]) + outflow
+            change = mode.read(spectra.unknowns[unknown])
+            if ("change", unknown) in sums:
+                code.add_to(sums["change", unknown], mode.weight * change * change)
+            defect = change + outflow
             push = tableau.weights[stage] * mode.weight * potential
             if spectra.noise is not None:
                 kick = mode.read(spectra.noise[field])
@@ -136,10 +131,12 @@ def residual(
             mode.write(result[unknown], found)
             stored = mode.rounded(found, witnesses.dtype)
             weighted = mode.weight * stored
-            code.add_to(sums["square"], weighted * stored)
+            code.add_to(sums["square", unknown], weighted * stored)
             if witnesses.weighs_by_diagonal:
                 weighted *= preconditioner.diagonal(mode, unknown % count)
                 code.add_to(sums["weighted square"], weighted * stored)
             for place, witness in enumerate(witnesses.arrays):
                 code.add_to(sums[place], weighted * mode.read(witness[unknown]))
+        if then is not None:
+            then(mode)
     return code

@@ -25,6 +25,8 @@ class Spread(NamedTuple):
 
     mean: Shifts
     deviation: Shifts
+    highest: Shifts  # the mean, unless the solver needs it
+    least_bulk: float  # the mean, unless the steps are long
 
 
 class Coupling(NamedTuple):
@@ -40,6 +42,7 @@ class Curvatures(NamedTuple):
     own: list[Spread]
     couplings: dict[tuple[int, int], Coupling]  # means over the grid points
     charges: dict[tuple[int, int], float]  # of the squared slope of a term's g, by a field
+    minima: list[float]  # of the quantities that a long step's limiter bounds
 
     def mean_mobility(self, row: int, column: int) -> float:
         if row == column:
@@ -50,6 +53,8 @@ class Curvatures(NamedTuple):
 # Each shift is so many means plus so many deviations, as measured best.
 _MEANS = Shifts(bulk=1.2, gradient=1.0, quartic=1.0, mobility=1.0)
 _DEVIATIONS = Shifts(bulk=0.2, gradient=0.5, quartic=0.5, mobility=0.0)
+# These are shares of the maxima. The gradient's curvature is a mean over the directions.
+_MAXIMA = Shifts(bulk=0.75, gradient=1.0, quartic=0.75, mobility=1.0, decay=0.75)
 
 
 class Fit(NamedTuple):
@@ -58,6 +63,7 @@ class Fit(NamedTuple):
     own: list[Shifts]
     couplings: dict[tuple[int, int], Coupling]
     charges: dict[tuple[int, int], float]
+    minima: list[float]
 
     @classmethod
     def of(cls, curvatures: Curvatures, own: list[Shifts]) -> "Fit":
@@ -68,6 +74,7 @@ class Fit(NamedTuple):
                 pair: mean._replace(bulk=_MEANS.bulk * mean.bulk) for pair, mean in couplings
             },
             charges={key: coarsely(mean, 6) for key, mean in curvatures.charges.items()},
+            minima=curvatures.minima,
         )
 
 
@@ -86,21 +93,32 @@ def linear_shifts(problem: Problem, index: int, spread: Spread) -> Shifts:
 
 def fitted_shifts(problem: Problem, index: int, spread: Spread) -> Shifts:
     """Fitted to the present field's pointwise curvatures and its mobility."""
+    parts = zip(_MEANS, spread.mean, _DEVIATIONS, spread.deviation, strict=True)
+    wanted = Shifts(*(a * mean + b * deviation for a, mean, b, deviation in parts))
+    return _bounded(problem, index, spread, wanted._replace(decay=spread.mean.decay))
+
+
+def stabilising_shifts(problem: Problem, index: int, spread: Spread) -> Shifts:
+    """An iteration with inertia diverges where a curvature exceeds 4/3 of its shift."""
+    wanted = Shifts(*(share * top for share, top in zip(_MAXIMA, spread.highest, strict=True)))
+    return _bounded(problem, index, spread, wanted)
+
+
+def _bounded(problem: Problem, index: int, spread: Spread, wanted: Shifts) -> Shifts:
+    """Rounded, and no lower than the paper's."""
     floor = linear_shifts(problem, index, spread)
     bulk = problem.fields[index].stiffness / problem.curvature_unit(index)
     k2 = (problem.grid.largest_wavenumber * problem.length_unit) ** 2
     sizes = Shifts(bulk=bulk, gradient=bulk / k2, quartic=bulk / k2**2, mobility=1.0)
 
     def fit(name: str) -> float:
-        wanted = getattr(_MEANS, name) * getattr(spread.mean, name)
-        wanted += getattr(_DEVIATIONS, name) * getattr(spread.deviation, name)
-        size, lowest = getattr(sizes, name), getattr(floor, name)
-        return float(size * coarsely(wanted / size, 6) if math.isfinite(wanted) else lowest)
+        value, size, lowest = (getattr(shifts, name) for shifts in (wanted, sizes, floor))
+        return float(size * coarsely(value / size, 6) if math.isfinite(value) else lowest)
 
     return Shifts(
         bulk=max(fit("bulk"), 0.0),
         gradient=max(fit("gradient"), floor.gradient),
         quartic=max(fit("quartic"), floor.quartic),
         mobility=fit("mobility"),
-        decay=max(coarsely(spread.mean.decay, 6), 0.0),
+        decay=max(coarsely(wanted.decay, 6), 0.0),
     )

@@ -7,6 +7,7 @@ objects again and again, so each is written and compiled once.
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -14,7 +15,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.kernels.values import Value, total
+from qce_mpi.kernels.values import Value, select, total
 from qce_mpi.parallel.buffers import HALF, SINGLE, Buffer, Buffers
 from qce_mpi.stepping.modes import Mode
 from qce_mpi.stepping.settings import Settings
@@ -55,6 +56,12 @@ class Solver(Protocol):
     def improve(self, square: float, products: Sequence[float]) -> Move:
         """Given the residual's products with itself and with the witnesses."""
 
+    def anticipate(self, last_square: float, is_last: bool) -> Move | None:
+        """In place of `improve`: the move after the coming residual, before its sums are known.
+
+        It then runs in the pass that finds that residual. None if the solver needs those sums.
+        """
+
     def retreat(self) -> Move:
         """From an X outside the energy's domain, half of the way back to one inside it."""
 
@@ -62,6 +69,10 @@ class Solver(Protocol):
 def halve(mode: Mode, field: int, iterate: Iterate) -> Value:
     """Towards the old state."""
     return 0.5 * mode.read(iterate.change[field])
+
+
+def stay(mode: Mode, field: int, iterate: Iterate) -> Value:
+    return mode.read(iterate.change[field])
 
 
 class Mann:
@@ -79,6 +90,9 @@ class Mann:
     def improve(self, square: float, products: Sequence[float]) -> Move:
         return self._relax
 
+    def anticipate(self, last_square: float, is_last: bool) -> Move | None:
+        return self._relax
+
     def retreat(self) -> Move:
         return halve
 
@@ -87,20 +101,79 @@ class Mann:
         return mode.read(iterate.change[field]) + step
 
 
+def _history_type(like: Buffer) -> np.dtype:
+    """A history only steers, so it has half the bytes of X."""
+    return HALF if like.dtype == SINGLE else SINGLE
+
+
+class Inertial:
+    """Mann's iteration with Nesterov's inertia: x' = T(X), and X = x' + n / (n + 3) (x' - x).
+
+    Slow modes converge in the square root of Mann's count. It keeps one vector, the momentum
+    x' - x, and needs no sums. When the residual rises, the inertia starts again from n = 0. When it
+    rises even without inertia, the shifts are too small, and the updates are damped.
+    """
+
+    @staticmethod
+    def buffers(like: Buffer) -> Buffers:
+        return {"momentum": Buffer(like.shape, _history_type(like))}
+
+    def __init__(self, momentum: NDArray) -> None:
+        self._momentum = momentum
+        self._damping, self._inertia, self._next_inertia = np.zeros((3, 1))
+        self.restart()
+
+    def restart(self) -> None:
+        self._count, self._square = 0, math.inf
+        self._damping[0], self._next_inertia[0] = 1.0, 0.0
+
+    def witnesses(self) -> Witnesses:
+        return _NO_WITNESSES
+
+    def improve(self, square: float, products: Sequence[float]) -> Move:
+        if square > self._square:
+            if self._count <= 2:
+                self._damping[0] *= 0.7
+            self._count, self._next_inertia[0] = 0, 0.0
+        self._square, self._inertia[0] = square, self._next_inertia[0]
+        self._count += 1
+        self._next_inertia[0] = self._count / (self._count + 3)
+        return self._advance
+
+    def anticipate(self, last_square: float, is_last: bool) -> Move | None:
+        move = self.improve(last_square, ())
+        if is_last:
+            self._next_inertia[0] = 0.0
+        return move
+
+    def retreat(self) -> Move:
+        self._count, self._next_inertia[0] = 0, 0.0
+        return halve
+
+    def _advance(self, mode: Mode, field: int, iterate: Iterate) -> Value:
+        code = mode.code
+        update = code.setting(self._damping) * mode.read(iterate.residual[field])
+        inertia = code.setting(self._inertia)
+        # Before the first move, the momentum's memory holds anything.
+        momentum = update + inertia * select(inertia > 0, mode.read(self._momentum[field]), 0)
+        mode.write(self._momentum[field], momentum)
+        step = update + code.setting(self._next_inertia) * momentum
+        return mode.read(iterate.change[field]) + step
+
+
 class Anderson:
     """X <- the combination of the last depth + 1 values of T whose residuals cancel best.
 
     That is X + residual - sum of weight * advance, where an advance is the difference between
     successive values of T. The newest holds the last correction until the next residual completes
-    it. The history only steers, so it has half the bytes of X.
+    it.
     """
 
     @staticmethod
     def buffers(like: Buffer, depth: int) -> Buffers:
         # In this order a short solve touches only the start of the memory.
         slots = [(kind, slot) for slot in range(depth) for kind in ("residual", "advance")]
-        dtype = HALF if like.dtype == SINGLE else SINGLE
-        return {f"{kind} {slot}": Buffer(like.shape, dtype) for kind, slot in slots}
+        return {f"{kind} {slot}": Buffer(like.shape, _history_type(like)) for kind, slot in slots}
 
     def __init__(self, arrays: dict[str, NDArray], settings: Settings, precision: np.dtype) -> None:
         depth = self._depth = settings.depth
@@ -146,6 +219,9 @@ class Anderson:
         self._last_count = self._count
         self._count += 1 if self._count + 1 < len(self._mixes) else 1 - self._depth
         return self._mixes[self._last_count]
+
+    def anticipate(self, last_square: float, is_last: bool) -> Move | None:
+        return None
 
     def retreat(self) -> Move:
         if self._count == 0:

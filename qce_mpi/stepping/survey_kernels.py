@@ -1,6 +1,5 @@
 """The kernels that measure a state at the grid points, for the gauge."""
 
-import math
 from collections.abc import Hashable
 
 from numpy.typing import NDArray
@@ -68,13 +67,30 @@ def survey(points: Points, kept: NDArray, gauge: Gauge) -> Code:
             point.add_to(sums[key], value)
         if problem.lowest_argument is not None:
             (lowest,) = point.values([problem.lowest_argument], state, time, DOUBLE)
-            code.lower(gauge.lowest_argument, point.unpadded(lowest, math.inf))
+            point.lower(gauge.minima["argument"], lowest)
+        for place, value in enumerate(point.values(gauge.bounded, state, time)):
+            point.lower(gauge.minima[place], value)
         values = point.values([*means.values(), *spreads.values()], state, time)
         for key, value in zip(means, values, strict=False):
             point.add_to(sums[key], value)
         for own, value in zip(spreads, values[len(means) :], strict=True):
             point.add_to(sums["sum", *own], value)
             point.add_to(sums["squares", *own], value * value)
+            if own in gauge.minima:
+                point.lower(gauge.minima[own], -value)
+            if ("least", *own) in gauge.minima:
+                point.lower(gauge.minima["least", *own], value)
+    return code
+
+
+def changes(points: Points, gauge: Gauge, *, old: NDArray, new: NDArray) -> Code:
+    """Sum the sizes of each field's change, and their squares."""
+    code = Code(new.dtype)
+    with points.over_chunk(code) as point:
+        for field in range(len(points.problem.fields)):
+            change = point.kept(new[field]).load() - point.kept(old[field]).load()
+            point.add_to(gauge.sums["changes", field], abs(change))
+            point.add_to(gauge.sums["squared changes", field], change * change)
     return code
 
 

@@ -2,18 +2,23 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from qce_mpi.stepping.equation import Evaluation
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.rounding import coarsely
-from qce_mpi.stepping.settings import Settings
+from qce_mpi.stepping.settings import DEFAULT_CHANGE, Settings
 from qce_mpi.stepping.state import Progress
 
 _EPSILON = sys.float_info.epsilon
 _FIXED_STEP_RESIDUAL = 1e-12
 _LEAST_SCALE = 1e-6  # to which ripples that have been larger are followed as they decay
 _UNIFORM = 1e-12  # a spread that may be round-off
+
+# A long step's solve has settled when its residual is under these shares of the step's change and
+# of the first residual, and the energy identity misses by less than this share of the dissipation.
+_SETTLED_RESIDUAL, _SETTLED_REDUCTION, _SETTLED_IMBALANCE = 0.04, 0.1, 0.4
 
 
 class Goal(NamedTuple):
@@ -24,8 +29,27 @@ class Goal(NamedTuple):
     negligible_loss: float  # the energy of a ripple no larger than the error allowed
     iterations: int
     patience: int  # iterations without a better residual
+    share_of_change: float = 0.0  # a long step's residual may instead be this share of its change
+    scales: Sequence[float] = ()  # that weigh the fields in that share
 
-    def is_met(self, found: Evaluation) -> bool:
+    def is_met(self, found: Evaluation, first_residual: float) -> bool:
+        return self._is_solved(found) or self._has_settled(found, first_residual)
+
+    def _has_settled(self, found: Evaluation, first_residual: float) -> bool:
+        """A stiff preconditioner makes every residual small, so two more signs must agree."""
+        if not self.share_of_change:
+            return False
+        residual, change = (
+            sum(square / scale**2 for square, scale in zip(squares, self.scales, strict=True))
+            for squares in (found.squares, found.squared_changes)
+        )
+        return (
+            residual <= self.share_of_change**2 * change
+            and found.residual <= _SETTLED_REDUCTION * first_residual
+            and found.imbalance <= _SETTLED_IMBALANCE * abs(found.dissipation)
+        )
+
+    def _is_solved(self, found: Evaluation) -> bool:
         """With long steps the diagonal hides the slow motion of interfaces from the residual, but
         not from the energy identity. That must hold to 1% of the dissipation, or, where the field
         is all but at rest, well enough that the energy does not rise."""
@@ -43,7 +67,9 @@ def _magnitude(problem: Problem, progress: Progress) -> float:
     )
 
 
-def error_scales(problem: Problem, progress: Progress, tolerance: float) -> list[float]:
+def error_scales(
+    problem: Problem, progress: Progress, tolerance: float, deviations: float = 10.0
+) -> list[float]:
     """What each field's errors are relative to, over its scale.
 
     Small perturbations are followed relative to their own size, so that they grow or decay on
@@ -56,9 +82,9 @@ def error_scales(problem: Problem, progress: Progress, tolerance: float) -> list
     for moments, field in zip(progress.fields, problem.fields, strict=True):
         widest = coarsely(max(moments.spread, moments.widest_spread) / field.unit)
         spread = widest if len(problem.fields) > 1 else coarsely(moments.spread / field.unit)
-        least = min(max(10 * widest, resolved), _LEAST_SCALE)
+        least = min(max(deviations * widest, resolved), _LEAST_SCALE)
         spreads.append(spread)
-        scales.append(min(max(10 * spread, least), max(spread / 2, 1.0)))
+        scales.append(min(max(deviations * spread, least), max(spread / 2, 1.0)))
 
     shared = min(max(scales), 1.0)
     for index, (spread, field) in enumerate(zip(spreads, problem.fields, strict=True)):
@@ -66,6 +92,11 @@ def error_scales(problem: Problem, progress: Progress, tolerance: float) -> list
         if not (spread > _UNIFORM and (can_grow or is_far_smaller)):
             scales[index] = max(scales[index], shared)
     return scales
+
+
+def change_scales(problem: Problem, progress: Progress, tolerance: float) -> list[float]:
+    """What each field's change in a long step is relative to, over its scale."""
+    return error_scales(problem, progress, tolerance, deviations=2.0)
 
 
 def step_goal(
@@ -87,7 +118,7 @@ def step_goal(
     if settings.solver_tolerance:
         residual = settings.solver_tolerance * min(scale, 1.0)
         least = min(least, settings.solver_tolerance)
-    return Goal(
+    goal = Goal(
         residual=max(residual, least),
         corrects_guess=problem.model.is_driven,
         round_off=1e-3 * _EPSILON * scale,
@@ -96,3 +127,8 @@ def step_goal(
         iterations=iterations,
         patience=max(20, iterations // 10),
     )
+    if settings.change is None or settings.solver_tolerance:
+        return goal
+    # As the step's own relative error, it is of the second order in the change.
+    share = _SETTLED_RESIDUAL * (settings.change / DEFAULT_CHANGE) ** 2 / math.sqrt(conditioning)
+    return goal._replace(share_of_change=share, scales=change_scales(problem, progress, tolerance))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.model.split import Split
-from qce_mpi.parallel.buffers import DOUBLE, Buffer, Buffers, Pool, pool_bytes
+from qce_mpi.parallel.buffers import DOUBLE, SINGLE, Buffer, Buffers, Pool, pool_bytes
 from qce_mpi.spectral.grid import Array, block_shape
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.stepping.methods import METHODS
@@ -52,6 +52,8 @@ class Needs:
         """Which hold nothing between steps."""
         shape = (self._stages * len(self.split.quadratics), *self.tiling.shape)
         own = {"unknowns": Buffer(shape, precision)}
+        if precision == SINGLE and self.settings.reopens:
+            own["old"] = Buffer(shape, precision)
         if self.split.noise_operands:
             own["noise"] = Buffer(shape, precision)
         if self.split.flux_operands:
