@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.analysis.structure import Shells, structure_factor
+from qce_mpi.analysis.structure import Shells
 from qce_mpi.model.phases import find_phases
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout, row_chunks
@@ -70,38 +70,43 @@ class Measurer:
             return np.abs(u) - max(highest, -lowest) / 2
         return u - (highest + lowest) / 2
 
-    def measure(self, now: Progress, u: Array, spectrum: NDArray) -> tuple[Measurement, Shells]:
-        grid, team, phases = self._layout.grid, self._layout.team, self._phases
-        shells, tail = structure_factor(self._layout, spectrum)
-        highest, lowest = team.max([u.max(), -u.min()]).tolist()
+    def _survey(self, u: Array, mean: float) -> tuple[float, float, float]:
+        """The lowest and highest values, and how many points are above the midpoint."""
+        team, parts = self._layout.team, [u[rows] for rows in row_chunks(u.shape)]
+        middle = self._phases.middle if self._phases else mean
+        extremes, above = [], 0
+        for part in parts:  # while it is in the cache
+            extremes.append((-part.min(), part.max()))
+            if self._is_alone:
+                above += np.count_nonzero(part > middle)
+        depth, highest = team.max(np.max(extremes, axis=0)).tolist()
+        if not self._is_alone:  # The midpoint depends on the extremes.
+            above = sum(np.count_nonzero(self._above(p, -depth, highest) > 0) for p in parts)
+        return -depth, highest, float(team.sum(above))
+
+    def measure(self, now: Progress, u: Array, shells: Shells, tail: float) -> Measurement:
+        grid, phases = self._layout.grid, self._phases
         mean = (
             self._field.mean
             if self._field.keeps_its_mean
             else now.fields[self._index].mass / grid.volume
         )
-        parts = (u[rows] for rows in row_chunks(u.shape))
-        if self._is_alone and phases is None:
-            above = team.sum(sum(np.count_nonzero(part > mean) for part in parts))
-        else:
-            above = team.sum(
-                sum(np.count_nonzero(self._above(p, -lowest, highest) > 0) for p in parts)
-            )
+        lowest, highest, above = self._survey(u, mean)
         excess = length = math.nan
         if phases is not None:
             excess = now.energy - grid.volume * phases.separated_energy(mean)
             length = phases.surface_tension * grid.volume / excess if excess > 0 else math.nan
-        row = Measurement(
+        return Measurement(
             step=now.step,
             time=now.time,
             length_moment=2 * math.pi / shells.first_moment,
             length_energy=length,
             excess_energy=excess,
-            phase_fraction=float(above) / grid.size,
-            u_min=-lowest,
+            phase_fraction=above / grid.size,
+            u_min=lowest,
             u_max=highest,
             tail=tail,
         )
-        return row, shells
 
     def is_under_resolved(self, now: Progress, row: Measurement) -> bool:
         """Only once there are interfaces. Noise, of the start or of heat, would hide them."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from qce_mpi.analysis.measurement import OF_A_FIELD, Measurement, Measurer
 from qce_mpi.analysis.morphology import DOMAIN_COLUMNS, Morphology, measure_morphology
-from qce_mpi.analysis.structure import STRUCTURE_COLUMNS
+from qce_mpi.analysis.structure import STRUCTURE_COLUMNS, StructureFactor
 from qce_mpi.errors import SolverError
 from qce_mpi.job.schedule import Timetable
 from qce_mpi.parallel.team import Team, shared
@@ -128,13 +128,16 @@ class Analysis(Observer):
         self._tables = tables
         problem, names = engine.integrator.problem, engine.model.names
         self._measurers = [Measurer(engine.layout, problem, index) for index in range(len(names))]
+        spectra = engine.integrator.state.spectrum
+        self._structures = [StructureFactor(engine.layout, tiles) for tiles in spectra]
         tables.open(folder.analysis, for_each_field(Measurement._fields, OF_A_FIELD, names))
         tables.open(folder.structure, for_each_field(STRUCTURE_COLUMNS, ["s"], names))
 
     def observe(self) -> None:
         now, integrator = self.engine.progress, self.engine.integrator
-        parts = zip(self._measurers, integrator.fields(), integrator.state.spectrum, strict=True)
-        rows, shells = zip(*(each.measure(now, u, tiles) for each, u, tiles in parts), strict=True)
+        shells, tails = zip(*(structure.measure() for structure in self._structures), strict=True)
+        parts = zip(self._measurers, integrator.fields(), shells, tails, strict=True)
+        rows = [measurer.measure(now, u, own, tail) for measurer, u, own, tail in parts]
         others = (getattr(row, name) for row in rows[1:] for name in OF_A_FIELD)
         self._tables.append(self.folder.analysis, [(*rows[0], *others)])
         columns = np.column_stack([*shells[0], *(own.s for own in shells[1:])]).tolist()

@@ -82,9 +82,13 @@ class Untiled:
             return self._tiles.reshape(-1)[: tiling.columns][rows]
         count = len(range(self.shape[0])[rows])
         result = np.zeros((count, tiling.columns, 1 + tiling.is_half_complex), self.dtype)
+        whole, rest = divmod(tiling.columns, tiling.width)
         for there, here, part in self._matches(rows):
-            found = self._tiles[:, here].swapaxes(0, 1).reshape(-1, tiling.tiles * tiling.width)
-            result[there, :, part] = found[:, : tiling.columns]
+            target, found = result[there, :, part], self._tiles[:, here].swapaxes(0, 1)
+            # Splitting an axis gives a view, so each number is copied once.
+            in_whole_tiles = target[:, : whole * tiling.width]
+            in_whole_tiles.reshape(len(target), whole, tiling.width)[...] = found[:, :whole]
+            target[:, whole * tiling.width :] = found[:, -1, :rest]
         return result.reshape(count, *self.shape[1:])
 
     def __setitem__(self, rows: slice, values: NDArray) -> None:

@@ -20,7 +20,7 @@ from qce_mpi.stepping.state import Progress, State
 from qce_mpi.storage.checksum import MODULUS, block_checksum, share_of_rows
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, pieces, read_patiently
 from qce_mpi.storage.names import belonging_to
-from qce_mpi.storage.parallel import Distributed, write_collectively
+from qce_mpi.storage.parallel import Distributed, outline, write_collectively
 from qce_mpi.storage.progress import read_progress, stored_progress
 from qce_mpi.version import __version__
 
@@ -96,8 +96,8 @@ def write_checkpoint(
         # Fixed-length, so that the text lies in metadata that HDF5 itself checks.
         **{name: np.bytes_(text.encode()) for name, text in texts.items()},
     }
-
-    write_collectively(path, team, datasets, attributes, writer)
+    kinds = {name: (item.shape, item.dtype) for name, item in datasets.items()}
+    write_collectively(path, team, datasets, lambda: outline(kinds, attributes), writer)
 
 
 def read_header(path: Path) -> Header:

@@ -1,5 +1,6 @@
 """A checksum of a distributed array that does not depend on how it is distributed."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,14 +24,16 @@ def share_of_rows(shape: Sequence[int], team: Team) -> Block:
 
 def block_checksum(values: NDArray | Untiled, block: Block, shape: Sequence[int]) -> int:
     """The sum of a hash of each number's bits and global index. Those of the blocks add up."""
-    total = 0
-    positions = [np.arange(part.start, part.stop, dtype=np.uint64) for part in block]
-    for rows in row_chunks(values.shape, 2**14):
-        index = positions[0][rows]
-        for size, position in zip(shape[1:], positions[1:], strict=True):
-            index = index[..., None] * np.uint64(size) + position
-        mixed = index * _SPREAD
-        mixed ^= values[rows].view(f"u{values.dtype.itemsize}")
+    total, first_rows = 0, np.arange(block[0].start, block[0].stop, dtype=np.uint64)
+    # The index is linear in the position, so the share of the later axes is the same in each row.
+    in_row = np.zeros(1, np.uint64)
+    for size, part in zip(shape[1:], block[1:], strict=True):
+        positions = np.arange(part.start, part.stop, dtype=np.uint64)
+        in_row = np.add.outer(in_row * np.uint64(size), positions * _SPREAD).ravel()
+    first_rows *= np.uint64(math.prod(shape[1:]) * int(_SPREAD) % MODULUS)
+    for rows in row_chunks(values.shape, 2**15):
+        mixed = np.add.outer(first_rows[rows], in_row)
+        mixed ^= values[rows].view(f"u{values.dtype.itemsize}").reshape(mixed.shape)
         mixed ^= mixed >> np.uint64(32)
         mixed *= _MIX
         mixed ^= mixed >> np.uint64(29)

@@ -114,5 +114,5 @@ def read_patiently(path: Path, read: Callable[[h5py.File], T]) -> T:
 def pieces(block: Block) -> Iterator[tuple[slice, Block]]:
     """A few rows at a time: in the block, and in the whole."""
     first, *others = block
-    for rows in row_chunks(block_shape(block), 2**19):
+    for rows in row_chunks(block_shape(block), 2**16):
         yield rows, (slice(first.start + rows.start, first.start + rows.stop), *others)

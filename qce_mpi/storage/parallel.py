@@ -28,7 +28,9 @@ from qce_mpi.storage.skeleton import Skeleton
 from qce_mpi.storage.text import partial_path, sync, writing
 
 # MPI counts are C ints, so one call must stay under 2 GiB. Smaller pieces also bound the buffers.
-PIECE_POINTS = 2**19
+PIECE_POINTS = 2**17
+# The 1.8 format has checksums on its metadata, and every viewer reads it.
+HDF5_FORMATS = ("v108", "v110")
 # What HDF5 may take over a file before it counts as stuck.
 HDF5_SECONDS, SLOWEST_BYTES_A_SECOND = 60.0, 1e7
 
@@ -44,18 +46,45 @@ def has_parallel_hdf5() -> bool:
     return bool(h5py.get_config().mpi)
 
 
+class Outline(NamedTuple):
+    """A file without its numbers, and where each dataset's numbers go."""
+
+    skeleton: Skeleton
+    offsets: dict[str, int]
+
+
+def outline(
+    kinds: Mapping[str, tuple[tuple[int, ...], np.dtype]],
+    attributes: Mapping[str, Any],
+    decorate: Callable[[h5py.File], None] | None = None,
+) -> Outline:
+    """`kinds` has each dataset's shape and type, and `decorate` adds to the file."""
+    skeleton, offsets = Skeleton(), {}
+    with h5py.File(skeleton, "w", libver=HDF5_FORMATS) as file:
+        file.attrs.update(attributes)
+        for name, (shape, dtype) in kinds.items():
+            plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            plan.set_obj_track_times(False)
+            kind, space = h5py.h5t.py_create(dtype), h5py.h5s.create_simple(shape)
+            offsets[name] = h5py.h5d.create(file.id, name.encode(), kind, space, plan).get_offset()
+        if decorate is not None:
+            decorate(file)
+    return Outline(skeleton, offsets)
+
+
 def write_collectively(
     path: Path,
     team: Team,
     datasets: Mapping[str, Distributed],
-    attributes: Mapping[str, Any],
+    make_outline: Callable[[], Outline],
     writer: str = "auto",
-    decorate: Callable[[h5py.File], None] | None = None,
 ) -> None:
-    """`decorate` adds to the file on rank 0."""
+    """`make_outline` is called on rank 0."""
     temporary = partial_path(path)
     try:
-        offsets = team.on_root(lambda: _lay_out(path, datasets, attributes, decorate))
+        offsets = team.on_root(lambda: _lay_out(path, *make_outline()))
         try:
             # By its bare name: Open MPI crashes on a long path, and ROMIO misreads a colon.
             with contextlib.chdir(temporary.parent):
@@ -83,9 +112,10 @@ def write_collectively(
 def _compare(file: h5py.File, datasets: Mapping[str, Distributed]) -> None:
     """Open MPI loses the errors of a collective write, so each rank reads its blocks back."""
     for name, item in datasets.items():
-        dataset = file[name]
+        dataset, bits = file[name], f"u{item.dtype.itemsize}"
         for rows, piece in pieces(item.block):
-            if dataset[piece].tobytes() != item.values[rows].astype(item.dtype).tobytes():
+            written = item.values[rows].astype(item.dtype, copy=False)
+            if not np.array_equal(dataset[piece].view(bits), written.view(bits)):
                 raise ValueError(f"{name} differs")
     file.visit(lambda name: None)  # HDF5 checks each object's own checksum
 
@@ -101,25 +131,7 @@ def _verify(path: Path, check: Callable[[h5py.File], None]) -> None:
         ) from error
 
 
-def _lay_out(
-    path: Path,
-    datasets: Mapping[str, Distributed],
-    attributes: Mapping[str, Any],
-    decorate: Callable[[h5py.File], None] | None,
-) -> dict[str, int]:
-    skeleton, offsets = Skeleton(), {}
-    # The 1.8 format has checksums on its metadata, and every viewer reads it.
-    with h5py.File(skeleton, "w", libver=("v108", "v110")) as file:
-        file.attrs.update(attributes)
-        for name, item in datasets.items():
-            plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-            plan.set_obj_track_times(False)
-            kind, space = h5py.h5t.py_create(item.dtype), h5py.h5s.create_simple(item.shape)
-            offsets[name] = h5py.h5d.create(file.id, name.encode(), kind, space, plan).get_offset()
-        if decorate is not None:
-            decorate(file)
+def _lay_out(path: Path, skeleton: Skeleton, offsets: dict[str, int]) -> dict[str, int]:
     temporary = partial_path(path)
     with writing(temporary):
         path.parent.mkdir(exist_ok=True)

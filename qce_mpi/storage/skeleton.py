@@ -21,6 +21,11 @@ class Skeleton(io.RawIOBase):
         self._writes: list[tuple[int, bytes]] = []
         self._position = self._size = 0
 
+    def copy(self) -> "Skeleton":
+        other = Skeleton()
+        other._writes, other._size = list(self._writes), self._size
+        return other
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         starts = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}
         self._position = starts[whence] + offset

@@ -1,7 +1,8 @@
 """Snapshots: the fields at one time."""
 
 import bisect
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import h5py
@@ -12,7 +13,7 @@ from qce_mpi.spectral.grid import Array, Block, Grid
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.storage.hdf5 import DamagedFileError, read_patiently
 from qce_mpi.storage.names import stored_fields
-from qce_mpi.storage.parallel import Distributed, write_collectively
+from qce_mpi.storage.parallel import HDF5_FORMATS, Distributed, Outline, outline, write_collectively
 from qce_mpi.storage.xdmf import add_reversed_views
 
 FORMAT_VERSION = 2
@@ -30,28 +31,46 @@ def write_snapshot(
     selection: Block | None = None,
 ) -> None:
     """Of the whole grid, or of a `selection` of its points, whose slices have steps."""
-    grid = layout.grid
+    grid, kind = layout.grid, np.dtype(dtype)
+    parts = selection or tuple(slice(0, n, 1) for n in grid.shape)
+    points = tuple(range(n)[part] for n, part in zip(grid.shape, parts, strict=True))
+    block, own = zip(*map(_share, parts, layout.block), strict=True)
+    shape = tuple(map(len, points))
+    datasets = {name: Distributed(shape, block, u[own], kind) for name, u in fields.items()}
+
+    def make_outline() -> Outline:
+        timeless, offsets = _timeless_outline(grid, tuple(fields), kind, points, selection is None)
+        skeleton = timeless.copy()
+        with h5py.File(skeleton, "r+", libver=HDF5_FORMATS) as file:
+            file.attrs.modify("time", time)
+            file.attrs.modify("step", step)
+            file["time"][()] = time
+        return Outline(skeleton, offsets)
+
+    write_collectively(path, layout.team, datasets, make_outline, writer)
+
+
+@functools.lru_cache(maxsize=2)  # for a run's snapshots and its extracts
+def _timeless_outline(
+    grid: Grid, fields: tuple[str, ...], dtype: np.dtype, points: tuple[range, ...], has_views: bool
+) -> Outline:
+    """It is kept, since the views of a large grid take as long to make as its numbers to write."""
     attributes = {
         "format_version": FORMAT_VERSION,
-        "time": time,
-        "step": step,
+        "time": 0.0,
+        "step": 0,
         "length": np.array(grid.length),
         "periodic": np.array(grid.periodic, np.int8),
         "origin": np.array(grid.corner),
         "fields": np.bytes_(" ".join(fields).encode()),
     }
-    parts = selection or tuple(slice(0, n, 1) for n in grid.shape)
-    points = [grid.points(axis)[part] for axis, part in enumerate(parts)]
-    block, own = zip(*map(_share, parts, layout.block), strict=True)
-    shape = tuple(map(len, points))
-    datasets = {n: Distributed(shape, block, u[own], np.dtype(dtype)) for n, u in fields.items()}
 
     def decorate(file: h5py.File) -> None:
-        _name_axes(file, list(fields), points, time)
-        if selection is None:
-            add_reversed_views(file, list(fields))
+        _name_axes(file, fields, [grid.points(axis)[own] for axis, own in enumerate(points)])
+        if has_views:
+            add_reversed_views(file, fields)
 
-    write_collectively(path, layout.team, datasets, attributes, writer, decorate)
+    return outline(dict.fromkeys(fields, (tuple(map(len, points)), dtype)), attributes, decorate)
 
 
 def _share(part: slice, block: slice) -> tuple[slice, slice]:
@@ -62,9 +81,9 @@ def _share(part: slice, block: slice) -> tuple[slice, slice]:
     return slice(first, last), slice(start, start + (last - first) * part.step, part.step)
 
 
-def _name_axes(file: h5py.File, fields: list[str], points: list[Array], time: float) -> None:
+def _name_axes(file: h5py.File, fields: Sequence[str], points: list[Array]) -> None:
     """As netCDF-4 does, so that xarray finds the coordinates."""
-    file.create_dataset("time", data=time, track_times=False)
+    file.create_dataset("time", data=0.0, track_times=False)
     for axis, (name, values) in enumerate(zip(AXES, points, strict=False)):
         scale = file.create_dataset(name, data=values, track_times=False)
         scale.make_scale(name)
