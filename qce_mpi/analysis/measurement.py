@@ -78,10 +78,10 @@ class Measurer:
         for part in parts:  # while it is in the cache
             extremes.append((-part.min(), part.max()))
             if self._is_alone:
-                above += np.count_nonzero(part > middle)
+                above += int(np.count_nonzero(part > middle))
         depth, highest = team.max(np.max(extremes, axis=0)).tolist()
         if not self._is_alone:  # The midpoint depends on the extremes.
-            above = sum(np.count_nonzero(self._above(p, -depth, highest) > 0) for p in parts)
+            above = sum(int(np.count_nonzero(self._above(p, -depth, highest) > 0)) for p in parts)
         return -depth, highest, float(team.sum(above))
 
     def measure(self, now: Progress, u: Array, shells: Shells, tail: float) -> Measurement:

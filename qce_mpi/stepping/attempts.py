@@ -27,14 +27,24 @@ from qce_mpi.stepping.tolerances import Goal
 from qce_mpi.stepping.workspace import Workspace
 
 _MOST_ROUNDS = 3  # of a long step's solve
-_NO_FALL = "its energy did not fall"
+_NO_FALL, _NOT_FINITE = "its energy did not fall", "the energy is NaN or infinite"
 _MOBILITY_ROUNDING = {True: 1e-6, False: 1e-14}  # by whether the step is in single precision
+
+
+class Step(NamedTuple):
+    """What is to be solved."""
+
+    proposal: Proposal
+    prediction: Prediction
+    goal: Goal
+    pull: float  # the filter's share of the way to the prediction
 
 
 class Solution(NamedTuple):
     evaluation: Evaluation
     reading: Reading
     is_single: bool
+    is_filtered: bool  # The reading is then of the solution after a last move and the filter.
 
     @property
     def work(self) -> float:
@@ -65,104 +75,90 @@ class Attempts:
         self._is_symmetric = False
         self.iterations: Counter[np.dtype] = Counter()
 
-    def solve(
-        self, progress: Progress, proposal: Proposal, prediction: Prediction, goal: Goal
-    ) -> Solution | Failure:
+    @property
+    def reopenings(self) -> int:
+        return sum(tools.equation.reopenings for tools in self._tools.values())
+
+    def solve(self, progress: Progress, step: Step) -> Solution | Failure:
         """A failure in single precision is noted in `progress`."""
-        first_goal = choice.single_goal(self._passes.problem, progress, goal, proposal.dt)
-        if self._settings.allows_single and first_goal is not None:
-            found = self._solve_in(SINGLE, proposal, prediction, first_goal)
+        first_goal = choice.single_goal(self._passes.problem, progress, step.goal, step.proposal.dt)
+        is_single = self._settings.allows_single and first_goal is not None
+        if self._settings.change is not None:
+            return self._solve_long_step(SINGLE if is_single else DOUBLE, progress, step)
+        if is_single:
+            found = self._solve_in(SINGLE, progress, step._replace(goal=first_goal or step.goal))
             if isinstance(found, Solution) and choice.may_stand(
-                progress.energy, found.evaluation, found.reading
+                progress.energy, found.evaluation, found.reading, found.is_filtered
             ):
                 return found
             progress.caution = choice.after_failure(progress.caution, progress.step)
-        return self._solve_in(DOUBLE, proposal, prediction, goal)
+        return self._solve_in(DOUBLE, progress, step)
 
-    def solve_long_step(
-        self,
-        progress: Progress,
-        proposal: Proposal,
-        prediction: Prediction,
-        goal: Goal,
-        pull: float,
+    def accept(self, solution: Solution) -> None:
+        """Make the solution that was found last the state."""
+        assert self._at_points is not None
+        self._at_points.equation.accept(solution.is_filtered)
+        self._curvatures, self._is_symmetric = solution.reading.curvatures, False
+
+    def _solve_in(self, precision: np.dtype, progress: Progress, step: Step) -> Solution | Failure:
+        """The midpoint rule flips what it does not resolve at every step, and never damps it. A
+        pull towards the prediction does. It stands only if half of the dissipation survives it."""
+        equation, solver, move = self._begin(precision, step)
+        last, iterations, failure = solve(equation, solver, step.goal, move)
+        self.iterations[precision] += iterations
+        if failure is not None:
+            return Failure(failure)
+        if step.pull:
+            # The state goes to the points again in any case, so the last residual is put to use.
+            equation.move(solver.improve(last.square, last.products), step.pull)
+            found = Solution(last, equation.review_last_move(), precision == SINGLE, True)
+            if found.reading.energy <= progress.energy + found.work - last.dissipation / 2:
+                return found
+        found = Solution(last, equation.review(), precision == SINGLE, is_filtered=False)
+        return found if math.isfinite(found.reading.energy) else Failure(_NOT_FINITE)
+
+    def _solve_long_step(
+        self, precision: np.dtype, progress: Progress, step: Step
     ) -> Solution | Failure:
         """The solve is unfinished, so its result is checked afterwards.
 
         One that fails goes on to a tighter goal, and the filter is then left out.
         """
-        single_goal = choice.single_goal(self._passes.problem, progress, goal, proposal.dt)
-        is_single = self._settings.allows_single and single_goal is not None
-        precision = SINGLE if is_single else DOUBLE
-        equation, solver, move = self._begin(precision, proposal, prediction)
+        equation, solver, move = self._begin(precision, step)
+        goal, pull, flaw = step.goal, step.pull, ""
         for _ in range(_MOST_ROUNDS):
-            outcome = solve_long_step(equation, solver, goal, move, pull)
-            self.iterations[precision] += outcome.iterations
-            if outcome.failure is not None:
-                return Failure(outcome.failure)
-            found = Solution(outcome.evaluation, equation.review_last_move(), is_single)
-            if (flaw := self._flaw(found, progress, goal)) is None:
+            last, iterations, failure = solve_long_step(equation, solver, goal, move, pull)
+            self.iterations[precision] += iterations
+            if failure is not None:
+                return Failure(failure)
+            found = Solution(last, equation.review_last_move(), precision == SINGLE, True)
+            if not (flaw := self._flaw(found, progress, goal)):
                 return found
             goal, pull, move = goal._replace(share_of_change=goal.share_of_change / 3), 0.0, stay
-        if is_single and flaw == _NO_FALL:
+        if precision == SINGLE and flaw == _NO_FALL:
             progress.caution = choice.after_failure(progress.caution, progress.step)
         return Failure(flaw)
 
-    def _flaw(self, found: Solution, progress: Progress, goal: Goal) -> str | None:
+    def _flaw(self, found: Solution, progress: Progress, goal: Goal) -> str:
         """Why a long step may not be accepted, if so."""
         reading = found.reading
         if not math.isfinite(reading.energy):
-            return "the energy is NaN or infinite"
+            return _NOT_FINITE
         if found.has_negative_mobility:
             return "the mobility turned negative (keep it from doing so, as in max(0, 1 - u^2))"
         if overshoots(self._passes.problem, self._curvatures, reading.curvatures):
             return "it overshot to where the energy is far more concave"
         least_fall = choice.least_fall(reading) if found.is_single else -goal.energy_noise
-        return None if progress.energy + found.work - reading.energy >= least_fall else _NO_FALL
+        return "" if progress.energy + found.work - reading.energy >= least_fall else _NO_FALL
 
-    def accept(self, solution: Solution, energy_before: float, pull: float) -> Reading:
-        """Make the solution that was found last the state, filtered if that may be.
-
-        The midpoint rule flips what it does not resolve at every step, and never damps it. A pull
-        towards the prediction does. It stands only if half of the dissipation survives it.
-        """
-        assert self._at_points is not None
-        (equation, solver), found, reading = self._at_points, solution.evaluation, solution.reading
-        if pull:
-            # The state goes to the points again in any case, so the last residual is put to use.
-            filtered = equation.review_filtered(solver.improve(found.square, found.products), pull)
-            if filtered.energy <= energy_before + solution.work - found.dissipation / 2:
-                reading = filtered
-        is_filtered = reading is not solution.reading
-        equation.accept(is_filtered)
-        if solution.is_single and self._settings.filters and self._settings.change is None:
-            if not is_filtered:  # An iterate's operands are not the state's to the last bit.
-                self._at_points = None
-        self._curvatures, self._is_symmetric = reading.curvatures, False
-        return reading
-
-    def _solve_in(
-        self, precision: np.dtype, proposal: Proposal, prediction: Prediction, goal: Goal
-    ) -> Solution | Failure:
-        equation, solver, move = self._begin(precision, proposal, prediction)
-        outcome = solve(equation, solver, goal, move)
-        self.iterations[precision] += outcome.iterations
-        if outcome.failure is not None:
-            return Failure(outcome.failure)
-        reading = equation.review()
-        if not math.isfinite(reading.energy):
-            return Failure("the energy is NaN or infinite")
-        return Solution(outcome.evaluation, reading, is_single=precision == SINGLE)
-
-    def _begin(
-        self, precision: np.dtype, proposal: Proposal, prediction: Prediction
-    ) -> tuple[Equation, Solver, Move]:
+    def _begin(self, precision: np.dtype, step: Step) -> tuple[Equation, Solver, Move]:
         """With the move to the first guess."""
         equation, solver = self._take_up(precision)
         problem = self._passes.problem
         shifts = [self._method.shifts(problem, *pair) for pair in enumerate(self._curvatures.own)]
-        guess = first_guess(prediction, self._curvatures, self._settings)
-        move = equation.begin(proposal, Fit.of(self._curvatures, shifts), prediction, guess)
+        guess = first_guess(step.prediction, self._curvatures, self._settings)
+        fit = Fit.of(self._curvatures, shifts)
+        move = equation.begin(step.proposal, fit, step.prediction, guess)
         equation.draw_noise(self._curvatures)
         return equation, solver, move
 
@@ -183,13 +179,11 @@ class Attempts:
     def _make_tools(self, precision: np.dtype) -> _Tools:
         arrays = self._workspace.solve(precision)
         points, state = self._workspace.points(precision), self._passes.state.spectrum
-        spectra = Spectra(
-            state,
-            arrays["unknowns"],
-            mu=arrays.get("mu"),
-            noise=arrays.get("noise"),
-            old=arrays.get("old"),
-        )
-        own = StepArrays([points["first"], points["second"]], points["stages"], spectra)
+        unknowns, single = arrays["unknowns"], arrays.get("single")
+        old = single if precision == SINGLE else None
+        spectra = Spectra(state, unknowns, mu=arrays.get("mu"), noise=arrays.get("noise"), old=old)
+        # A long step's solve may go on from its filtered X.
+        filtered = unknowns if single is None or self._settings.change is not None else single
+        own = StepArrays([points["first"], points["second"]], points["stages"], spectra, filtered)
         equation = Equation(self._passes, own, self._settings)
         return _Tools(equation, self._method.solver(arrays, self._settings, precision))

@@ -47,6 +47,9 @@ class Equation:
         )
         self._programs = StepPrograms(passes, arrays, settings)
         self._unknowns = range(len(arrays.spectra.unknowns))
+        # Otherwise the last iteration leaves the candidate's own operands at the points.
+        self._reopens = settings.reopens or passes.tableau.stages > 1
+        self.reopenings = 0  # how often a candidate has gone to the points after its solve
         self._turn = 0  # which of the two arrays of operands holds the old state's
 
     def take_up(self) -> Reading:
@@ -87,14 +90,14 @@ class Equation:
     def move(self, move: Move, pull: float | None = None) -> None:
         """Move X, and send it on its way to the points.
 
-        With a `pull` towards the prediction it ends a long step, which `review_last_move` measures.
+        With a `pull` towards the prediction it is the step's last, for `review_last_move`.
         """
         programs = self._programs
         if pull is None:
             programs.opening((move, None))()
         else:
             programs.pull[0] = pull
-            programs.opening((move, programs.candidate()))()
+            programs.opening((move, programs.candidate(is_filtered=True)))()
 
     def evaluate_and_move(
         self, witnesses: Witnesses, move: Move, pull: float | None = None
@@ -102,12 +105,14 @@ class Equation:
         """Find the residual of the X that is on its way, and `move` in the same pass."""
         programs, filtered = self._programs, None
         if pull is not None:
-            programs.pull[0], filtered = pull, programs.candidate()
+            programs.pull[0], filtered = pull, programs.candidate(is_filtered=True)
         programs.crossing_points(self._turn)()
         programs.reopening((witnesses, move, filtered))()
         return self._evaluation(witnesses)
 
     def review_last_move(self) -> Reading:
+        """Of the candidate that is on its way to the points."""
+        self.reopenings += 1
         self._programs.comparing(1 - self._turn)()
         return self._passes.gauge.read()
 
@@ -135,21 +140,10 @@ class Equation:
         """Of the candidate that was evaluated last."""
         programs = self._programs
         programs.measuring(programs.candidate())()
-        if self._passes.tableau.stages == 1:
-            programs.surveying(1 - self._turn)()
-        else:  # only its stages have been to the points
+        if self._reopens:
             programs.opening_state(programs.candidate())()
-            programs.keeping(1 - self._turn)()
-        return self._passes.gauge.read()
-
-    def review_filtered(self, move: Move, pull: float) -> Reading:
-        """Of that candidate, moved once more and pulled towards the prediction, by one transform.
-
-        It overwrites the old operands and the earlier change, so one of the two must be accepted.
-        """
-        self._programs.pull[0] = pull
-        self._programs.opening((move, self._programs.candidate(is_filtered=True)))()
-        self._programs.keeping(self._turn)()
+            return self.review_last_move()
+        programs.surveying(1 - self._turn)()
         return self._passes.gauge.read()
 
     def accept(self, is_filtered: bool) -> None:
@@ -157,4 +151,4 @@ class Equation:
         state = self._state
         self._programs.accepting(self._programs.candidate(is_filtered))()
         state.last_change, state.earlier_change = state.earlier_change, state.last_change
-        self._turn = self._turn if is_filtered else 1 - self._turn
+        self._turn = 1 - self._turn

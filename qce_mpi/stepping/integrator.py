@@ -13,7 +13,7 @@ from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.tiled import clear_unused_entries
 from qce_mpi.spectral.transform import Transform
 from qce_mpi.stepping import precision
-from qce_mpi.stepping.attempts import Attempts, Failure, Solution
+from qce_mpi.stepping.attempts import Attempts, Failure, Solution, Step
 from qce_mpi.stepping.audit import discrepancy
 from qce_mpi.stepping.control import Proposal, make_controller
 from qce_mpi.stepping.exact import Exact, Visitor
@@ -135,6 +135,7 @@ class Integrator:
     def step(self, target: float, is_at_switch: bool = False) -> StepRecord:
         """One accepted step, no further than `target`. A failure leaves the state as it was."""
         controller, iterations_before = self._controller, self.iterations.total()
+        reopenings_before = self._attempts.reopenings
         now = copy.copy(self.state.progress)
         if is_at_switch:  # The steps before a switch say nothing of those after it.
             first_dt = controller.propose(Pace(), 0.0, math.inf).dt
@@ -146,10 +147,7 @@ class Integrator:
             prediction = self._predict(now, proposal.dt)
             goal = step_goal(self._settings, self.problem, now, proposal.dt, controller.tolerance)
             pull = _FILTER_STRENGTH * (prediction.error_share or 0.0) * self._settings.filters
-            if self._is_long:
-                found = self._attempts.solve_long_step(now, proposal, prediction, goal, pull)
-            else:
-                found = self._attempts.solve(now, proposal, prediction, goal)
+            found = self._attempts.solve(now, Step(proposal, prediction, goal, pull))
             if isinstance(found, Failure):
                 if (pace := controller.back_off(proposal.dt)) is None:
                     break
@@ -165,17 +163,17 @@ class Integrator:
                 continue
             if proposal.time <= now.time:
                 break
-            filtered = self._accept(
-                now, proposal, found, pull, is_at_target=proposal.time == target
-            )
+            filtered = self._filtered_energy(found)
+            self._accept(now, proposal, found, is_at_target=proposal.time == target)
             iterations = self.iterations.total() - iterations_before
+            reopenings = self._attempts.reopenings - reopenings_before
             return self.record()._replace(
                 dt=proposal.dt,
                 dissipation=found.evaluation.dissipation,
                 iterations=iterations,
                 residual=found.evaluation.residual,
                 rejections=rejections,
-                transforms=self._transforms(iterations, is_filtered=pull > 0 or self._is_long),
+                transforms=self._transforms(iterations, reopenings),
                 work=found.work,
                 filtered=filtered,
             )
@@ -200,16 +198,23 @@ class Integrator:
             squares += square / scale**2
         return squares / sizes if sizes else 0.0
 
-    def _transforms(self, iterations: int, is_filtered: bool) -> int:
+    def _transforms(self, iterations: int, reopenings: int) -> int:
         split, stages = self.problem.split, self._settings.tableau.stages
-        reopening = len(split.operands) + 2 * len(split.carried) if is_filtered or stages > 1 else 0
+        reopening = reopenings * (len(split.operands) + 2 * len(split.carried))
         return 2 * iterations * stages * sum(split.trips) + reopening + len(split.noise_operands)
 
+    def _filtered_energy(self, found: Solution) -> float:
+        """What the last move and the filter removed. A long step's unfinished solve counts too."""
+        if not found.is_filtered:
+            return 0.0
+        last = found.evaluation
+        before = self.state.progress.energy + found.work - last.dissipation
+        return before + (0.0 if self._is_long else last.imbalance) - found.reading.energy
+
     def _accept(
-        self, now: Progress, proposal: Proposal, found: Solution, pull: float, is_at_target: bool
-    ) -> float:
-        """Returns the energy that the filter removed."""
-        evaluation, is_single = found.evaluation, found.is_single
+        self, now: Progress, proposal: Proposal, found: Solution, is_at_target: bool
+    ) -> None:
+        evaluation, reading, is_single = found.evaluation, found.reading, found.is_single
         if found.has_negative_mobility:
             how = " (its matrix indefinite)" * bool(self.problem.model.cross_mobilities)
             raise shared(
@@ -219,11 +224,7 @@ class Integrator:
                     "`restart` with --out and --set goes on with another mobility."
                 )
             )
-        if self._is_long:  # Its solve has ended with the filter, and the two are booked together.
-            unfiltered_energy, pull = now.energy + found.work - evaluation.dissipation, 0.0
-        else:
-            unfiltered_energy = found.reading.energy
-        reading = self._attempts.accept(found, now.energy, pull)
+        self._attempts.accept(found)
         self._fields_are_current = False
         now.step, now.time = now.step + 1, proposal.time
         now.last_dt, now.earlier_dt = proposal.dt, now.last_dt
@@ -239,7 +240,6 @@ class Integrator:
         now.energy, now.elastic_energy = exact.energy, exact.elastic_energy
         now.lowest_argument = min(now.lowest_argument, reading.lowest_argument)
         self.state.progress = now
-        return unfiltered_energy - reading.energy
 
     def _give_up(self, found: Solution | Failure, proposal: Proposal) -> NoReturn:
         now, cause = self.state.progress, "its error could not be brought within time.tolerance"

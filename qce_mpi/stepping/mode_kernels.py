@@ -98,21 +98,22 @@ def measure(
     spectrum: NDArray,
     sums: Sums,
     candidate: Candidate | None = None,
-    with_distances: bool = False,
+    judged: Candidate | None = None,
 ) -> Code:
-    """Sum the quadratic energy, and each field's mean and variance, and maybe its prediction's miss.
+    """Sum the quadratic energy, and each field's mean and variance, with `modes` in double.
 
-    Of the state, or of the one that a candidate leads to. `modes` are in double precision.
+    They are of the state, or of the one that `candidate` leads to. Of the change that is `judged`,
+    it sums the length, and the distance from the prediction.
     """
     code, problem, values = Code(DOUBLE), modes.problem, list[Value]()
     with modes.over_tile(code) as mode:
         for field, tiles in enumerate(spectrum):
             coefficient = mode.read(tiles)
             if candidate is not None:
-                x = candidate.change(mode, field)
-                coefficient = mode.moved(field, spectrum, x)
-            if candidate is not None and with_distances:
-                miss = x - candidate.predicted_change(mode, field)
+                coefficient = mode.moved(field, spectrum, candidate.change(mode, field))
+            if judged is not None:
+                x = judged.change(mode, field)
+                miss = x - judged.predicted_change(mode, field)
                 code.add_to(sums["distance", field], mode.weight * miss * miss)
                 code.add_to(sums["length", field], mode.weight * x * x)
             code.add_to(sums["mean", field], mode.origin * coefficient)
@@ -142,6 +143,5 @@ def accept(modes: Modes, spectrum: NDArray, candidate: Candidate) -> Code:
         for field, tiles in enumerate(spectrum):
             mode.write(tiles, mode.moved(field, spectrum, candidate.change(mode, field)))
             for stage, memory in enumerate(memories):
-                if candidate.unknowns is not memory:
-                    mode.write(memory[field], mode.read(candidate.unknowns[stage * count + field]))
+                mode.write(memory[field], mode.read(candidate.unknowns[stage * count + field]))
     return code

@@ -40,12 +40,15 @@ def single_goal(problem: Problem, progress: Progress, goal: Goal, dt: float) -> 
     return goal._replace(patience=_PATIENCE)
 
 
-def may_stand(energy_before: float, found: Evaluation, reading: Reading) -> bool:
-    """The energy was summed in double precision, and must confirm what the solve believes."""
+def may_stand(energy_before: float, found: Evaluation, reading: Reading, is_filtered: bool) -> bool:
+    """The energy was summed in double precision, and must confirm what the solve believes.
+
+    A filtered one has shown half of the dissipation, and may have lost more.
+    """
     mismatch = reading.energy - energy_before + found.dissipation - found.imbalance
     mismatch -= found.work + reading.work
     is_clear = found.dissipation > least_fall(reading)
-    return is_clear and abs(mismatch) < 0.05 * found.dissipation
+    return is_clear and (is_filtered or abs(mismatch) < 0.05 * found.dissipation)
 
 
 def least_fall(reading: Reading) -> float:

@@ -35,6 +35,7 @@ class StepArrays(NamedTuple):
     points: list[NDArray]  # two kept arrays: the old state's and the candidate's, in turn
     stages: NDArray  # the fields' values at two stages, for their flux
     spectra: mode_kernels.Spectra
+    filtered: NDArray  # the unknowns after the filter
 
 
 def _kept(
@@ -77,13 +78,11 @@ class StepPrograms:
         self.sums = Sums([*names, *range(settings.depth)])
         self.made: dict[tuple[Any, Any], Program] = {}
         changes = (passes.state.last_change, passes.state.earlier_change)
-        self._guesses, self._candidates = {}, {}
+        self._guesses, self._candidates, is_long = {}, {}, settings.change is not None
         for last, earlier in (changes, changes[::-1]):
-            self._guesses[id(last)] = Extrapolation(
-                last, earlier, self.guess_weights, is_line=settings.change is not None
-            )
+            self._guesses[id(last)] = Extrapolation(last, earlier, self.guess_weights, is_long)
             predicted = Extrapolation(last, earlier, self.prediction_weights)
-            for is_filtered, array in ((False, self._spectra.unknowns), (True, earlier)):
+            for is_filtered, array in ((False, self._spectra.unknowns), (True, arrays.filtered)):
                 candidate = Candidate(array, predicted, self._tableau)
                 self._candidates[id(last), is_filtered] = candidate
 
@@ -97,7 +96,7 @@ class StepPrograms:
         return self._guesses[id(self._passes.state.last_change)]
 
     def candidate(self, is_filtered: bool = False) -> Candidate:
-        """For the state's changes as they stand. The filtered one replaces the earlier change."""
+        """For the state's changes as they stand."""
         return self._candidates[id(self._passes.state.last_change), is_filtered]
 
     def _leaving_modes(self, route: Route, *codes: Code) -> Program:
@@ -147,9 +146,7 @@ class StepPrograms:
     @_kept
     def comparing(self, turn: int) -> Program:
         """As `keeping`, for a candidate, which is also compared with the old state."""
-        new, old = self._arrays.points[turn], self._arrays.points[1 - turn]
-        changes = survey_kernels.changes(self._points, self._passes.gauge, old=old, new=new)
-        return self._arriving(turn, [*self._surveys_of_candidate(turn), changes])
+        return self._arriving(turn, self._surveys_of_candidate(turn))
 
     def _arriving(self, turn: int, then: Sequence[Code]) -> Program:
         """A long-range term that is not linear takes a trip of its own for its potential."""
@@ -249,9 +246,7 @@ class StepPrograms:
 
     @_kept
     def measuring(self, candidate: Candidate) -> Program:
-        return self._passes.over_tiles(
-            self._measure(candidate, with_distances=True), backwards=True
-        )
+        return self._passes.over_tiles(self._measure(candidate), backwards=True)
 
     @_kept
     def surveying(self, turn: int) -> Program:
@@ -259,11 +254,12 @@ class StepPrograms:
         return self._passes.over_chunks(*self._surveys_of_candidate(turn))
 
     def _surveys_of_candidate(self, turn: int) -> list[Code]:
-        codes, (new, old) = [self._survey(turn)], (self._arrays.points[t] for t in (turn, 1 - turn))
+        new, old = self._arrays.points[turn], self._arrays.points[1 - turn]
+        codes, gauge = [self._survey(turn)], self._passes.gauge
         if TIME in self._passes.problem.density.variables:
-            codes.append(
-                survey_kernels.work_of_time(self._points, self._passes.gauge, old=old, new=new)
-            )
+            codes.append(survey_kernels.work_of_time(self._points, gauge, old=old, new=new))
+        if self.limiter is not None:
+            codes.append(survey_kernels.changes(self._points, gauge, old=old, new=new))
         return codes
 
     @_kept
@@ -272,9 +268,11 @@ class StepPrograms:
             mode_kernels.accept(self._modes, self._spectra.state, candidate)
         )
 
-    def _measure(self, candidate: Candidate, with_distances: bool = False) -> Code:
+    def _measure(self, candidate: Candidate) -> Code:
+        """A step's error is that of its solution, before any filter. A long step has none."""
         modes, sums = self._passes.modes(DOUBLE), self._passes.gauge.sums
-        return mode_kernels.measure(modes, self._spectra.state, sums, candidate, with_distances)
+        judged = self.candidate() if self.limiter is None else None
+        return mode_kernels.measure(modes, self._spectra.state, sums, candidate, judged)
 
     def _survey(self, turn: int) -> Code:
         return survey_kernels.survey(self._points, self._arrays.points[turn], self._passes.gauge)

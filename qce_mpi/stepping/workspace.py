@@ -52,8 +52,8 @@ class Needs:
         """Which hold nothing between steps."""
         shape = (self._stages * len(self.split.quadratics), *self.tiling.shape)
         own = {"unknowns": Buffer(shape, precision)}
-        if precision == SINGLE and self.settings.reopens:
-            own["old"] = Buffer(shape, precision)
+        if self.settings.reopens:  # It has the old state during a solve, and then the filtered X.
+            own["single"] = Buffer(shape, SINGLE)
         if self.split.noise_operands:
             own["noise"] = Buffer(shape, precision)
         if self.split.flux_operands:
