@@ -54,6 +54,17 @@ def fit_power_law(time: Array, values: Array) -> PowerLaw | None:
     return PowerLaw(float(slope), uncertainty, math.exp(intercept), float(time[0]), float(time[-1]))
 
 
+def local_exponents(time: Array, length: Array) -> tuple[Array, Array]:
+    """1/L and d log L / d log t, each over a factor of 3 in time, which smooths single events.
+
+    Corrections to scaling fall as 1/L, so the exponent of the limit is where these points lead.
+    """
+    x, y, half = np.log(time), np.log(length), math.log(3) / 2
+    middles = x[(x - half >= x[0]) & (x + half <= x[-1])]
+    slopes = (np.interp(middles + half, x, y) - np.interp(middles - half, x, y)) / (2 * half)
+    return np.exp(-np.interp(middles, x, y)), slopes
+
+
 def scaled_structure(k: Array, s: Array, length: float, ndim: int) -> tuple[Array, Array]:
     first_moment = 2 * math.pi / length
     return k / first_moment, s * first_moment**ndim

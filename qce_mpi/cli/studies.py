@@ -131,7 +131,16 @@ def converge(arguments: Namespace) -> None:
         job, levels=arguments.levels, factors=arguments.factors, out=arguments.out
     )
     lines = []
-    if time := found.get("time"):
+    time = found.get("time")
+    if time and "change" in time:
+        for change, steps, difference in zip(
+            time["change"], time["steps"], time["difference"], strict=False
+        ):
+            lines.append(
+                f"time.change = {change:g}, {steps} steps: halving it moves the energy or the "
+                f"domain size by at most {difference:.2%}"
+            )
+    elif time:
         for steps, change, order in zip(
             time["steps"], time["difference"], [None, *time["order"]], strict=False
         ):
@@ -141,7 +150,8 @@ def converge(arguments: Namespace) -> None:
             )
     if space := found.get("space"):
         for shape, error in zip(space["shape"], space["error"], strict=False):
-            lines.append(f"shape {shape}: RMS distance from {space['shape'][-1]} is {error:.3e}")
+            measure = "change of the statistics" if "length_moment" in space else "RMS distance"
+            lines.append(f"shape {shape}: {measure} from {space['shape'][-1]} is {error:.3e}")
     if team.is_root:
         _show(arguments, found, lines)
 

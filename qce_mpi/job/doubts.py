@@ -9,6 +9,8 @@ from qce_mpi.job.physics import build_model, readings_by_case, written_names
 from qce_mpi.job.schema import Job, ModelSection, starts_of, takes_long_steps
 from qce_mpi.job.tables import read_rows
 from qce_mpi.model.fields import AXES, GIVEN
+from qce_mpi.model.floor import logarithms
+from qce_mpi.model.model import Model
 from qce_mpi.model.named import ANISOTROPIES
 
 
@@ -41,11 +43,23 @@ def model_warnings(job: Job) -> list[str]:
         warnings.append("model.log_floor is ignored, since the energy has no logarithm.")
     if job.time.filter and (job.time.dt is not None or job.time.order != 2):
         warnings.append("time.filter is ignored: it is for adaptive steps of order 2.")
-    if job.time.accuracy == "statistics" and not takes_long_steps(job.time):
-        warnings.append("time.accuracy is ignored: long steps need order 2, and no time.dt.")
-    elif job.time.change is not None and job.time.accuracy != "statistics":
-        warnings.append('time.change is ignored: it is for time.accuracy = "statistics".')
+    warnings += _about_long_steps(job, model)
     return [*warnings, *_about_tables(section), *_about_named_keys(job, used)]
+
+
+def _about_long_steps(job: Job, model: Model) -> Iterator[str]:
+    if job.time.accuracy != "statistics":
+        if job.time.change is not None:
+            yield 'time.change is ignored: it is for time.accuracy = "statistics".'
+    elif not takes_long_steps(job.time):
+        yield "time.accuracy is ignored: long steps need order 2, and no time.dt."
+    elif logarithms(model.density) and model.has_constant_mobilities:
+        method = job.solver.method
+        if "method" in job.solver.model_fields_set and method != "inertial":
+            yield (
+                f'With a logarithm, long steps by solver.method = "{method}" can be very slow. '
+                'Set it to "inertial".'
+            )
 
 
 def _about_tables(section: ModelSection) -> Iterator[str]:

@@ -32,6 +32,7 @@ from qce_mpi.spectral.grid import Grid
 
 DELTA_EPSILON = 0.1  # the default of their product
 MOST_FIELDS = 32
+LEAST_CHANGE = 1e-4
 
 
 class GridSection(Section):
@@ -159,7 +160,7 @@ class TimeSection(Section):
     filter: bool | None = None
     order: Count = 2
     accuracy: Annotated[str, one_of("trajectory", "statistics")] = "trajectory"
-    change: Annotated[Positive, Field(ge=1e-4, le=0.5)] | None = None
+    change: Annotated[Positive, Field(ge=LEAST_CHANGE, le=0.5)] | None = None
 
     @model_validator(mode="after")
     def _reachable(self) -> Self:

@@ -69,6 +69,10 @@ class Model:
         return [name for name in (*AXES, TIME) if any(name in node.variables for node in nodes)]
 
     @property
+    def has_constant_mobilities(self) -> bool:
+        return all(entry.is_constant for entry in self.mobilities.values())
+
+    @property
     def is_driven(self) -> bool:
         """Whether noise, a source or time itself can move fields that would otherwise rest."""
         has_source = any(field.source is not ZERO for field in self.fields)

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib import colormaps
 
+from qce_mpi.analysis import growth
 from qce_mpi.report.drawing import panels, plain, png
 from qce_mpi.report.results import MEASURES, Laws, Results
 
@@ -44,6 +45,33 @@ def coarsening(all_laws: list[Laws]) -> bytes | None:
         if axes.lines:
             axes.legend(fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.16))
     return png(figure) if any(axes.lines for axes in all_axes) else None
+
+
+def local_exponents(all_laws: list[Laws]) -> bytes | None:
+    """Of the runs that have a scaling regime, from a decade before their window to its end."""
+    fitted = [laws for laws in all_laws if laws.fits]
+    if len(fitted) > 4:  # means stand for seeds
+        fitted = [laws for laws in fitted if laws.errors is not None] or fitted
+    names = [
+        n for n in ("length_moment", "length_energy") if any(n in laws.fits for laws in fitted)
+    ]
+    if not names:
+        return None
+    figure, all_axes = panels(1, len(names), 5.6, 4.6)
+    for axes, name in zip(all_axes, names, strict=True):
+        for laws in (laws for laws in fitted if name in laws.fits):
+            law, length = laws.fits[name], laws.measures[name]
+            shown = (laws.time >= law.start / 10) & (laws.time <= law.end) & (length > 0)
+            points = growth.local_exponents(laws.time[shown], length[shown])
+            (line,) = axes.plot(*points, ".-", label=f" {plain(laws.label)}")
+            ends = 1 / np.interp([law.start, law.end], laws.time, length)
+            axes.plot(ends, [law.exponent] * 2, "--", lw=1, color=line.get_color())
+        for power in sorted({3 if laws.is_conserved else 2 for laws in fitted}):
+            axes.plot(0, 1 / power, "k*", ms=10, clip_on=False, label=f"1/{power}, in the limit")
+        axes.plot([], "--", lw=1, color="0.4", label="the power fit, over its window")
+        axes.set(xlabel="1 / L", ylabel="d log L / d log t", title=TITLES[name], xlim=(0, None))
+        axes.legend(fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.16))
+    return png(figure)
 
 
 def structure(runs: list[Results]) -> bytes | None:

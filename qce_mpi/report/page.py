@@ -18,6 +18,11 @@ from qce_mpi.storage.table import export_free_energy
 from qce_mpi.storage.text import printable, replace_text, writing
 from qce_mpi.version import __version__
 
+_LOCAL_EXPONENTS = (
+    "<p>A growth law holds in the limit of large domains, and its corrections fall as 1/L. So a "
+    "fit over a finite window usually lies below it. The test is whether the local exponent heads "
+    "for the law's value as 1/L goes to zero.</p>"
+)
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 70rem;
        margin: 2rem auto; padding: 0 1rem }
@@ -85,6 +90,9 @@ def write_page(runs: list[Results], out: str | Path | None, opening: str = "") -
         "<h2>Coarsening</h2>",
         _exponents(laws),
         figure("coarsening.png", "the domain size", curve_figures.coarsening(laws)),
+        _LOCAL_EXPONENTS + figure("exponents.png", "the local growth exponent", exponents)
+        if (exponents := curve_figures.local_exponents(laws))
+        else "",
         "<h2>Structure factor</h2>",
         _collapse(structures),
         figure("structure.png", "the structure factor", curve_figures.structure(views)),

@@ -4,11 +4,11 @@ import contextlib
 import os
 import socket
 import time
-from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
 from qce_mpi.errors import InputError
+from qce_mpi.runs.time_left import TimeLeft
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.status import read_status, write_status
@@ -31,13 +31,14 @@ class Display:
 
 
 class Journal:
-    def __init__(self, folder: RunFolder, display: Display, facts: dict[str, Any]) -> None:
-        self._folder, self._display = folder, display
+    def __init__(
+        self, folder: RunFolder, display: Display, facts: dict[str, Any], time_left: TimeLeft
+    ) -> None:
+        self._folder, self._display, self._time_left = folder, display, time_left
         self._status: dict[str, Any] = {"state": "running", "reason": None, **facts, "warnings": {}}
         self._status |= {"host": socket.gethostname(), "pid": os.getpid()}
         self._began = self._logged = time.monotonic()
         self._updated = -_STATUS_SECONDS
-        self._recent: deque[tuple[float, int, float]] = deque(maxlen=60)
 
     def say(self, text: str) -> None:
         self._display.message(printable(text))
@@ -96,7 +97,7 @@ class Journal:
 
     def _write_status(self, record: StepRecord) -> None:
         now = self._updated = time.monotonic()
-        self._recent.append((now, record.step, record.time))
+        left = self._time_left.estimate(now, record.step, record.time)
         self._status |= {
             "step": record.step,
             "time": record.time,
@@ -104,25 +105,7 @@ class Journal:
             "dt": record.dt,
             "energy": record.energy,
             "wall_seconds": round(now - self._began, 3),
-            "seconds_left": self._seconds_left(),
+            "seconds_left": 0.0 if self._status["state"] == "finished" else left,
             "updated": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
         }
         write_status(self._folder, self._status)
-
-    def _seconds_left(self) -> float | None:
-        """Steps lengthen as a pattern coarsens, so their count is continued as a power of time."""
-        if self._status["state"] == "finished":
-            return 0.0
-        (then, first_step, first_time), (now, step, t) = (
-            self._recent[len(self._recent) // 2 - 1],
-            self._recent[-1],
-        )
-        if step <= first_step:
-            return None
-        steps_per_time = (step - first_step) / (t - first_time)
-        power = min(max(steps_per_time * t / step, 1 / 3), 1.0)
-        is_lengthening = step < 10 or (step < 200 and power < 0.9)
-        if is_lengthening and t < self._status["end"] / 10:  # the first steps say nothing
-            return None
-        steps_left = steps_per_time * t / power * ((self._status["end"] / t) ** power - 1)
-        return float(round(max(steps_left, 0) * (now - then) / (step - first_step), 1))

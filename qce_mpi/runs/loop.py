@@ -25,6 +25,7 @@ from qce_mpi.runs.observers import (
 from qce_mpi.runs.result import Result
 from qce_mpi.runs.signals import catching_signals
 from qce_mpi.runs.stopping import STOP_FILE, Watch
+from qce_mpi.runs.time_left import TimeLeft
 from qce_mpi.simulation.checks import run_warnings
 from qce_mpi.simulation.description import describe_run, describe_time, describe_walltime, versions
 from qce_mpi.simulation.engine import FLOOR, Engine
@@ -51,7 +52,9 @@ class Loop:
         ranks, processors = self._team.node()
         facts["oversubscribed"] = bool(self._team.max(ranks > processors))
         facts |= {"backend": engine.plan.backend.name, "neighbours": engine.transform.neighbours}
-        self._journal = Journal(folder, options.display, facts)
+        settings = engine.plan.settings
+        time_left = TimeLeft(self._job.time.end, settings.dt or settings.max_dt)
+        self._journal = Journal(folder, options.display, facts, time_left)
 
     def run(self, is_new: bool, notes: list[str]) -> Result:
         """`is_new` if the folder has no record of the present state yet."""

@@ -16,6 +16,7 @@ from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation import checks, diagnosis
 from qce_mpi.simulation.beginning import Source, gather_fields
 from qce_mpi.simulation.census import check_start, start_warnings
+from qce_mpi.simulation.events import EventWatch
 from qce_mpi.simulation.peaks import local_peaks, with_peaks
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.stall import Stall, StallWatch
@@ -56,6 +57,7 @@ class Engine:
             self.plan = Plan.of(job, team.size, backend)
         self.grid, self.model = self.plan.grid, self.plan.model
         self._limits = StepLimits(self.plan, team, self.warnings)
+        self._events = EventWatch(job, self.plan.settings)
         checks.check_memory(self.plan, team, keeps_fields)
         # Closing is collective too, so a rank that fails alone must not get that far.
         with ExitStack() as resources, team.never_hanging():
@@ -100,6 +102,8 @@ class Engine:
             stall := self._watch.after(self.record, now.pace, target)
         ):
             self._explain(stall)
+        if advice := self._events.after(self.record, self.integrator):
+            self.warnings["events"] = advice
         return self.record
 
     def _explain(self, stall: Stall) -> None:

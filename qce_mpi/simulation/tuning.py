@@ -48,15 +48,11 @@ def choose_settings(job: Job, model: Model, split: Split, backend: Backend) -> S
 
 def _long_step_tuning(model: Model) -> tuple[str, float]:
     """The method, and the typical change of a step."""
-    if _has_constant_mobilities(model):
+    if model.has_constant_mobilities:
         return "inertial", DEFAULT_CHANGE
     # Inertia needs shifts from the largest mobility, which leave the slow places far behind.
     # Anderson's smaller shifts let a larger change overshoot the domain of a logarithm.
     return "anderson", DEFAULT_CHANGE / 3 if logarithms(model.density) else DEFAULT_CHANGE
-
-
-def _has_constant_mobilities(model: Model) -> bool:
-    return all(entry.is_constant for entry in model.mobilities.values())
 
 
 def _tuning(model: Model, split: Split, filters: bool) -> _Tuning:
@@ -65,7 +61,7 @@ def _tuning(model: Model, split: Split, filters: bool) -> _Tuning:
     if not filters:  # what the solve leaves undone rings for ever
         return _Tuning(depth, residual_per_error=0.3)
     # Where the mobility or the curvature spans decades, the energy identity is what ends a solve.
-    if not _has_constant_mobilities(model):
+    if not model.has_constant_mobilities:
         return _Tuning(depth=12, residual_per_error=0.3, weighs_by_diagonal=True)
     if logarithms(model.density):
         return _Tuning(depth=6, residual_per_error=0.3, weighs_by_diagonal=True)

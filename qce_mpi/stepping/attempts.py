@@ -100,6 +100,10 @@ class Attempts:
         self._at_points.equation.accept(solution.is_filtered)
         self._curvatures, self._is_symmetric = solution.reading.curvatures, False
 
+    def measure_last_change(self) -> Reading:
+        assert self._at_points is not None
+        return self._at_points.equation.measure_last_change()
+
     def _solve_in(self, precision: np.dtype, progress: Progress, step: Step) -> Solution | Failure:
         """The midpoint rule flips what it does not resolve at every step, and never damps it. A
         pull towards the prediction does. It stands only if half of the dissipation survives it."""

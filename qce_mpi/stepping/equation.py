@@ -152,3 +152,8 @@ class Equation:
         self._programs.accepting(self._programs.candidate(is_filtered))()
         state.last_change, state.earlier_change = state.earlier_change, state.last_change
         self._turn = 1 - self._turn
+
+    def measure_last_change(self) -> Reading:
+        """Just after `accept`. Only the reading's `changes` are measured."""
+        self._programs.summing_changes(self._turn)()
+        return self._passes.gauge.read()

@@ -154,7 +154,7 @@ class Integrator:
                 now.pace = pace
                 continue
             if self._is_long:
-                error: float | None = self._typical_change(found)
+                error: float | None = self._typical_change(found.reading)
             else:
                 must_be_small = is_at_switch and proposal.dt > _SHORTEST_STEP * now.time
                 error = self._error(found, prediction, must_be_small)
@@ -189,11 +189,15 @@ class Integrator:
             return length**2
         return prediction.error(distance, length)
 
-    def _typical_change(self, found: Solution) -> float:
+    def last_typical_change(self) -> float:
+        """Of the step that has just been accepted, as long steps measure it. Collective."""
+        return self._typical_change(self._attempts.measure_last_change())
+
+    def _typical_change(self, reading: Reading) -> float:
         """Of all fields together, each over its scale."""
         scales = change_scales(self.problem, self.state.progress, self._controller.tolerance)
         sizes = squares = 0.0
-        for (size, square), scale in zip(found.reading.changes, scales, strict=True):
+        for (size, square), scale in zip(reading.changes, scales, strict=True):
             sizes += size / scale
             squares += square / scale**2
         return squares / sizes if sizes else 0.0
@@ -204,12 +208,12 @@ class Integrator:
         return 2 * iterations * stages * sum(split.trips) + reopening + len(split.noise_operands)
 
     def _filtered_energy(self, found: Solution) -> float:
-        """What the last move and the filter removed. A long step's unfinished solve counts too."""
+        """What the last move and the filter removed, by the solve's own energy identity."""
         if not found.is_filtered:
             return 0.0
         last = found.evaluation
-        before = self.state.progress.energy + found.work - last.dissipation
-        return before + (0.0 if self._is_long else last.imbalance) - found.reading.energy
+        unfiltered = self.state.progress.energy + found.work - last.dissipation + last.imbalance
+        return unfiltered - found.reading.energy
 
     def _accept(
         self, now: Progress, proposal: Proposal, found: Solution, is_at_target: bool

@@ -259,8 +259,16 @@ class StepPrograms:
         if TIME in self._passes.problem.density.variables:
             codes.append(survey_kernels.work_of_time(self._points, gauge, old=old, new=new))
         if self.limiter is not None:
-            codes.append(survey_kernels.changes(self._points, gauge, old=old, new=new))
+            codes.append(self._changes(turn))
         return codes
+
+    @_kept
+    def summing_changes(self, turn: int) -> Program:
+        return self._passes.over_chunks(self._changes(turn))
+
+    def _changes(self, turn: int) -> Code:
+        new, old = self._arrays.points[turn], self._arrays.points[1 - turn]
+        return survey_kernels.changes(self._points, self._passes.gauge, old=old, new=new)
 
     @_kept
     def accepting(self, candidate: Candidate) -> Program:

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from qce_mpi.errors import InputError
 from qce_mpi.job.reading import JobSource, load_job
-from qce_mpi.job.schema import Job, starts_of
+from qce_mpi.job.schema import Job, starts_of, takes_long_steps
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.initial import block_from_file
@@ -21,6 +21,7 @@ from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.fields import Request, open_field
 from qce_mpi.storage.snapshot import write_snapshot
 from qce_mpi.storage.text import writing
+from qce_mpi.studies.statistics import Statistics
 
 
 def converge(
@@ -32,6 +33,8 @@ def converge(
     comm: MPI.Intracomm | None = None,
 ) -> dict[str, Any]:
     """Run a job on ever finer steps, and on ever finer grids, and compare the final fields.
+
+    With long steps it halves `time.change`, and compares the energy and the domain size instead.
 
     Args:
         job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
@@ -54,25 +57,21 @@ def converge(
         job = team.on_root(lambda: load_job(job))
         if job.noise and job.noise.temperature:
             raise shared(InputError("Other steps draw other noise. Set noise.temperature = 0."))
-        with Engine(job, team) as engine:
-            times = [0.0]
-            while times[-1] < job.time.end:
-                times.append(engine.step(job.time.end).time)
-        # With one fixed step as long as the run, the steps are exactly the targets given.
-        job = load_job(job, {"time.dt": job.time.end})
+        is_statistical = takes_long_steps(job.time)
+        study = Statistics(job, team) if is_statistical else _Trajectory(job, team)
         numbers = {}
         if levels:
-            numbers["time"] = _in_time(job, times, levels, team)
+            numbers["time"] = _with_orders(study.in_time(levels), job.time.end)
         if factors:
-            home = Path(out or ".")
-            scratch = team.on_root(lambda: _scratch_folder(home))
+            shapes = [[max(2, round(n * f)) for n in job.grid.shape] for f in sorted(factors)]
+            scratch = team.on_root(lambda: _scratch_folder(Path(out or ".")))
             try:
-                numbers["space"] = _in_space(job, times, sorted(factors), team, scratch)
+                numbers["space"] = study.in_space(_one_start(job, team, scratch), shapes, scratch)
             finally:
                 if team.is_root:
                     shutil.rmtree(scratch)
         if out is not None:
-            team.on_root(lambda: _save(out, numbers, job.time.order))
+            team.on_root(lambda: _save(out, numbers, job.time.order, is_statistical))
         return numbers
 
 
@@ -83,11 +82,27 @@ def _scratch_folder(home: Path) -> Path:
         return Path(tempfile.mkdtemp(prefix="converge-", dir=home))
 
 
-def _follow(engine: Engine, times: Sequence[float], parts: int = 1) -> Array:
-    for start, end in itertools.pairwise(times):
-        for target in np.linspace(start, end, parts + 1)[1:].tolist():
-            engine.step(target)
-    return engine.integrator.fields()
+def _with_orders(numbers: dict[str, Any], end: float) -> dict[str, Any]:
+    pairs = itertools.pairwise(numbers["difference"])
+    return numbers | {
+        "mean_dt": [end / count for count in numbers["steps"]],
+        "order": [math.log2(a / b) if a and b else None for a, b in pairs],
+    }
+
+
+def _keep(engine: Engine, path: Path) -> Path:
+    write_snapshot(path, engine.layout, engine.fields(), writer=engine.job.parallel.writer)
+    return path
+
+
+def _one_start(job: Job, team: Team, scratch: Path) -> Job:
+    """Every grid must begin with the same function."""
+    rough = [s for s in starts_of(job) if s.keys.kind in ("random", "file") or s.keys.noise]
+    if not rough:
+        return job
+    with Engine(job, team) as engine:
+        start = {"kind": "file", "path": str(_keep(engine, scratch / "start.h5")), "resample": True}
+    return load_job(job, {own.label: start for own in rough})
 
 
 def _distance(engine: Engine, other: Array | list[Array]) -> float:
@@ -98,71 +113,74 @@ def _distance(engine: Engine, other: Array | list[Array]) -> float:
     return math.sqrt(engine.team.sum(squares) / engine.grid.size)
 
 
-def _in_time(job: Job, times: list[float], levels: int, team: Team) -> dict[str, Any]:
-    differences, energies, coarser = [], [], None
-    for level in range(levels):
+class _Trajectory:
+    """Every run follows the job's own steps, and the final fields are compared."""
+
+    def __init__(self, job: Job, team: Team) -> None:
+        self._job, self._team, self._times = job, team, [0.0]
         with Engine(job, team) as engine:
-            field = _follow(engine, times, 2**level).copy()
-            energies.append(engine.record.energy)
-            if coarser is not None:
-                differences.append(_distance(engine, coarser))
-            coarser = field
-    steps = [(len(times) - 1) * 2**level for level in range(levels)]
-    pairs = itertools.pairwise(differences)
-    return {
-        "steps": steps,
-        "mean_dt": [job.time.end / count for count in steps],
-        "energy": energies,
-        "difference": differences,  # RMS, from the run with half the step
-        "order": [math.log2(a / b) if a and b else None for a, b in pairs],
-    }
+            while self._times[-1] < job.time.end:
+                self._times.append(engine.step(job.time.end).time)
+
+    def _engine(self, job: Job, shape: list[int] | None = None) -> Engine:
+        # With one fixed step as long as the run, the steps are exactly the targets given.
+        keys = {"time.dt": job.time.end} | ({"grid.shape": shape} if shape else {})
+        return Engine(load_job(job, keys), self._team)
+
+    def _follow(self, engine: Engine, parts: int = 1) -> Array:
+        for start, end in itertools.pairwise(self._times):
+            for target in np.linspace(start, end, parts + 1)[1:].tolist():
+                engine.step(target)
+        return engine.integrator.fields()
+
+    def in_time(self, levels: int) -> dict[str, Any]:
+        differences, energies, coarser = [], [], None
+        for level in range(levels):
+            with self._engine(self._job) as engine:
+                field = self._follow(engine, 2**level).copy()
+                energies.append(engine.record.energy)
+                if coarser is not None:
+                    differences.append(_distance(engine, coarser))
+                coarser = field
+        return {
+            "steps": [(len(self._times) - 1) * 2**level for level in range(levels)],
+            "energy": energies,
+            "difference": differences,  # RMS, from the run with half the step
+        }
+
+    def in_space(self, job: Job, shapes: list[list[int]], scratch: Path) -> dict[str, Any]:
+        finals, energies, errors = [], [], []
+        for index, shape in enumerate(shapes[:-1]):
+            with self._engine(job, shape) as engine:
+                self._follow(engine)
+                finals.append(_keep(engine, scratch / f"{index}.h5"))
+                energies.append(engine.record.energy)
+        with self._engine(job, shapes[-1]) as engine:
+            self._follow(engine)
+            for path in finals:
+                coarse = []
+                for name in engine.model.names:
+                    with self._team.together(), open_field(path, Request(name)) as file:
+                        coarse.append(block_from_file(file, engine.grid, engine.layout.block))
+                errors.append(_distance(engine, coarse))
+            return {"shape": shapes, "energy": [*energies, engine.record.energy], "error": errors}
 
 
-def _in_space(
-    job: Job, times: list[float], factors: list[float], team: Team, scratch: Path
-) -> dict[str, Any]:
-    shapes = [[max(2, round(n * factor)) for n in job.grid.shape] for factor in factors]
-
-    def keep(engine: Engine, name: str) -> Path:
-        write_snapshot(scratch / name, engine.layout, engine.fields(), writer=job.parallel.writer)
-        return scratch / name
-
-    # Every grid must begin with the same function.
-    if rough := [s for s in starts_of(job) if s.keys.kind in ("random", "file") or s.keys.noise]:
-        with Engine(job, team) as engine:
-            start = {"kind": "file", "path": str(keep(engine, "start.h5")), "resample": True}
-        job = load_job(job, {own.label: start for own in rough})
-    finals, energies = [], []
-    for index, shape in enumerate(shapes[:-1]):
-        with Engine(load_job(job, {"grid.shape": shape}), team) as engine:
-            _follow(engine, times)
-            finals.append(keep(engine, f"{index}.h5"))
-            energies.append(engine.record.energy)
-    errors = []
-    with Engine(load_job(job, {"grid.shape": shapes[-1]}), team) as engine:
-        _follow(engine, times)
-        for path in finals:
-            coarse = []
-            for name in engine.model.names:
-                with team.together(), open_field(path, Request(name)) as file:
-                    coarse.append(block_from_file(file, engine.grid, engine.layout.block))
-            errors.append(_distance(engine, coarse))
-        return {"shape": shapes, "energy": [*energies, engine.record.energy], "error": errors}
-
-
-def _save(out: str | Path, numbers: dict[str, Any], order: int) -> None:
+def _save(out: str | Path, numbers: dict[str, Any], order: int, is_statistical: bool) -> None:
     from qce_mpi.report.drawing import panels  # only this rank draws
     from qce_mpi.studies.output import save_study
 
     figure, all_axes = panels(1, max(len(numbers), 1))
+    measure = "Largest relative change of the statistics" if is_statistical else "RMS change"
+    step, key = ("time.change", "change") if is_statistical else ("mean dt", "mean_dt")
     for axes, (kind, part) in zip(all_axes, numbers.items(), strict=False):
         if kind == "time":
-            dt, difference = np.array(part["mean_dt"][:-1]), np.maximum(part["difference"], 1e-18)
+            dt, difference = np.array(part[key][:-1]), np.maximum(part["difference"], 1e-18)
             axes.loglog(dt, difference, "o-", label="measured")
             axes.loglog(
                 dt, 0.7 * difference[0] * (dt / dt[0]) ** order, "k--", lw=1, label=f"order {order}"
             )
-            axes.set(xlabel="mean dt", ylabel="RMS change on halving dt", title="In time")
+            axes.set(xlabel=step, ylabel=measure, title=f"In time, on halving {step}")
             axes.set_xticks(dt, [f"{value:.3g}" for value in dt])
             axes.set_xticks([], minor=True)
             axes.legend()
@@ -170,6 +188,6 @@ def _save(out: str | Path, numbers: dict[str, Any], order: int) -> None:
             sizes = [shape[0] for shape in part["shape"]]
             axes.semilogy(sizes[:-1], np.maximum(part["error"], 1e-18), "o-")
             axes.set(
-                xlabel="points along x", ylabel=f"RMS distance from {sizes[-1]}", title="In space"
+                xlabel="points along x", ylabel=measure, title=f"In space, against {sizes[-1]}"
             )
     save_study(out, "converge", figure, numbers)

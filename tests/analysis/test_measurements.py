@@ -90,3 +90,9 @@ def test_porod_slope_of_a_diffuse_disc():
         np.bincount(shell, values.ravel())[1:] / np.bincount(shell)[1:] for values in (k, power)
     )
     assert growth.porod_slope(k, s, 120.0, 2.0) == pytest.approx(-3, abs=0.15)
+
+
+def test_local_exponents_lead_to_the_law_that_a_correction_hides():
+    time = np.geomspace(1e2, 1e5, 31)
+    inverse, exponents = growth.local_exponents(time, 10 + 2 * time ** (1 / 3))
+    np.testing.assert_allclose(exponents, (1 - 10 * inverse) / 3, atol=1e-3)

@@ -60,6 +60,7 @@ def random_case(seed, backends=("mkl", "ducc0")):
     for choose in (_fields, _grid, _steps, _solver, _physics, _starts, _units):
         choose(draw)
     _parallel(draw, backends)
+    _long_steps(draw)
     return draw.case
 
 
@@ -127,6 +128,18 @@ def _solver(draw):
     if draw.form.random() < (0.1 if draw.is_adaptive else 0.5):
         loosest = 1e-8 if draw.is_adaptive else 1e-5
         solver["tolerance"] = draw.values.choice([loosest, loosest / 100])
+
+
+def _long_steps(draw):
+    """Their own iteration serves other steps too."""
+    case = draw.case
+    if draw.is_adaptive and draw.order == 2 and draw.form.random() < 0.35:
+        case.features.append("long_steps")
+        case.time |= {"accuracy": "statistics", "change": draw.values.choice([0.15, 0.05, 0.015])}
+        if draw.form.random() < 0.7:
+            del case.solver["method"]
+    elif draw.form.random() < 0.1:
+        case.solver["method"] = "inertial"
 
 
 def _physics(draw):

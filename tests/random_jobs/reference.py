@@ -20,6 +20,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 _COMPLEX_STEP = 1e-40
+_SAME_TIME = 1e-13  # A step that ends at a switch is this near to it, in other units.
 _FUNCTIONS = {
     name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tanh", "cosh")
 } | {"where": np.where, "maximum": np.maximum, "minimum": np.minimum}
@@ -211,7 +212,8 @@ class Reference:
 
     def solve(self, times, start, errors):
         """The fields at all these times, from `start` at the first, to each field's error."""
-        switches = sorted(time for time in self.case.switch_times if times[0] < time < times[-1])
+        first, last = times[0] * (1 + _SAME_TIME), times[-1] * (1 - _SAME_TIME)
+        switches = sorted(time for time in self.case.switch_times if first < time < last)
         found = [start]
         for begin, end in itertools.pairwise([times[0], *switches, times[-1]]):
             wanted = times[(begin < times) & (times <= end)]
@@ -221,7 +223,7 @@ class Reference:
 
     def _solve_smooth(self, begin, end, times, start, errors):
         """The fields at the times, and once more at the end. The unknown is their change."""
-        inside = (np.nextafter(begin, end), np.nextafter(end, begin))
+        inside = (begin * (1 + 2 * _SAME_TIME), end * (1 - 2 * _SAME_TIME))
         calls, jacobian = itertools.count(), None
 
         def arguments(time, change):

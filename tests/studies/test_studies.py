@@ -144,3 +144,17 @@ def test_scale_through_batch_scripts(tmp_path):
     subprocess.run(["bash", scripts[0]], env=launch.ENVIRONMENT, check=True, timeout=launch.TIMEOUT)
     found = qce_mpi.scale(out=out, collect_only=True)
     assert found["missing"] == ["strong-4"] and found["strong"]["measured"][0]["steps"] == 3
+
+
+def test_converge_halves_the_change_of_long_steps_and_compares_statistics(tmp_path):
+    path = runs.job_file(tmp_path, (48, 48), 100, time__accuracy="statistics")
+    said = cli("converge", path, "--out", tmp_path, "--factors", "1,1.5").stdout
+    assert "time.change = 0.075" in said and "change of the statistics" in said
+    found = json.loads((tmp_path / "converge.json").read_text())
+    time, space = found["time"], found["space"]
+    assert time["change"] == [0.15, 0.075, 0.0375]
+    assert time["difference"][1] < time["difference"][0] / 2 < 0.02
+    with qce_mpi.Simulation(runs.job((48, 48), 100, time__tolerance=1e-5)) as simulation:
+        simulation.run()
+        assert time["energy"][-1] == pytest.approx(simulation.energy, rel=1e-3)
+    assert 0 < space["error"][0] < 0.05

@@ -16,17 +16,16 @@ from qce_mpi.job.overrides import parse_assignments
 from tests.support import runs
 
 PINS = Path(__file__).parents[1] / "data" / "trajectories.json"
-PURE = ("solver.precision=double", "time.filter=false")
+PURE = ("solver.precision=double", "time.filter=false", "time.accuracy=trajectory")
 SMALL_BOX = ["grid.shape=[40, 40]", "model.epsilon=0.25"]
 SETTINGS = {
     **dict.fromkeys(
-        ("benchmark", "coarsening", "coarsening-2d-large", "growth-2d"),
-        ("grid.shape=[32, 32]", "time.end=100"),
+        ("benchmark", "coarsening", "coarsening-2d-large"), ("grid.shape=[32, 32]", "time.end=100")
     ),
+    "growth-2d": ("grid.shape=[32, 32]", "time.end=100", "time.tolerance=1e-3"),
     "off-critical": ("grid.shape=[32, 32]", "time.end=300"),
-    **dict.fromkeys(
-        ("coarsening-3d-large", "growth-3d"), ("grid.shape=[16, 16, 16]", "time.end=100")
-    ),
+    "coarsening-3d-large": ("grid.shape=[16, 16, 16]", "time.end=100"),
+    "growth-3d": ("grid.shape=[16, 16, 16]", "time.end=100", "time.tolerance=1e-3"),
     **dict.fromkeys(("spinodal-000", "spinodal-070", "spinodal-095"), (*SMALL_BOX, "time.end=0.3")),
     **dict.fromkeys(
         (

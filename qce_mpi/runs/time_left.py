@@ -1,0 +1,31 @@
+"""How much longer a run will take."""
+
+from collections import deque
+
+# Steps lengthen as a pattern coarsens, so the cost of reaching t grows about as this power of t.
+_POWER = 0.5
+_LONGEST_REACH = 1000.0  # The first steps say nothing of those at a time so many times later.
+
+
+class TimeLeft:
+    def __init__(self, end: float, longest_dt: float | None) -> None:
+        """`longest_dt` is the fixed step, or the most that adaptive steps may be."""
+        self._end, self._longest_dt = end, longest_dt
+        self._recent: deque[tuple[float, int, float]] = deque(maxlen=60)
+
+    def estimate(self, seconds: float, step: int, t: float) -> float | None:
+        """In seconds, from the later half of the readings so far. None if it is too early."""
+        self._recent.append((seconds, step, t))
+        then, first_step, first_t = self._recent[len(self._recent) // 2 - 1]
+        if step <= first_step:
+            return None
+        spent, steps = seconds - then, step - first_step
+        least = 0.0
+        if self._longest_dt is not None:
+            least = spent / steps * max(self._end - t, 0.0) / self._longest_dt
+            if t - first_t > 0.9 * steps * self._longest_dt:
+                return round(least, 1)
+        if self._end > _LONGEST_REACH * t:
+            return None
+        share = (self._end**_POWER - t**_POWER) / (t**_POWER - first_t**_POWER)
+        return float(round(max(spent * share, least), 1))

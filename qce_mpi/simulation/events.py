@@ -1,0 +1,42 @@
+"""Notices when single events hold back the steps of a whole box. Its inputs are reduced values."""
+
+import statistics
+from collections import deque
+
+from qce_mpi.job.schema import Job, TimeSection
+from qce_mpi.stepping.integrator import Integrator
+from qce_mpi.stepping.settings import DEFAULT_CHANGE, Settings
+from qce_mpi.stepping.state import StepRecord
+
+_STEPS_APART, _SAMPLES = 50, 5
+_LEAST_GAIN = 5.0  # in steps, which leaves about half as much in time
+_FEWEST_STEPS_LEFT = 500  # at this pace, or else the run will end soon enough
+
+
+class EventWatch:
+    """A run that asks for more than the default accuracy is left in peace."""
+
+    def __init__(self, job: Job, settings: Settings) -> None:
+        self._end, self._longest_dt = job.time.end, settings.max_dt or job.time.end
+        self._is_wanted = settings.filters and settings.change is None
+        self._is_wanted &= settings.tolerance >= TimeSection.model_fields["tolerance"].default
+        self._gains: deque[float] = deque(maxlen=_SAMPLES)
+
+    def after(self, record: StepRecord, integrator: Integrator) -> str | None:
+        """The advice, once. Collective."""
+        if not self._is_wanted or record.step % _STEPS_APART:
+            return None
+        if self._end - record.time < _FEWEST_STEPS_LEFT * record.dt:
+            return None
+        now, change = integrator.state.progress, integrator.last_typical_change()
+        allowed_dt = min(record.dt * DEFAULT_CHANGE / change, self._longest_dt) if change else 0.0
+        self._gains.append(allowed_dt / max(record.dt, now.pace.next_dt))
+        if len(self._gains) < _SAMPLES or (gain := statistics.median(self._gains)) < _LEAST_GAIN:
+            return None
+        self._is_wanted = False
+        return (
+            f"At t = {record.time:.4g}, single events such as vanishing droplets keep the steps "
+            f"{gain:.0f} times shorter than a typical interface needs. For energies, lengths, "
+            'spectra and size distributions, time.accuracy = "statistics" is faster. `restart` '
+            "can switch to it with --set."
+        )
