@@ -50,9 +50,8 @@ class Passes:
     def opening_of_state(self, route: Route) -> Step:
         return self.compile(open_state(self.modes(route.modes.dtype), route, self.state.spectrum))
 
-    def over_tiles(self, code: Code, backwards: bool = False) -> Program:
-        numbers = range(self.tiling.tiles)[:: -1 if backwards else 1]
-        return self.transform.programmer.program([self.compile(code)], numbers)
+    def over_tiles(self, code: Code) -> Program:
+        return self.transform.programmer.program([self.compile(code)], range(self.tiling.tiles))
 
     def over_chunks(self, *codes: Code) -> Program:
         steps = [self.compile(code) for code in codes]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.program import Program, in_turn
+from qce_mpi.kernels.steps import Step
 from qce_mpi.model.fields import TIME
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.spectral.operand import Operand, Operands
@@ -29,6 +30,7 @@ from qce_mpi.stepping.solvers import Move, Witnesses
 from qce_mpi.stepping.sums import Sums
 
 Key = TypeVar("Key")
+Made = TypeVar("Made")
 
 
 class StepArrays(NamedTuple):
@@ -38,11 +40,10 @@ class StepArrays(NamedTuple):
     filtered: NDArray  # the unknowns after the filter
 
 
-def _kept(
-    make: Callable[["StepPrograms", Key], Program],
-) -> Callable[["StepPrograms", Key], Program]:
+def _kept(make: Callable[["StepPrograms", Key], Made]) -> Callable[["StepPrograms", Key], Made]:
     @functools.wraps(make)
-    def find(self: "StepPrograms", key: Key) -> Program:
+    def find(self: "StepPrograms", key: Key) -> Made:
+        program: Made | None
         if (program := self.made.get((make, key))) is None:
             program = self.made[make, key] = make(self, key)
         return program
@@ -76,7 +77,7 @@ class StepPrograms:
         if settings.change is not None:
             names += [("change", unknown) for unknown in unknowns]
         self.sums = Sums([*names, *range(settings.depth)])
-        self.made: dict[tuple[Any, Any], Program] = {}
+        self.made: dict[tuple[Any, Any], Any] = {}
         changes = (passes.state.last_change, passes.state.earlier_change)
         self._guesses, self._candidates, is_long = {}, {}, settings.change is not None
         for last, earlier in (changes, changes[::-1]):
@@ -99,14 +100,11 @@ class StepPrograms:
         """For the state's changes as they stand."""
         return self._candidates[id(self._passes.state.last_change), is_filtered]
 
-    def _leaving_modes(self, route: Route, *codes: Code) -> Program:
-        return route.leaving_modes([self._passes.compile(code) for code in codes])
-
     @_kept
     def opening_state(self, candidate: Candidate | None) -> Program:
         route = self._state_route
         code = mode_kernels.open_state(self._modes, route, self._spectra.state, candidate)
-        return self._leaving_modes(route, code)
+        return route.leaving_modes([self._passes.compile(code)])
 
     def _moving(self, move: Move, filtered: Candidate | None) -> Callable[[Mode], None]:
         """With a candidate, that move is the step's last, and the filter follows it."""
@@ -135,8 +133,7 @@ class StepPrograms:
         code = Code(self._precision)
         with self._modes.over_tile(code) as mode:
             self._moving(move, filtered)(mode)
-        measures = [] if filtered is None else [self._measure(filtered)]
-        return self._leaving_modes(self._route, code, *measures)
+        return self._route.leaving_modes([self._passes.compile(code), *self._measures(filtered)])
 
     @_kept
     def keeping(self, turn: int) -> Program:
@@ -226,8 +223,7 @@ class StepPrograms:
         """`closing` and `opening` in one pass."""
         witnesses, move, filtered = key
         residual = self._residual(witnesses, then=self._moving(move, filtered))
-        measures = [] if filtered is None else [self._measure(filtered)]
-        steps = [self._passes.compile(code) for code in (residual, *measures)]
+        steps = [self._passes.compile(residual), *self._measures(filtered)]
         return self._route.leaving_modes(steps, coming_from=self._last_route)
 
     def _residual(self, witnesses: Witnesses, then: Callable[[Mode], None] | None = None) -> Code:
@@ -246,7 +242,8 @@ class StepPrograms:
 
     @_kept
     def measuring(self, candidate: Candidate) -> Program:
-        return self._passes.over_tiles(self._measure(candidate), backwards=True)
+        backwards = range(self._passes.tiling.tiles)[::-1]
+        return self._passes.transform.programmer.program(self._measures(candidate), backwards)
 
     @_kept
     def surveying(self, turn: int) -> Program:
@@ -276,11 +273,15 @@ class StepPrograms:
             mode_kernels.accept(self._modes, self._spectra.state, candidate)
         )
 
-    def _measure(self, candidate: Candidate) -> Code:
+    @_kept
+    def _measures(self, candidate: Candidate | None) -> list[Step]:
         """A step's error is that of its solution, before any filter. A long step has none."""
+        if candidate is None:
+            return []
         modes, sums = self._passes.modes(DOUBLE), self._passes.gauge.sums
         judged = self.candidate() if self.limiter is None else None
-        return mode_kernels.measure(modes, self._spectra.state, sums, candidate, judged)
+        code = mode_kernels.measure(modes, self._spectra.state, sums, candidate, judged)
+        return [self._passes.compile(code)]
 
     def _survey(self, turn: int) -> Code:
         return survey_kernels.survey(self._points, self._arrays.points[turn], self._passes.gauge)

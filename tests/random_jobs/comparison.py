@@ -17,7 +17,6 @@ EPSILON = np.finfo(float).eps
 INTERVALS = 5
 # However weak a field's motion is, it must be right to this part of its size.
 WEAK_SIGNAL_ERROR = 0.05
-LONG_STEP_ERROR = 5
 
 
 class Finding(NamedTuple):
@@ -106,8 +105,7 @@ class Comparison:
         """The errors that the job allows its steps add up, and an instability magnifies them."""
         case, has_fixed_steps = self.case, "dt" in self.case.time
         per_step = 2 * (case.time.get("tolerance", 0) + case.solver.get("tolerance", 0))
-        # A long step's relative error is of the second order in its change.
-        relative = LONG_STEP_ERROR * case.time.get("change", 0) ** 2
+        change = case.time.get("change", 0)
         departures = rms(self.states - self.states[0].mean(axis=-1, keepdims=True))
         ringing = 0
         for first, last in itertools.pairwise(self.marks):
@@ -115,7 +113,9 @@ class Comparison:
             sizes = np.minimum(departures[: last + 1].max(axis=0), 1)
             allowed = np.clip(steps * per_step, 1e-6 * sizes, WEAK_SIGNAL_ERROR * sizes)
             allowed += 200 * steps * self.round_off
-            allowed += relative * rms(np.diff(self.states[first : last + 1], axis=0)).sum(axis=0)
+            # Long steps follow a motion to second order, and its dying away to a part of one step.
+            path = rms(np.diff(self.states[first : last + 1], axis=0)).sum(axis=0)
+            allowed += 5 * change**2 * path + change * np.minimum(sizes, 0.2)
             expected = self.reference.solve(times, self.states[first], 3e-3 * allowed + 1e-14)
             errors = rms(self.states[first : last + 1] - expected).max(axis=0)
 
