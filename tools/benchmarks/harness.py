@@ -1,12 +1,8 @@
 """Launches a benchmark's parts, and saves its figures with the hardware."""
 
-import atexit
-import functools
-import importlib.util
 import json
 import os
 import resource
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -22,19 +18,6 @@ from qce_mpi.storage.table import read_table
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
 RANKS = 2
-BASELINE = "c209bbd"  # the release that today's code is timed against
-
-
-@functools.cache
-def baseline_tree() -> Path:
-    """That commit, with the compiler that it needs and we do not."""
-    tree = Path(tempfile.mkdtemp(prefix="qce-baseline-"))
-    atexit.register(shutil.rmtree, tree)
-    archive = subprocess.check_output(["git", "archive", BASELINE], cwd=ROOT)
-    subprocess.run(["tar", "-x"], input=archive, cwd=tree, check=True)
-    if importlib.util.find_spec("numba") is None:
-        sys.exit(f"Timing {BASELINE} needs numba. Run: pip install numba")
-    return tree
 
 
 def start(
@@ -86,8 +69,10 @@ def run_job(*words: str, tree: Path = ROOT) -> dict[str, Any]:
         output(start(["-m", "qce_mpi", *words, "--out", folder], tree=tree))
         seconds, used = time.perf_counter() - began, processor_seconds() - used
         table = read_table(Path(folder, "diagnostics.csv"), StepRecord._fields).columns
+        analysis = read_table(Path(folder, "analysis.csv"), ("time", "length_moment")).columns
         status = json.loads(Path(folder, "status.json").read_text())
-    return {"seconds": seconds, "cores": used / seconds, "table": table, "timing": status["timing"]}
+    found = {"seconds": seconds, "cores": used / seconds, "timing": status["timing"]}
+    return found | {"table": table, "analysis": analysis}
 
 
 def save(name: str, results: Any) -> None:

@@ -1,4 +1,4 @@
-"""Time to solution against the baseline, exponax, ETDRK4 and Mann iteration."""
+"""Time to solution against exponax, ETDRK4 and Mann iteration."""
 
 import argparse
 import itertools
@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import (
-    BASELINE,
     DOCS,
     ROOT,
-    baseline_tree,
     on_ranks,
     run_job,
     save,
@@ -26,14 +24,15 @@ CASES = {
     "2d": ([512, 512], [10, 100, 1000, 3000, 10000], [64643.5, 37163.7, 17972.2, 12649.5, 8464.5]),
     "3d": ([128, 128, 128], [10, 100, 300], None),
 }
-ROUNDS = 2
+ROUNDS = 2  # of which the fastest counts
+LONG_STEPS = "--set=time.accuracy=statistics"
 PEER_STEPS = [10 / count for count in (10, 20, 22, 25, 30, 40)]
 
 
 def ours(shape: list[int], times: list[int], *more: str, tree: Path = ROOT) -> dict[str, Any]:
     keys = settings(grid__shape=shape, time__end=times[-1], output__snapshots__at=times)
     run = run_job("benchmark", *keys, *more, tree=tree)
-    table = run["table"]
+    table, analysis = run["table"], run["analysis"]
     return {
         "seconds": run["seconds"],
         "cores": run["cores"],
@@ -41,13 +40,18 @@ def ours(shape: list[int], times: list[int], *more: str, tree: Path = ROOT) -> d
         "reached": table["time"][-1],
         "transforms": table["transforms"].sum(),
         "timing": run["timing"],
+        "lengths": np.exp(
+            np.interp(
+                np.log(times), np.log(analysis["time"][1:]), np.log(analysis["length_moment"][1:])
+            )
+        ).tolist(),
     }
 
 
 def compare(case: str, peer: str, budget: float, widths: list[int]) -> list[dict[str, Any]]:
     shape, times, reference = CASES[case]
-    for tree in (ROOT, baseline_tree()):
-        ours([32] * len(shape), [100], tree=tree)  # a warm cache
+    for more in ((), (LONG_STEPS,)):
+        ours([32] * len(shape), [100], *more)  # a warm cache
     reference = reference or ours(shape, times, "--set=time.tolerance=1e-5")["energies"]
     points: list[dict[str, Any]] = []
 
@@ -61,15 +65,11 @@ def compare(case: str, peer: str, budget: float, widths: list[int]) -> list[dict
         print(method, setting, found["seconds"], found["reached"], errors, flush=True)
         return meets
 
-    # In turns, so that a noisy moment falls on both alike. The fastest count.
-    rounds = [(ours(shape, times), ours(shape, times, tree=baseline_tree())) for _ in range(ROUNDS)]
-    for method, runs in zip(
-        ("qce_mpi", f"qce_mpi {BASELINE}"), zip(*rounds, strict=True), strict=True
-    ):
-        runs = sorted(runs, key=lambda run: run["seconds"])
-        add(method, "default", runs[0] | {"all_seconds": [run["seconds"] for run in runs]})
-    for tolerance in ("1e-3", "3e-3"):
-        add("qce_mpi", tolerance, ours(shape, times, f"--set=time.tolerance={tolerance}"))
+    for setting, more in {"default": (), "statistics": (LONG_STEPS,)}.items():
+        runs = sorted(
+            (ours(shape, times, *more) for _ in range(ROUNDS)), key=lambda r: r["seconds"]
+        )
+        add("qce_mpi", setting, runs[0] | {"all_seconds": [run["seconds"] for run in runs]})
     for bits in widths:
         for dt in PEER_STEPS:
             arguments = map(json.dumps, (shape, dt, times, bits))

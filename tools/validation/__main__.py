@@ -7,7 +7,8 @@ from pathlib import Path
 from qce_mpi.parallel.environment import NO_MPI
 
 parser = argparse.ArgumentParser(prog="tools/reproduce")
-parser.add_argument("what", choices=("paper", "pfhub", "growth", "facets", "ripening", "gallery"))
+parts = ("paper", "pfhub", "growth", "late", "long_steps", "facets", "ripening", "gallery")
+parser.add_argument("what", choices=parts)
 parser.add_argument("--out", type=Path, default=Path("runs"))
 parser.add_argument("--ranks", type=int, default=2)
 arguments = parser.parse_args()

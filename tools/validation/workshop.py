@@ -1,7 +1,9 @@
 """Runs shipped jobs into one folder, and keeps their figures there."""
 
+import json
 import subprocess
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +24,12 @@ class Workshop:
         command = [*launch_command(self._ranks), sys.executable, "-m", "qce_mpi", *map(str, words)]
         subprocess.run(command, env=launch_environment(), check=True, stdout=subprocess.DEVNULL)
 
-    def run(self, job: str) -> Results:
-        folder = self.home / job
+    def run(self, job: str, name: str = "", keys: Mapping[str, Any] = {}) -> Results:
+        """With dotted `keys` changed, into the folder `name`."""
+        folder = self.home / (name or job)
         if not (folder / "status.json").exists() or Results(folder).status["state"] != "finished":
-            self.launch(job, "--out", folder, "--resume")
+            changes = (f"--set={key}={json.dumps(value)}" for key, value in keys.items())
+            self.launch(job, *changes, "--out", folder, "--resume")
         return Results(folder)
 
     def keep(self, name: str, figure: Figure) -> None:
