@@ -30,13 +30,15 @@ class Case(NamedTuple):
     has_droplets: bool = False
 
 
-FLORY_HUGGINS = {"model.potential": "flory-huggins", "model.constants.theta": -3}
+FLORY_HUGGINS = {"model.potential": "flory-huggins", "model.constants.theta": -2}
 CASES = {
     "critical-2d": Case("benchmark", [1024] * 2, 1e4),
     "off-critical-2d": Case("off-critical", [1024] * 2, 1e4, has_droplets=True),
     "critical-3d": Case("benchmark", [128] * 3, 1000),
-    "off-critical-3d": Case("off-critical", [128] * 3, 1000, has_droplets=True),
-    "flory-huggins": Case("benchmark", [512] * 2, 30, FLORY_HUGGINS | {"grid.length": 170}),
+    "off-critical-3d": Case(
+        "off-critical", [128] * 3, 1000, {"initial.mean": -0.5}, has_droplets=True
+    ),
+    "flory-huggins": Case("benchmark", [768] * 2, 300, FLORY_HUGGINS | {"grid.length": 384}),
     "facets": Case("faceted-coarsening-2d", [512] * 2, 2000),
     "ternary": Case("ternary-spinodal", [512] * 2, 3000, {}, ternary_phases(), has_droplets=True),
     "grains": Case("grain-growth", [640] * 2, 200, has_droplets=True),
