@@ -53,12 +53,15 @@ def _about_long_steps(job: Job, model: Model) -> Iterator[str]:
             yield 'time.change is ignored: it is for time.accuracy = "statistics".'
     elif not takes_long_steps(job.time):
         yield "time.accuracy is ignored: long steps need order 2, and no time.dt."
-    elif logarithms(model.density) and model.has_constant_mobilities:
-        method = job.solver.method
-        if "method" in job.solver.model_fields_set and method != "inertial":
+    elif "method" in job.solver.model_fields_set:
+        method, best = (
+            job.solver.method,
+            "inertial" if model.has_constant_mobilities else "anderson",
+        )
+        if method != best and (logarithms(model.density) or best == "anderson"):
             yield (
-                f'With a logarithm, long steps by solver.method = "{method}" can be very slow. '
-                'Set it to "inertial".'
+                f'With this model, long steps by solver.method = "{method}" can be very slow. '
+                f'Set it to "{best}".'
             )
 
 

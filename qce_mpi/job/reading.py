@@ -49,7 +49,7 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
     """
     folder, has_run = Path(), False
     if isinstance(source, Job):
-        data = source.to_dict()
+        data = source._as_given()
     elif isinstance(source, Mapping):
         data = normalised(source)
     else:

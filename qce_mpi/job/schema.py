@@ -266,6 +266,12 @@ class Job(Section):
 
     def to_dict(self) -> dict[str, Any]:
         """A number that was typed in terms of constants is given so again."""
+        data = self._as_given()
+        if not takes_long_steps(self.time):
+            data["solver"]["method"] = self.solver.method
+        return data
+
+    def _as_given(self) -> dict[str, Any]:
         data = self._in_numbers()
         restore_derived(data, self._derived)
         return data
@@ -289,7 +295,7 @@ class Job(Section):
         return data
 
     def to_toml(self) -> str:
-        return tomli_w.dumps(self.to_dict())
+        return tomli_w.dumps(self._as_given())
 
     def _repr_html_(self) -> str:
         text = self.to_toml()

@@ -4,7 +4,7 @@ import contextlib
 import os
 import socket
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from qce_mpi.errors import InputError
@@ -56,10 +56,11 @@ class Journal:
         kept = {k: text for k, text in self._status["warnings"].items() if not k.startswith("job")}
         self._status["warnings"] = {f"job {n}": text for n, text in enumerate(doubts, 1)} | kept
 
-    def recall_warnings(self) -> None:
-        """Those of the launches before this one."""
+    def recall_warnings(self, outdated: Collection[str]) -> None:
+        """Those of the launches before this one, but for some topics."""
         with contextlib.suppress(InputError):
-            self._status["warnings"] = dict(read_status(self._folder.path).get("warnings", {}))
+            earlier = dict(read_status(self._folder.path).get("warnings", {}))
+            self._status["warnings"] = {k: text for k, text in earlier.items() if k not in outdated}
 
     def _log(self, text: str) -> None:
         stamp, path = time.strftime("%Y-%m-%d %H:%M:%S"), self._folder.log

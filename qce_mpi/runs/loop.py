@@ -28,7 +28,7 @@ from qce_mpi.runs.stopping import STOP_FILE, Watch
 from qce_mpi.runs.time_left import TimeLeft
 from qce_mpi.simulation.checks import run_warnings
 from qce_mpi.simulation.description import describe_run, describe_time, describe_walltime, versions
-from qce_mpi.simulation.engine import FLOOR, Engine
+from qce_mpi.simulation.engine import EVENTS, FLOOR, Engine
 from qce_mpi.simulation.simulation import Simulation
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
@@ -82,7 +82,8 @@ class Loop:
     def _introduce(self, notes: list[str], is_new: bool) -> None:
         engine = self._engine
         if not is_new:
-            self._team.on_root(self._journal.recall_warnings)
+            outdated = [] if engine.plan.settings.change is None else [EVENTS]
+            self._team.on_root(lambda: self._journal.recall_warnings(outdated))
         problem = engine.integrator.problem
         self._team.on_root(lambda: self._journal.note_doubts(run_warnings(self._job, problem)))
         self._team.on_root(lambda: self._journal.update(engine.record))

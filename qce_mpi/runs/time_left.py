@@ -5,6 +5,7 @@ from collections import deque
 # Steps lengthen as a pattern coarsens, so the cost of reaching t grows about as this power of t.
 _POWER = 0.5
 _LONGEST_REACH = 1000.0  # The first steps say nothing of those at a time so many times later.
+_STEADY_SPAN = 30.0  # Steps that have not doubled over this factor in time will not lengthen.
 
 
 class TimeLeft:
@@ -12,6 +13,7 @@ class TimeLeft:
         """`longest_dt` is the fixed step, or the most that adaptive steps may be."""
         self._end, self._longest_dt = end, longest_dt
         self._recent: deque[tuple[float, int, float]] = deque(maxlen=60)
+        self._steady_dt = self._steady_since = 0.0
 
     def estimate(self, seconds: float, step: int, t: float) -> float | None:
         """In seconds, from the later half of the readings so far. None if it is too early."""
@@ -20,10 +22,14 @@ class TimeLeft:
         if step <= first_step:
             return None
         spent, steps = seconds - then, step - first_step
+        if (dt := (t - first_t) / steps) > 2 * self._steady_dt:
+            self._steady_dt, self._steady_since = dt, t
+        if t > _STEADY_SPAN * self._steady_since:
+            return round(spent / steps * max(self._end - t, 0.0) / dt, 1)
         least = 0.0
         if self._longest_dt is not None:
             least = spent / steps * max(self._end - t, 0.0) / self._longest_dt
-            if t - first_t > 0.9 * steps * self._longest_dt:
+            if dt > 0.9 * self._longest_dt:
                 return round(least, 1)
         if self._end > _LONGEST_REACH * t:
             return None

@@ -27,7 +27,7 @@ from qce_mpi.stepping.integrator import Integrator, UnsolvedStepError
 from qce_mpi.stepping.state import Moments, Progress, StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
 
-STALL, FLOOR = "stall", "log_floor"  # topics of warnings
+STALL, FLOOR, EVENTS = "stall", "log_floor", "events"  # topics of warnings
 _NO_CAUSE = (
     "Longer steps cannot be solved. Check that the grid resolves the interface, and raise "
     "solver.depth and solver.max_iterations."
@@ -57,7 +57,7 @@ class Engine:
             self.plan = Plan.of(job, team.size, backend)
         self.grid, self.model = self.plan.grid, self.plan.model
         self._limits = StepLimits(self.plan, team, self.warnings)
-        self._events = EventWatch(job, self.plan.settings)
+        self._events = EventWatch(job, self.plan.settings, self.model)
         checks.check_memory(self.plan, team, keeps_fields)
         # Closing is collective too, so a rank that fails alone must not get that far.
         with ExitStack() as resources, team.never_hanging():
@@ -103,7 +103,7 @@ class Engine:
         ):
             self._explain(stall)
         if advice := self._events.after(self.record, self.integrator):
-            self.warnings["events"] = advice
+            self.warnings[EVENTS] = advice
         return self.record
 
     def _explain(self, stall: Stall) -> None:

@@ -4,6 +4,8 @@ import statistics
 from collections import deque
 
 from qce_mpi.job.schema import Job, TimeSection
+from qce_mpi.model.fields import TIME
+from qce_mpi.model.model import Model
 from qce_mpi.stepping.integrator import Integrator
 from qce_mpi.stepping.settings import DEFAULT_CHANGE, Settings
 from qce_mpi.stepping.state import StepRecord
@@ -14,11 +16,11 @@ _FEWEST_STEPS_LEFT = 500  # at this pace, or else the run will end soon enough
 
 
 class EventWatch:
-    """A run that asks for more than the default accuracy is left in peace."""
+    """It is silent where time itself may set the steps, or more accuracy has been asked for."""
 
-    def __init__(self, job: Job, settings: Settings) -> None:
+    def __init__(self, job: Job, settings: Settings, model: Model) -> None:
         self._end, self._longest_dt = job.time.end, settings.max_dt or job.time.end
-        self._is_wanted = settings.filters and settings.change is None
+        self._is_wanted = settings.filters and settings.change is None and TIME not in model.given
         self._is_wanted &= settings.tolerance >= TimeSection.model_fields["tolerance"].default
         self._gains: deque[float] = deque(maxlen=_SAMPLES)
 

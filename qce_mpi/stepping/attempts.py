@@ -27,6 +27,7 @@ from qce_mpi.stepping.tolerances import Goal
 from qce_mpi.stepping.workspace import Workspace
 
 _MOST_ROUNDS = 3  # of a long step's solve
+_RETRIES_IN_SINGLE = 2  # of a long step
 _NO_FALL, _NOT_FINITE = "its energy did not fall", "the energy is NaN or infinite"
 _MOBILITY_ROUNDING = {True: 1e-6, False: 1e-14}  # by whether the step is in single precision
 
@@ -38,6 +39,7 @@ class Step(NamedTuple):
     prediction: Prediction
     goal: Goal
     pull: float  # the filter's share of the way to the prediction
+    rejections: int  # of longer steps from the same state
 
 
 class Solution(NamedTuple):
@@ -84,7 +86,12 @@ class Attempts:
         first_goal = choice.single_goal(self._passes.problem, progress, step.goal, step.proposal.dt)
         is_single = self._settings.allows_single and first_goal is not None
         if self._settings.change is not None:
-            return self._solve_long_step(SINGLE if is_single else DOUBLE, progress, step)
+            found = self._solve_long_step(SINGLE if is_single else DOUBLE, progress, step)
+            # Most failures come from one event, and a shorter step mends them.
+            is_stubborn = found == Failure(_NO_FALL) or step.rejections >= _RETRIES_IN_SINGLE
+            if is_single and isinstance(found, Failure) and is_stubborn:
+                progress.caution = choice.after_failure(progress.caution, progress.step)
+            return found
         if is_single:
             found = self._solve_in(SINGLE, progress, step._replace(goal=first_goal or step.goal))
             if isinstance(found, Solution) and choice.may_stand(
@@ -139,8 +146,6 @@ class Attempts:
             if not (flaw := self._flaw(found, progress, goal)):
                 return found
             goal, pull, move = goal._replace(share_of_change=goal.share_of_change / 3), 0.0, stay
-        if precision == SINGLE and flaw == _NO_FALL:
-            progress.caution = choice.after_failure(progress.caution, progress.step)
         return Failure(flaw)
 
     def _flaw(self, found: Solution, progress: Progress, goal: Goal) -> str:
@@ -162,7 +167,8 @@ class Attempts:
         shifts = [self._method.shifts(problem, *pair) for pair in enumerate(self._curvatures.own)]
         guess = first_guess(step.prediction, self._curvatures, self._settings)
         fit = Fit.of(self._curvatures, shifts)
-        move = equation.begin(step.proposal, fit, step.prediction, guess)
+        aims = [(self._settings.change or 0.0) * scale for scale in step.goal.scales]
+        move = equation.begin(step.proposal, fit, step.prediction, guess, aims)
         equation.draw_noise(self._curvatures)
         return equation, solver, move
 

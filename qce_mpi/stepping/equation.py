@@ -1,6 +1,7 @@
 """The equation of one QCE step, in one precision."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from qce_mpi.stepping.control import Proposal
@@ -62,13 +63,20 @@ class Equation:
         self._programs.keeping(self._turn)()
         return self._passes.gauge.read()
 
-    def begin(self, proposal: Proposal, fit: Fit, prediction: Prediction, guess: Weights) -> Move:
-        """Set up a step, and return the move to its first guess."""
+    def begin(
+        self,
+        proposal: Proposal,
+        fit: Fit,
+        prediction: Prediction,
+        guess: Weights,
+        aims: Sequence[float],
+    ) -> Move:
+        """Set up a step, and return the move to its first guess. `aims` are the limiter's."""
         programs, now = self._programs, self._state.progress
         self._passes.surroundings.set_times(now.time, proposal.time)
         programs.preconditioner.update(proposal.dt, fit)
         if programs.limiter is not None:
-            programs.limiter.update(fit.minima, fit.own)
+            programs.limiter.update(fit.minima, fit.own, aims)
         programs.prediction_weights[:], programs.guess_weights[:] = prediction.weights, guess
         return programs.first_guess()
 

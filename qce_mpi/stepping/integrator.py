@@ -147,7 +147,7 @@ class Integrator:
             prediction = self._predict(now, proposal.dt)
             goal = step_goal(self._settings, self.problem, now, proposal.dt, controller.tolerance)
             pull = _FILTER_STRENGTH * (prediction.error_share or 0.0) * self._settings.filters
-            found = self._attempts.solve(now, Step(proposal, prediction, goal, pull))
+            found = self._attempts.solve(now, Step(proposal, prediction, goal, pull, rejections))
             if isinstance(found, Failure):
                 if (pace := controller.back_off(proposal.dt)) is None:
                     break
@@ -247,6 +247,7 @@ class Integrator:
 
     def _give_up(self, found: Solution | Failure, proposal: Proposal) -> NoReturn:
         now, cause = self.state.progress, "its error could not be brought within time.tolerance"
+        cause = "its change could not be brought near time.change" if self._is_long else cause
         cause = found.cause if isinstance(found, Failure) else cause
         raise shared(
             UnsolvedStepError(

@@ -43,6 +43,9 @@ def overshoots(problem: Problem, old: Curvatures, new: Curvatures) -> bool:
     Beyond its wells an energy may fall again, even without bound. A step that has crossed such a
     barrier lowers the energy, so only the curvature gives it away.
     """
+    ends = 2 * len(old.own)
+    if np.all(np.subtract(old.minima, new.minima)[:ends] < _MARGIN / 3):
+        return False  # The fields have kept their ranges, so it is time that changed the energy.
     for field, (before, after) in enumerate(zip(old.own, new.own, strict=True)):
         usual = problem.fields[field].scales.curvature / problem.curvature_unit(field)
         least = min(before.least_bulk, 0.0)
@@ -59,11 +62,17 @@ class Limiter:
         self._lowest, self._highest, self._slopes = np.zeros((3, len(self._names)))
         self._least_arguments = np.zeros(len(self._arguments))
 
-    def update(self, minima: Sequence[float], shifts: Sequence[Shifts]) -> None:
-        """`minima` are the old state's, of the `bounded_quantities`."""
+    def update(
+        self, minima: Sequence[float], shifts: Sequence[Shifts], aims: Sequence[float]
+    ) -> None:
+        """`minima` are the old state's, of the `bounded_quantities`.
+
+        A field that is nearly uniform must be free to move as a whole, by its change in `aims`.
+        """
         count, rounded = len(self._names), np.array([coarsely(value) for value in minima])
         lowest, highest = rounded[:count], -rounded[count : 2 * count]
-        margin = _MARGIN * np.maximum((highest - lowest) / 2, 1.0)
+        half_range = (highest - lowest) / 2
+        margin = np.maximum(_MARGIN * np.maximum(half_range, 1.0), 2 * np.array(aims) - half_range)
         self._lowest[:], self._highest[:] = lowest - margin, highest + margin
         self._least_arguments[:] = _LEAST_SHARE * rounded[2 * count :]
         # The preconditioner's own slope makes the next iterate forget the overshoot at once.

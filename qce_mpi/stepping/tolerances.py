@@ -46,11 +46,11 @@ class Goal(NamedTuple):
         return (
             residual <= self.share_of_change**2 * change
             and found.residual <= _SETTLED_REDUCTION * first_residual
-            and found.imbalance <= _SETTLED_IMBALANCE * abs(found.dissipation)
+            and abs(found.imbalance) <= _SETTLED_IMBALANCE * abs(found.dissipation)
         )
 
     def _is_solved(self, found: Evaluation) -> bool:
-        """With long steps the diagonal hides the slow motion of interfaces from the residual, but
+        """With a large dt the diagonal hides the slow motion of interfaces from the residual, but
         not from the energy identity. That must hold to 1% of the dissipation, or, where the field
         is all but at rest, well enough that the energy does not rise."""
         loss = abs(found.dissipation) + 0.01 * abs(found.work)
@@ -127,8 +127,11 @@ def step_goal(
         iterations=iterations,
         patience=max(20, iterations // 10),
     )
-    if settings.change is None or settings.solver_tolerance:
+    if settings.change is None:
+        return goal
+    goal = goal._replace(scales=change_scales(problem, progress, tolerance))
+    if settings.solver_tolerance:
         return goal
     # As the step's own relative error, it is of the second order in the change.
     share = _SETTLED_RESIDUAL * (settings.change / DEFAULT_CHANGE) ** 2 / math.sqrt(conditioning)
-    return goal._replace(share_of_change=share, scales=change_scales(problem, progress, tolerance))
+    return goal._replace(share_of_change=share)

@@ -9,11 +9,13 @@ import numpy as np
 
 from qce_mpi.analysis.measurement import Measurer
 from qce_mpi.analysis.structure import StructureFactor
+from qce_mpi.errors import InputError
 from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import LEAST_CHANGE, Job
-from qce_mpi.parallel.team import Team
+from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral.grid import Array
+from qce_mpi.stepping.settings import DEFAULT_CHANGE
 
 _SHARES_OF_END = (0.01, 0.03, 0.1, 0.3, 1.0)  # at which the runs are compared
 
@@ -46,8 +48,11 @@ class Statistics:
         self._job, self._team = job, team
 
     def in_time(self, levels: int) -> dict[str, Any]:
+        if (self._job.time.change or DEFAULT_CHANGE / 3) / 2 ** (levels - 1) < LEAST_CHANGE:
+            message = f"{levels} levels may take time.change under {LEAST_CHANGE:g}. Give fewer"
+            raise shared(InputError(f"{message}, or begin from a larger time.change."))
         runs = [self._run(self._job)]
-        while len(runs) < levels and runs[-1].change / 2 >= LEAST_CHANGE:
+        while len(runs) < levels:
             runs.append(self._run(load_job(self._job, {"time.change": runs[-1].change / 2})))
         return {
             "change": [run.change for run in runs],

@@ -34,3 +34,7 @@ def test_growing_steps_are_allowed_for():
 def test_the_longest_step_bounds_the_estimate():
     times = np.cumsum([0.0, *np.minimum(1e-3 * 2.0 ** np.arange(1000), 1.0)])
     assert estimates(times, longest_dt=1.0)[12] == pytest.approx(len(times) - 13, rel=0.01)
+
+
+def test_adaptive_steps_that_stay_as_they_are_are_counted():
+    assert estimates(0.5 * np.arange(5001))[100] == pytest.approx(4900)

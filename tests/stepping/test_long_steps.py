@@ -87,6 +87,19 @@ def test_no_step_jumps_the_barrier_beyond_which_an_energy_is_unbounded():
     assert min(lowest) > -0.35
 
 
+def test_a_sudden_quench_is_no_overshoot():
+    energy = "u^4/4 + if(13 < t < 40, -3, 1)*u^2/2 + grad2(u)/2"
+    keys = {"shape": (24, 24), "end": 100, "model__energy": energy}
+    long, exact = (records(runs.job(**keys, **own))["energy"] for own in (LONG, {}))
+    assert long.min() == pytest.approx(exact.min(), rel=0.1)
+
+
+def test_a_uniform_field_that_grows_is_not_limited():
+    keys = {"model__energy": "grad2(u)", "fields__u__source": "u", "initial__amplitude": 0}
+    u = records(runs.job((4, 4), 5, initial__mean=1, time__max_dt=1, **keys, **LONG))["u"]
+    np.testing.assert_allclose(u, np.exp(5), rtol=0.01)
+
+
 def test_an_overshoot_makes_no_mobility_negative_but_a_negative_one_is_refused():
     keys = {"model": FLORY_HUGGINS | {"mobility": "1 - u^2"}, "grid__length": 11}
     assert np.abs(records(runs.job((32, 32), 5, **keys, **LONG))["u"]).max() < 1
@@ -142,6 +155,7 @@ def test_inertia_solves_the_same_equation_as_anderson():
         ({"time__dt": 0.1, **LONG}, "time.accuracy is ignored"),
         ({"time__order": 4, **LONG}, "time.accuracy is ignored"),
         ({"model": FLORY_HUGGINS, "solver__method": "anderson", **LONG}, "can be very slow"),
+        ({"model__mobility": "1 + u^2", "solver__method": "inertial", **LONG}, "can be very slow"),
     ],
 )
 def test_keys_that_do_not_fit_get_a_warning(keys, warning):
@@ -160,3 +174,10 @@ def test_a_run_that_events_hold_back_names_the_key_once(tmp_path):
 def test_a_short_run_or_a_strict_one_gets_no_advice(tmp_path, keys):
     qce_mpi.run(runs.job((64, 64), time__max_steps=500, **keys), tmp_path)
     assert not qce_mpi.read_status(tmp_path)["warnings"]
+
+
+def test_the_default_method_follows_the_accuracy_of_a_changed_job():
+    job = runs.job()
+    assert job.to_dict()["solver"]["method"] == job.solver.method == "anderson"
+    with qce_mpi.Simulation(qce_mpi.load_job(job, {"time.accuracy": "statistics"})) as simulation:
+        assert simulation._engine.plan.settings.method == "inertial"

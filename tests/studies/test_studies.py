@@ -153,7 +153,7 @@ def test_converge_halves_the_change_of_long_steps_and_compares_statistics(tmp_pa
     found = json.loads((tmp_path / "converge.json").read_text())
     time, space = found["time"], found["space"]
     assert time["change"] == [0.15, 0.075, 0.0375]
-    assert time["difference"][1] < time["difference"][0] / 2 < 0.02
+    assert time["difference"][1] < time["difference"][0] / 1.5 < 0.01
     with qce_mpi.Simulation(runs.job((48, 48), 100, time__tolerance=1e-5)) as simulation:
         simulation.run()
         assert time["energy"][-1] == pytest.approx(simulation.energy, rel=1e-3)

@@ -1,6 +1,6 @@
 """Large boxes: long steps against the default accuracy and ETDRK4.
 
-With --release COMMIT, that commit's default stands in for ours, and nothing is saved.
+With --release COMMIT, that commit's default runs too. Its figures are printed, and not saved.
 """
 
 import argparse
@@ -22,6 +22,7 @@ CASES = {
     "192^3 to 3000": ([192] * 3, [10, 100, 1000, 3000]),
 }
 ETDRK4_DT = 5.0  # the longest that keeps its energy within 1% on 512^2
+LATEST_DEFAULT = 1e4  # Beyond it, the default accuracy would take most of the time.
 
 
 def etdrk4_seconds(shape: list[int], end: float) -> float:
@@ -31,20 +32,26 @@ def etdrk4_seconds(shape: list[int], end: float) -> float:
     return float(sample / 100 * steps)
 
 
-def compare(shape: list[int], times: list[int], tree: Path) -> dict[str, Any]:
+def against(long: dict[str, Any], shape: list[int], times: list[int], tree: Path) -> dict[str, Any]:
+    """A run at the default accuracy, with the long steps' largest relative differences from it."""
     ours([32] * len(shape), [100], tree=tree)  # a warm cache
-    ours([32] * len(shape), [100], LONG_STEPS)
-    long, default = ours(shape, times, LONG_STEPS), ours(shape, times, tree=tree)
-    errors = {
-        name: float(np.max(np.abs(np.divide(long[name], default[name]) - 1)))
+    default = ours(shape, times, tree=tree)
+    return default | {
+        f"difference_of_{name}": float(np.max(np.abs(np.divide(long[name], default[name]) - 1)))
         for name in ("energies", "lengths")
     }
-    return {
-        "statistics": long,
-        "default": default,
-        "errors": errors,
-        "etdrk4_seconds": etdrk4_seconds(shape, times[-1]),
-    }
+
+
+def compare(shape: list[int], times: list[int], release: Path | None) -> dict[str, Any]:
+    ours([32] * len(shape), [100], LONG_STEPS)
+    long = ours(shape, times, LONG_STEPS)
+    found = {"statistics": long, "etdrk4_seconds": etdrk4_seconds(shape, times[-1])}
+    if times[-1] <= LATEST_DEFAULT:
+        found["default"] = against(long, shape, times, ROOT)
+    print(json.dumps(found), flush=True)
+    if release is not None:
+        print("release", json.dumps(against(long, shape, times, release)), flush=True)
+    return found
 
 
 if __name__ == "__main__":
@@ -56,9 +63,5 @@ if __name__ == "__main__":
         if arguments.release:
             archive = subprocess.check_output(["git", "archive", arguments.release], cwd=ROOT)
             subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-        results = {}
-        for name in arguments.cases:
-            results[name] = compare(*CASES[name], Path(folder) if arguments.release else ROOT)
-            print(name, json.dumps(results[name]), flush=True)
-    if not arguments.release:
-        save("large", results)
+        release = Path(folder) if arguments.release else None
+        save("large", {name: compare(*CASES[name], release) for name in arguments.cases})

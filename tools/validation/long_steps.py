@@ -71,7 +71,7 @@ def statistics(found: Results, case: Case) -> dict[str, Array]:
     }
     if case.has_droplets:
         table = np.genfromtxt(found.folder.domains, delimiter=",", names=True)
-        own = (table[table["time"] == time] for time in times)
+        own = (table[table["time"] == time] for time in times[1:])  # Droplets may form late.
         radii = [
             np.repeat(radius_of(t["volume"], found.grid.ndim), t["count"].astype(int)) for t in own
         ]
