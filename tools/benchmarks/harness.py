@@ -11,6 +11,7 @@ from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
+from qce_mpi.analysis.measurement import Measurement
 from qce_mpi.parallel.environment import launch_command, launch_environment
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.table import read_table
@@ -69,7 +70,7 @@ def run_job(*words: str, tree: Path = ROOT) -> dict[str, Any]:
         output(start(["-m", "qce_mpi", *words, "--out", folder], tree=tree))
         seconds, used = time.perf_counter() - began, processor_seconds() - used
         table = read_table(Path(folder, "diagnostics.csv"), StepRecord._fields).columns
-        analysis = read_table(Path(folder, "analysis.csv"), ("time", "length_moment")).columns
+        analysis = read_table(Path(folder, "analysis.csv"), Measurement._fields).columns
         status = json.loads(Path(folder, "status.json").read_text())
     found = {"seconds": seconds, "cores": used / seconds, "timing": status["timing"]}
     return found | {"table": table, "analysis": analysis}

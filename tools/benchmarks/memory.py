@@ -10,7 +10,7 @@ from benchmarks.harness import on_ranks, save
 # Each takes enough iterations to fill the history, with snapshots, analysis and a checkpoint.
 WAYS: dict[str, dict[str, Any]] = {
     "default": {"time.dt": 0.03, "time.end": 0.06, "solver.tolerance": 1e-6},
-    "long steps": {"time.accuracy": "statistics", "time.end": 30},
+    "long steps": {"time.accuracy": "statistics", "time.end": 0.3},
     "double": {
         "time.dt": 0.03,
         "time.end": 0.06,
@@ -18,7 +18,7 @@ WAYS: dict[str, dict[str, Any]] = {
         "solver.precision": "double",
     },
 }
-CASES = [(256, "long steps"), (256, "default"), (256, "double")]
+CASES = [(256, "long steps"), (384, "long steps"), (256, "default"), (256, "double")]
 
 
 def measure(side: int, way: str) -> dict[str, Any]:
