@@ -85,7 +85,9 @@ def _driver_text() -> str:
             for name in ("address", "timer")
         )
         began = nanoseconds()
-        result = code.emit(INDEX, f"call i64 {function.name}({', '.join(map(str, arguments))})")
+        # MKL's transforms are variadic. A plain function does not mind being called as if it were.
+        call = f"call i64 (i64, ...) {function.name}({', '.join(map(str, arguments))})"
+        result = code.emit(INDEX, call)
         timer.store(timer.item() + (nanoseconds() - began))
         status.store(code.emit(INDEX, f"or {status.item()}, {result.name}"))
     return code.finish(status.item())
