@@ -38,7 +38,7 @@ def main(words: Sequence[str] | None = None) -> int:
             if launched > 1:  # with MPI started, no rank ends before rank 0 has spoken
                 import_module("mpi4py.MPI")
             raise
-        command, arguments.began = arguments.command, began
+        command, arguments.began, arguments.words = arguments.command, began, list(words)
         if command not in _PARALLEL and not (command == "doctor" and launched):
             if is_copy:
                 return 0

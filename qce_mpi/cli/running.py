@@ -1,5 +1,6 @@
 """run and restart."""
 
+import os
 import signal
 from argparse import Namespace
 from collections.abc import Iterator
@@ -17,6 +18,13 @@ if TYPE_CHECKING:
 RESUMABLE = 75
 
 
+def refuse_farm(arguments: Namespace, team: "Team") -> None:
+    from qce_mpi.parallel.launcher import check_same_command
+
+    folders = (getattr(arguments, name, None) for name in ("source", "out"))
+    check_same_command(team, arguments.words, [os.path.abspath(each) for each in folders if each])
+
+
 @contextmanager
 def command_session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
@@ -27,6 +35,7 @@ def command_session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
         from qce_mpi.runs.start import parse_walltime, session
 
         with session(None) as team:
+            refuse_farm(arguments, team)
             options = Options(max_walltime=parse_walltime(arguments.max_walltime))
             options.began = arguments.began
             if team.is_root:

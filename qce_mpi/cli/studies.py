@@ -121,11 +121,13 @@ def wulff(arguments: Namespace) -> None:
 
 
 def converge(arguments: Namespace) -> None:
+    from qce_mpi.cli.running import refuse_farm
     from qce_mpi.parallel.launcher import check_launcher
     from qce_mpi.parallel.team import Team
 
     check_launcher()
     with Team() as team:
+        refuse_farm(arguments, team)
         job = team.on_root(lambda: _job(arguments))
     found = qce_mpi.converge(
         job, levels=arguments.levels, factors=arguments.factors, out=arguments.out

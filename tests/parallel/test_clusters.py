@@ -46,6 +46,20 @@ def test_under_mpirun_one_command_speaks_once_and_a_farm_runs_each():
     assert "#PBS" in said and "#SBATCH" in said
 
 
+@pytest.mark.parametrize(
+    "own", ["main(['restart', rank])", "os.chdir(rank) or main(['restart', '.'])"]
+)
+def test_tasks_that_joined_with_different_arguments_are_refused(tmp_path, own):
+    for rank in "01":
+        qce_mpi.run(runs.job(time__max_steps=2), tmp_path / rank)
+    before = runs.contents(tmp_path)
+    farm = "import os, sys; from qce_mpi.cli.main import main; "
+    farm += f"rank = os.environ['OMPI_COMM_WORLD_RANK']; sys.exit({own})"
+    error = launch.the_error(finish(start("-c", farm, ranks=2, cwd=tmp_path), 2))
+    assert "Rank 1 was given" in error and "--mpi=none" in error
+    assert runs.contents(tmp_path) == before
+
+
 def on_part_of_a_cartesian_grid():
     from mpi4py import MPI
 
