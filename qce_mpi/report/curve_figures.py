@@ -68,6 +68,7 @@ def local_exponents(all_laws: list[Laws]) -> bytes | None:
             axes.plot(ends, [law.exponent] * 2, "--", lw=1, color=line.get_color())
         for power in sorted({3 if laws.is_conserved else 2 for laws in fitted}):
             axes.plot(0, 1 / power, "k*", ms=10, clip_on=False, label=f"1/{power}, in the limit")
+            axes.update_datalim([(0, 1 / power - 0.05), (0, 1 / power + 0.05)])  # or noise fills it
         axes.plot([], "--", lw=1, color="0.4", label="the power fit, over its window")
         axes.set(xlabel="1 / L", ylabel="d log L / d log t", title=TITLES[name], xlim=(0, None))
         axes.legend(fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.16))
