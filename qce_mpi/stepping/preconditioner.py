@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.algebra.stages import Tableau
-from qce_mpi.kernels.values import Value, maximum, total
+from qce_mpi.kernels.values import Value, maximum, select, total
 from qce_mpi.stepping.modes import Mode
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.rounding import coarsely
@@ -141,7 +141,13 @@ class Preconditioner:
             for number, row in enumerate(rows):
                 if number != place:
                     rows[number] = [a - row[place] * b for a, b in zip(row, pivot, strict=True)]
-        return [row[-1] for row in rows]
+        found = [row[-1] for row in rows]
+        if any(field in self._problem.sources for field in block):
+            # At k = 0 the elimination would leak a source's round-off into the others' masses.
+            for place, field in enumerate(block):
+                if self._problem.fields[field].keeps_its_mean:
+                    found[place] = select(mode.k2 > 0, found[place], values[field])
+        return found
 
 
 def _definite(matrix: NDArray, least: float) -> NDArray:

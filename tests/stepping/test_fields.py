@@ -207,3 +207,18 @@ def test_coupled_ripples_that_lower_the_energy_are_refused():
     energy = "grad2(a) + grad2(b) + 3*dx(a)*dx(b)"
     with pytest.raises(qce_mpi.InputError, match="ill posed"):
         qce_mpi.Simulation(runs.job(fields={"a": {}, "b": {}}, model__energy=energy))
+
+
+def test_a_source_leaks_nothing_through_a_cross_mobility():
+    fields = {
+        "a": {"mobility": 0.9, "initial": {"mean": 0.1, "amplitude": 0.2}},
+        "b": {"source": "0.3*sin(t)", "cross_mobility": {"a": -0.37}},
+    }
+    energy = "(a^2 - 1)^2/4 + b^2 + grad2(a) + grad2(b)"
+    job = runs.job((9, 8), 20.0, fields=fields, model__energy=energy, time__tolerance=1e-2)
+    with qce_mpi.Simulation(job) as simulation:
+        spectrum = simulation._engine.integrator.state.spectrum
+        mean = spectrum[0, 0, 0, 0]
+        simulation.run()
+        assert simulation._engine.integrator.iterations[np.dtype(np.float32)] > 0
+        assert spectrum[0, 0, 0, 0] == mean
