@@ -5,6 +5,8 @@ import re
 import traceback
 from collections.abc import Iterable
 
+RESUMABLE = 75  # the exit status of a run that stopped early, and can go on
+
 
 class QceError(Exception):
     """Base of the package's own errors."""
@@ -33,6 +35,11 @@ def describe(error: BaseException) -> str:
     """The package's own errors speak for themselves. Any other needs its traceback."""
     if isinstance(error, QceError):
         return str(error)
+    if isinstance(error, MemoryError):
+        return (
+            f"The memory ran out{f' ({error})' if str(error) else ''}. Check `ulimit -v` and the "
+            "job's limit, or use more nodes or a smaller grid. Any checkpoints are intact."
+        )
     return "".join(traceback.format_exception(error)).rstrip()
 
 

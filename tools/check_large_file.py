@@ -10,14 +10,14 @@ import numpy as np
 from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout, row_chunks
-from qce_mpi.storage.parallel import has_parallel_hdf5
+from qce_mpi.storage.parallel import WriteOptions, has_parallel_hdf5
 from qce_mpi.storage.snapshot import write_snapshot
 
 layout = Layout(Grid((660,) * 3, (1.0,) * 3, (True,) * 3), Team())
 field = np.arange(layout.grid.size, dtype=np.float64).reshape(layout.shape)
-for writer in ["mpi-io"] + ["hdf5"] * has_parallel_hdf5():
+for writer in ["auto", "mpi-io"] + ["hdf5"] * has_parallel_hdf5():
     with tempfile.TemporaryDirectory() as folder:
-        write_snapshot(Path(folder, "large.h5"), layout, {"u": field}, writer=writer)
+        write_snapshot(Path(folder, "large.h5"), layout, {"u": field}, options=WriteOptions(writer))
         with h5py.File(Path(folder, "large.h5"), "r") as file:
             chunks = row_chunks(field.shape, 2**24)
             if not all(np.array_equal(file["u"][rows], field[rows]) for rows in chunks):

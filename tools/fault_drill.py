@@ -93,7 +93,7 @@ def drill(home: Path, rounds: int, chance: random.Random, writers: list[str]) ->
             sys.exit(f"A run without faults failed:\n{(home / 'last.log').read_text()}")
     for number in range(rounds):
         kind, writer = KINDS[number % len(KINDS)], writers[number % len(writers)]
-        # Rank 0 does most of the small reads and writes, and may do all of MPI-IO's.
+        # Rank 0 does most of the small reads and writes, and may do all of a small file's.
         rank = chance.choice([0, chance.randrange(RANKS)])
         first = chance.randint(1, 60 if "read" in kind else 4 if rank else 30)
         count = chance.choice([1, 1, 3, FOR_GOOD])
@@ -129,18 +129,17 @@ def main() -> None:
     arguments = parser.parse_args()
     os.environ[NO_MPI] = "0"
     from qce_mpi.storage.parallel import has_parallel_hdf5
+    from qce_mpi.storage.writers import WRITERS
 
     with tempfile.TemporaryDirectory(dir=arguments.out) as name:
         home = Path(name).resolve()
         (home / "drill.toml").write_text(JOB)
         source = Path(__file__).with_name("faults.c")
         subprocess.check_call(["cc", "-shared", "-fPIC", source, "-o", home / "faults.so", "-ldl"])
-        writers = ["mpi-io", "hdf5"] if has_parallel_hdf5() else ["mpi-io"]
+        writers = [name for name in WRITERS if name != "hdf5" or has_parallel_hdf5()]
         outcomes = drill(home, arguments.rounds, random.Random(arguments.seed), writers)
     told = ", ".join(f"{count} {outcome}" for outcome, count in sorted(outcomes.items()))
-    print(
-        f"{arguments.rounds} faults by {' and '.join(writers)}: {told}. Nothing was wrong or lost."
-    )
+    print(f"{arguments.rounds} faults by {', '.join(writers)}: {told}. Nothing was wrong or lost.")
 
 
 if __name__ == "__main__":

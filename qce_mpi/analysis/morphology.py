@@ -5,14 +5,17 @@ Two points of the phase are joined if they are neighbours along an axis.
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qce_mpi.parallel.components import component_weights, vertex_names
+from qce_mpi.spectral.blocks import pieces, whole
 from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.halo import following_plane, with_halo
-from qce_mpi.spectral.layout import Layout, row_chunks
+from qce_mpi.spectral.halo import following_plane, following_rank, with_halo
+from qce_mpi.spectral.layout import Layout
 
 DOMAIN_COLUMNS = ("step", "time", "field", "volume", "count")
 
@@ -42,56 +45,55 @@ def measure_morphology(layout: Layout, height: NDArray) -> tuple[Morphology, Siz
     return Morphology(count, mean_radius, area, round(euler)), sizes
 
 
+def morphology_bytes(block: Sequence[int]) -> int:
+    """Bound what a measurement allocates for a block of this shape, unless it is a checkerboard.
+
+    Each point has a label and a few copies in single precision, and each point of a face may be an
+    edge of the graph.
+    """
+    points = math.prod(block)
+    return 14 * points + 24 * sum(points // size for size in block)
+
+
 def radius_of(volume: Array, ndim: int) -> Array:
     return np.asarray((volume / (2, math.pi, 4 * math.pi / 3)[ndim - 1]) ** (1 / ndim))
 
 
 def domain_sizes(layout: Layout, is_phase: NDArray) -> Sizes:
-    """Each rank labels its block. Rank 0 joins the pieces that meet, and sees only those."""
+    """Each rank labels the parts of domains in its block. Those that meet across the faces of the
+    blocks are the connected components of a graph."""
     from scipy import ndimage  # slow to import
 
     team = layout.team
     labels, count = ndimage.label(is_phase)
-    points, first = np.zeros(count + 1, np.int64), sum(team.comm.allgather(count)[: team.rank])
-    for rows in row_chunks(labels.shape, 2**20):
-        points += np.bincount(labels[rows].ravel(), minlength=count + 1)
-    meetings, is_on_face = [], np.zeros(count + 1, bool)
-    for axis in range(labels.ndim):
-        faces = labels.take([0, -1], axis)
-        is_on_face[faces] = True
-        faces = np.where(faces > 0, faces.astype(np.int64) + first, 0)
-        if (following := following_plane(layout, faces, axis)) is not None:
-            pairs = np.stack([faces.take([1], axis).ravel(), following.ravel()])
-            meetings.append(np.unique(pairs[:, pairs.all(axis=0)], axis=1))
-    pieces = np.flatnonzero(is_on_face[1:]) + 1
-    share = _Share(
-        whole=np.unique(points[1:][~is_on_face[1:]], return_counts=True),
-        pieces=pieces + first,
-        points=points[pieces],
-        meetings=np.concatenate([np.zeros((2, 0), np.int64), *meetings], axis=1),
-    )
-    shares = team.comm.gather(share)
-    found, counts = team.on_root(lambda: _joined(shares or []))
+    points = np.zeros(count + 1, np.int64)
+    for piece in pieces(whole(labels.shape), 2**20):
+        points += np.bincount(labels[piece].ravel(), minlength=count + 1)
+    edges = [_meetings(layout, labels, axis) for axis in range(labels.ndim)]
+    del labels
+    totals = component_weights(team, points[1:], np.concatenate(edges, axis=1))
+    # Volumes that add up to N points have fewer than sqrt(2 N) distinct values.
+    found, counts = team.comm.allreduce(np.unique(totals, return_counts=True), _merged)
     return Sizes(found * layout.grid.volume / layout.grid.size, counts)
 
 
-class _Share(NamedTuple):
-    whole: tuple[NDArray, NDArray]  # the sizes of the domains inside a block, and their counts
-    pieces: NDArray  # the global labels of those that touch its faces
-    points: NDArray  # in each piece
-    meetings: NDArray  # pairs of labels
+def _meetings(layout: Layout, labels: NDArray, axis: int) -> NDArray:
+    """Pair the parts on a block's last face with their neighbours on the next block's first."""
+    following, last = following_plane(layout, labels, axis), labels.take([-1], axis)
+    if following is None:
+        return np.zeros((2, 0), np.int64)
+    meets = (last > 0) & (following > 0)
+    ours, theirs = np.divmod(np.unique(last[meets] * np.int64(2**32) + following[meets]), 2**32)
+    return np.stack(
+        [
+            vertex_names(layout.team.rank, ours - 1),
+            vertex_names(following_rank(layout, axis), theirs - 1),
+        ]
+    )
 
 
-def _joined(shares: list[_Share]) -> tuple[NDArray, NDArray]:
-    from scipy.sparse import coo_array, csgraph
-
-    pieces = np.concatenate([share.pieces for share in shares])
-    rows, columns = np.searchsorted(pieces, np.concatenate([s.meetings for s in shares], axis=1))
-    graph = coo_array((np.ones(rows.size), (rows, columns)), shape=(pieces.size, pieces.size))
-    domains = csgraph.connected_components(graph, directed=False)[1] if pieces.size else pieces
-    joined = np.bincount(domains, np.concatenate([share.points for share in shares]))
-    sizes = np.concatenate([joined, *(share.whole[0] for share in shares)])
-    counts = np.concatenate([np.ones(joined.size), *(share.whole[1] for share in shares)])
+def _merged(*histograms: tuple[NDArray, NDArray]) -> tuple[NDArray, NDArray]:
+    sizes, counts = map(np.concatenate, zip(*histograms, strict=True))
     distinct, places = np.unique(sizes, return_inverse=True)
     return distinct, np.bincount(places, counts).astype(np.int64)
 
@@ -124,8 +126,8 @@ def _area(layout: Layout, height: NDArray) -> float:
             np.r_[[0.5] * low, np.ones(height.shape[axis] - 1 - low - high), [0.5] * high]
         )
     corners, area = list(itertools.product((slice(None, -1), slice(1, None)), repeat=ndim)), 0.0
-    for rows in row_chunks([n - 1 for n in height.shape]):
-        slab = height[rows.start : rows.stop + 1]
+    for cells in pieces(whole([n - 1 for n in height.shape]), 2**15):
+        slab = height[tuple(slice(part.start, part.stop + 1) for part in cells)]
         inside = np.sum([slab[corner] > 0 for corner in corners], axis=0, dtype=np.int8)
         cut = np.nonzero((inside > 0) & (inside < len(corners)))
         values = np.array([slab[corner][cut] for corner in corners], float).reshape(*[2] * ndim, -1)
@@ -141,9 +143,7 @@ def _area(layout: Layout, height: NDArray) -> float:
                 for (a, b), h in zip(by_axis, grid.spacing, strict=True)
             ]
         )
-        shares = weights[0][rows][cut[0]] * math.prod(
-            w[i] for w, i in zip(weights[1:], cut[1:], strict=True)
-        )
+        shares = math.prod(w[part][i] for w, part, i in zip(weights, cells, cut, strict=True))
         slant = np.abs(slopes) / (np.linalg.norm(slopes, axis=0) + 1e-300)
         area += float((slant * cuts).sum(axis=0) @ shares)
     return area * grid.volume / grid.size

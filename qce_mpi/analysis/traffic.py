@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from qce_mpi.spectral.blocks import block_size, share
 from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.tiling import Tiling
@@ -56,7 +57,7 @@ def count_traffic(
 
 
 def _share(size: int, parts: int, part: int) -> int:
-    return size // parts + (part < size % parts)
+    return block_size((share(size, parts, part),))
 
 
 def projected_seconds(

@@ -87,6 +87,12 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     add("--task", type=int, metavar="N", help="only this run, counted from 0, as that script does")
     add("--max-walltime", **walltime)
 
+    add = command("supervise", "in a batch job: launch a run, and requeue until it has finished")
+    add("--ranks", type=int, metavar="P", help="default: those of the batch job")
+    add("--launcher", metavar="COMMAND", help="default: $LAUNCHER, srun where it works, or mpirun")
+    add("--script", metavar="FILE", help="the batch script, for PBS to submit again")
+    add("supervised", nargs=argparse.REMAINDER, metavar="run JOB --out DIR ...")
+
     add = command("status", "tell what a run is doing")
     add("folder", metavar="DIR")
     add("--json", action="store_true", help="print JSON")
@@ -137,11 +143,16 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     add("--ranks", type=_listed(int), default="1,2", help="rank counts (default %(default)s)")
     add("--mode", choices=("strong", "weak", "both"), default="both")
     add("--steps", type=int, default=60, help="steps of each run (default %(default)s)")
-    add("--launcher", metavar="COMMAND", help="in place of mpirun, such as srun")
+    add(
+        "--launcher",
+        metavar="COMMAND",
+        help="such as srun (default: mpirun, or with --batch whatever works best)",
+    )
     add("--batch", choices=("slurm", "pbs"), help="write batch scripts, and launch nothing")
     add("--collect", action="store_true", help="gather the results that are in --out")
     add("--latency", type=float, default=2e-6, help="s, to project with (default %(default)g)")
     add("--bandwidth", type=float, default=1e9, help="bytes/s a rank (default %(default)g)")
+    add("--disk", type=float, default=5e9, help="bytes/s of the file system (default %(default)g)")
 
     if not words or words[0] not in (*commands.choices, "-h", "--help", "--version"):
         _refuse_mistyped_command(words[0] if words else "", list(commands.choices))

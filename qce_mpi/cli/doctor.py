@@ -1,8 +1,9 @@
 """doctor: tries each part of the installation, and says how to mend what fails."""
 
 import functools
+import os
+import shlex
 import shutil
-import subprocess
 import sys
 import tempfile
 from argparse import Namespace
@@ -10,8 +11,9 @@ from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 
+from qce_mpi.batch.launchers import TRIAL_SECONDS, launch_fault, run_launcher
 from qce_mpi.errors import QceError
-from qce_mpi.parallel.environment import launch_command, launch_environment, launched_as
+from qce_mpi.parallel.environment import launch_command, launched_as
 
 _LIBRARIES = {
     "mpi4py.MPI": "Load or install an MPI, then: pip install --force-reinstall mpi4py",
@@ -24,7 +26,11 @@ _LAUNCHER_REMEDY = (
     "Put the mpirun of the MPI that mpi4py uses first on PATH, or rebuild mpi4py for this one: "
     "MPICC=mpicc pip install --force-reinstall --no-cache-dir --no-binary mpi4py mpi4py"
 )
-_LAUNCH_SECONDS = 300
+_DISK_REMEDY = (
+    "Work in a writable folder that every node sees, with space left. If only one writer fails, "
+    "set parallel.writer to another."
+)
+_CHECKS_SECONDS = 300
 
 
 def doctor(arguments: Namespace) -> int:
@@ -44,20 +50,18 @@ def _tell(subject: str, finding: str, remedy: str | None = None) -> int:
 
 
 def _check_through_launcher() -> int:
-    command = [*launch_command(2), sys.executable, "-m", "qce_mpi", "doctor"]
-    if shutil.which(command[0]) is None:
+    if "SLURM_STEP_NUM_TASKS" in os.environ:  # In an srun shell there may be only one task.
+        os.environ.setdefault("HYDRA_BOOTSTRAP", "fork")
+    start = launch_command(2)
+    if shutil.which(start[0]) is None:
         return _tell("launcher", "there is no mpirun or mpiexec on PATH", _LAUNCHER_REMEDY)
-    try:
-        done = subprocess.run(
-            command,
-            env=launch_environment(),
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            timeout=_LAUNCH_SECONDS,
-        )
-    except subprocess.TimeoutExpired:
-        return _tell("launcher", f"two ranks did not end in {_LAUNCH_SECONDS} s", _LAUNCHER_REMEDY)
+    print(f"{'':<7}trying `{shlex.join(start)}`, for at most {TRIAL_SECONDS} s", flush=True)
+    if fault := launch_fault(2):
+        return _tell("launcher", fault, _LAUNCHER_REMEDY)
+    print(f"{'':<7}trying the transforms, the kernels and the writers on two ranks", flush=True)
+    done = run_launcher([*start, sys.executable, "-m", "qce_mpi", "doctor"], _CHECKS_SECONDS)
+    if done is None:
+        return _tell("checks", f"two ranks did not end in {_CHECKS_SECONDS} s", _DISK_REMEDY)
     print(done.stdout, end="")
     if done.returncode and "FAULT" not in done.stdout:
         return _tell(
@@ -73,6 +77,7 @@ def _check_in_parallel() -> int:
     from qce_mpi.simulation.description import versions
     from qce_mpi.spectral.backends import dfti
     from qce_mpi.storage.parallel import has_parallel_hdf5
+    from qce_mpi.storage.writers import WRITERS
 
     try:
         check_launcher()
@@ -97,14 +102,8 @@ def _check_in_parallel() -> int:
 
         _tell("versions", versions())
         _tell("launcher", f"{team.size} ranks of {mpi_library()} found each other")
-        writers = ["hdf5", "mpi-io"] if has_parallel_hdf5() else ["mpi-io"]
-        _tell(
-            "h5py", "built with MPI" if "hdf5" in writers else "serial; MPI-IO writes in parallel"
-        )
-        disk = (
-            "Work in a writable folder that every node sees, with space left. If only one writer "
-            "fails, set parallel.writer to the other; with Open MPI, also try OMPI_MCA_io=^ompio."
-        )
+        writers = [name for name in WRITERS if name != "hdf5" or has_parallel_hdf5()]
+        _tell("h5py", "built with MPI" if "hdf5" in writers else "serial, which is enough")
         faults = []
         if team.max(dfti.library() is None):
             _tell(
@@ -117,6 +116,6 @@ def _check_in_parallel() -> int:
             check("ducc0 transform", lambda: try_transform(team, "ducc0"), _LIBRARIES["ducc0"]),
             check("FFTW transform", lambda: try_transform(team, "fftw"), _LIBRARIES["mpi4py_fft"]),
             check("kernels", lambda: try_step(team), _LIBRARIES["llvmlite.binding"]),
-            *(check(f"write by {w}", functools.partial(write, w), disk) for w in writers),
+            *(check(f"write by {w}", functools.partial(write, w), _DISK_REMEDY) for w in writers),
         ]
     return max(faults)

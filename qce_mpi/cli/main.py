@@ -8,6 +8,7 @@ from importlib import import_module
 
 from qce_mpi.cli.arguments import parse_arguments
 from qce_mpi.errors import QceError, describe
+from qce_mpi.parallel.copies import step_identity
 from qce_mpi.parallel.environment import NO_MPI, launched_as, leave_slurm_step, repeats_first_rank
 from qce_mpi.storage.text import printable
 
@@ -17,6 +18,7 @@ _MODULES = {
     "queries": ("status", "example"),
     "studies": ("report", "lift", "dispersion", "wulff", "converge", "scale"),
     "sweeping": ("sweep",),
+    "supervising": ("supervise",),
     "doctor": ("doctor",),
 }
 _PARALLEL = ("run", "restart", "converge", "sweep")
@@ -26,6 +28,9 @@ def main(words: Sequence[str] | None = None) -> int:
     began, launched = time.time(), launched_as()[1]
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "DUCC0_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Only the main thread calls MPI. Asking for more makes Open MPI drop a UCX without threads.
+    os.environ.setdefault("MPI4PY_RC_THREAD_LEVEL", "funneled")
+    step = step_identity()
     leave_slurm_step()
     words = sys.argv[1:] if words is None else words
     is_copy = repeats_first_rank(words)
@@ -39,6 +44,7 @@ def main(words: Sequence[str] | None = None) -> int:
                 import_module("mpi4py.MPI")
             raise
         command, arguments.began, arguments.words = arguments.command, began, list(words)
+        arguments.step = step
         if command not in _PARALLEL and not (command == "doctor" and launched):
             if is_copy:
                 return 0

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from qce_mpi.errors import RESUMABLE
 from qce_mpi.runs.signals import WARNINGS, catching_signals
 
 if TYPE_CHECKING:
@@ -15,14 +16,19 @@ if TYPE_CHECKING:
     from qce_mpi.runs.loop import Options
     from qce_mpi.runs.result import Result
 
-RESUMABLE = 75
 
-
-def refuse_farm(arguments: Namespace, team: "Team") -> None:
+def check_launch(arguments: Namespace, team: "Team") -> None:
+    """Refuse ranks that were meant to be separate runs, and copies that were meant to be ranks."""
+    from qce_mpi.kernels.cache import cache_folder
+    from qce_mpi.parallel.copies import refuse_copies
     from qce_mpi.parallel.launcher import check_same_command
 
     folders = (getattr(arguments, name, None) for name in ("source", "out"))
     check_same_command(team, arguments.words, [os.path.abspath(each) for each in folders if each])
+    # A job that comes through a pipe may differ from task to task under one name.
+    is_piped = (getattr(arguments, "job", None) or "").startswith(("/dev/", "/proc/"))
+    if team.size == 1 and arguments.step and not (is_piped or getattr(arguments, "dry_run", False)):
+        refuse_copies(arguments.step, arguments.words, cache_folder())
 
 
 @contextmanager
@@ -35,7 +41,7 @@ def command_session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
         from qce_mpi.runs.start import parse_walltime, session
 
         with session(None) as team:
-            refuse_farm(arguments, team)
+            check_launch(arguments, team)
             options = Options(max_walltime=parse_walltime(arguments.max_walltime))
             options.began = arguments.began
             if team.is_root:

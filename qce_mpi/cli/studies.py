@@ -121,13 +121,13 @@ def wulff(arguments: Namespace) -> None:
 
 
 def converge(arguments: Namespace) -> None:
-    from qce_mpi.cli.running import refuse_farm
+    from qce_mpi.cli.running import check_launch
     from qce_mpi.parallel.launcher import check_launcher
     from qce_mpi.parallel.team import Team
 
     check_launcher()
     with Team() as team:
-        refuse_farm(arguments, team)
+        check_launch(arguments, team)
         job = team.on_root(lambda: _job(arguments))
     found = qce_mpi.converge(
         job, levels=arguments.levels, factors=arguments.factors, out=arguments.out
@@ -171,6 +171,7 @@ def scale(arguments: Namespace) -> None:
         launcher=arguments.launcher,
         latency=arguments.latency,
         bandwidth=arguments.bandwidth,
+        disk=arguments.disk,
     )
     if "scripts" in found:
         ending = f"Submit these, then run: qce-mpi scale --collect --out {arguments.out}"
@@ -180,10 +181,11 @@ def scale(arguments: Namespace) -> None:
     for mode in (mode for mode in ("strong", "weak") if mode in found):
         lines.append(
             f"{mode:<7}ranks  ms/iteration  speed-up  efficiency  MB sent  messages  MB shared"
+            "  checkpoint GB  seconds"
         )
         for kind, note in (("measured", ""), ("projection", "projection")):
             lines += [_scaling_row(point, note) for point in found[mode][kind]]
-    lines.append("The projection goes as far as the grid can feed ranks. Output is not counted.")
+    lines.append("The projection goes as far as the grid can feed ranks.")
     _show(arguments, found, lines)
 
 
@@ -192,8 +194,10 @@ def _scaling_row(point: dict[str, Any], note: str) -> str:
     if point["speed_up"] is not None:
         gain = f"{point['speed_up']:10.2f}{point['efficiency']:12.0%}"
     note = "oversubscribed: not scaling" if point.get("oversubscribed") else note
+    saving = "-" if (seconds := point["checkpoint"]["seconds"]) is None else f"{seconds:.3g}"
     return (
         f"{point['ranks']:12d}{1e3 * point['seconds_per_iteration']:14.3f}{gain}"
         f"{point['traffic']['bytes'] / 1e6:9.2f}{point['traffic']['messages']:10d}"
-        f"{point['traffic']['shared_bytes'] / 1e6:11.2f}  {note}"
+        f"{point['traffic']['shared_bytes'] / 1e6:11.2f}"
+        f"{point['checkpoint']['file_bytes'] / 1e9:15.3g}{saving:>9}  {note}"
     ).rstrip()

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from qce_mpi.cli.display import Lines
-from qce_mpi.cli.running import RESUMABLE, command_session
-from qce_mpi.errors import InputError
+from qce_mpi.cli.running import command_session
+from qce_mpi.errors import RESUMABLE, InputError
 from qce_mpi.job.overrides import parse_assignments
 from qce_mpi.storage.text import printable
 

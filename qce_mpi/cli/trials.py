@@ -13,6 +13,7 @@ from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.storage.hdf5 import opened
+from qce_mpi.storage.parallel import WriteOptions
 from qce_mpi.storage.snapshot import write_snapshot
 
 
@@ -61,7 +62,7 @@ def try_step(team: Team) -> str:
 def try_write(team: Team, path: Path, writer: str) -> str:
     with closing(_layout(team)) as layout:
         x, y = layout.coordinates()
-        write_snapshot(path, layout, {"u": x + 10 * y}, writer=writer)
+        write_snapshot(path, layout, {"u": x + 10 * y}, options=WriteOptions(writer))
         with team.together(), opened(path) as file:
             error = np.abs(file["u"][layout.block] - (x + 10 * y)).max()
     return _confirm(team, error, "a field read back from this folder")

@@ -196,6 +196,7 @@ class ParallelSection(Section):
     backend: Annotated[str, one_of(backends.AUTO, *backends.NAMES)] = backends.AUTO
     exchange: Annotated[str, one_of("auto", "messages")] = "auto"
     writer: Annotated[str, one_of("auto", "hdf5", "mpi-io")] = "auto"
+    stripes: Annotated[Whole, Field(ge=0, le=2000)] | None = None
 
 
 class LimitsSection(Section):

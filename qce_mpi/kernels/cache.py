@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import time
 import uuid
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from qce_mpi.kernels.target import compile_text, target_name
 from qce_mpi.version import __version__
 
 _DIGEST_BYTES = 32
+_compiling_seconds = 0.0
 
 
 def cache_folder() -> Path:
@@ -20,6 +22,11 @@ def cache_folder() -> Path:
 
 def fingerprint(text: str) -> str:
     return hashlib.sha256(f"{text}\0{target_name()}\0{__version__}".encode()).hexdigest()[:40]
+
+
+def compiling_seconds() -> float:
+    """Return the time that this process has spent on kernels that the cache did not have."""
+    return _compiling_seconds
 
 
 def object_code(text: str) -> bytes:
@@ -35,7 +42,10 @@ def object_code(text: str) -> bytes:
         if digest == hashlib.sha256(code).digest():
             return code
 
+    global _compiling_seconds
+    began = time.monotonic()
     code = compile_text(text)
+    _compiling_seconds += time.monotonic() - began
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         temporary = path.with_suffix(f".{uuid.uuid4().hex}")

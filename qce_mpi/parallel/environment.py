@@ -7,6 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 NO_MPI = "MPI4PY_RC_INITIALIZE"  # set to 0, it keeps an import from starting MPI
+# The supervisor of a batch job tells a run when to be done, in seconds since 1970, and gives it a
+# name by which to know the status that it writes.
+END_TIME, LAUNCH = "QCE_MPI_END_TIME", "QCE_MPI_LAUNCH"
 
 _OPEN_MPI = ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE")
 _PMI = ("PMI_RANK", "PMI_SIZE")
@@ -59,8 +62,12 @@ def repeats_first_rank(words: Sequence[str]) -> bool:
 
 
 def leave_slurm_step() -> None:
-    """Keep Open MPI from taking a lone child of a task for one of Slurm's ranks, and giving up."""
-    if launched_as()[1] == 0 and "PMIX_RANK" not in os.environ:
+    """Keep Open MPI from taking a lone child of a task for one of Slurm's ranks, and giving up.
+
+    Where srun offers PMI, the child is a rank behind a wrapper, unless someone typed it in a shell.
+    """
+    has_pmi = "PMI_FD" in os.environ and "SLURM_PTY_PORT" not in os.environ
+    if launched_as()[1] == 0 and not has_pmi and "PMIX_RANK" not in os.environ:
         for name in ("SLURM_STEP_ID", "SLURM_STEPID"):
             os.environ.pop(name, None)
 
@@ -79,4 +86,6 @@ def typed_launcher(ranks: int) -> str:
 def launch_environment() -> dict[str, str]:
     """For launching this program anew. Open MPI may then start any count here, as any user."""
     inherited = {name: value for name, value in os.environ.items() if name != NO_MPI}
-    return _LOCAL_OPEN_MPI | inherited
+    # Within a step, a launcher's own srun would wait for ever for that step's processors.
+    overlap = {"SLURM_OVERLAP": "1"} if "SLURM_STEP_NUM_TASKS" in os.environ else {}
+    return _LOCAL_OPEN_MPI | overlap | inherited

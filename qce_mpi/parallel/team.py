@@ -1,5 +1,6 @@
 """The ranks of one simulation: what they sum together, and how they fail together."""
 
+import math
 import os
 import sys
 import threading
@@ -141,14 +142,20 @@ class Team:
 
     @contextmanager
     def deadline(self, seconds: float, error: QceError) -> Iterator[None]:
-        """Around a library's collective call that may never return. It must release the GIL."""
-        timer = threading.Timer(seconds, self._end_all, [error])
+        """Around collective work that may never return. A library's call must release the GIL."""
+        is_done = threading.Event()
+
+        def watch() -> None:
+            # A second at a time, so that the hours for which a job is suspended count as one.
+            if not any(is_done.wait(1) for _ in range(math.ceil(seconds))):
+                self._end_all(error)
+
         if self.is_root:
-            timer.start()
+            threading.Thread(target=watch, daemon=True).start()
         try:
             yield
         finally:
-            timer.cancel()
+            is_done.set()
 
     def abort_unless_all_failed(
         self, error: BaseException, last_words: Callable[[BaseException], None] | None = None

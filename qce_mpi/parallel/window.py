@@ -1,6 +1,7 @@
 """Memory that the ranks of a node can all read and write."""
 
 import os
+import resource
 import shutil
 
 import numpy as np
@@ -28,6 +29,9 @@ def has_room(comm: MPI.Intracomm, size: int) -> bool:
     needed = node.allreduce(size)
     node.Free()
     free = shutil.disk_usage(_BACKING).free if os.access(_BACKING, os.W_OK) else 0
+    # The window is one file, and `ulimit -f` holds for it too.
+    if (longest_file := resource.getrlimit(resource.RLIMIT_FSIZE)[0]) != resource.RLIM_INFINITY:
+        free = min(free, longest_file)
     return bool(comm.allreduce(1.1 * needed + _SPARE < free, MPI.LAND))
 
 

@@ -8,9 +8,8 @@ from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.initial import opened_start
-from qce_mpi.storage.checksum import MODULUS, block_checksum, share_of_rows
+from qce_mpi.storage.checksum import block_checksum, own_pieces, summed_over_ranks
 from qce_mpi.storage.folder import RunFolder
-from qce_mpi.storage.hdf5 import pieces
 from qce_mpi.storage.text import replace_text
 
 
@@ -33,10 +32,10 @@ def start_checksum(job: Job, team: Team, engine: Engine | None = None) -> str | 
                 own = block_checksum(field, engine.layout.block, engine.grid.shape)
             else:
                 with opened_start(job, start) as file:
-                    for _, piece in pieces(share_of_rows(file.shape, team)):
+                    for piece in own_pieces(file.shape, team):
                         own += block_checksum(file.read(piece), piece, file.shape)
-        sums.append(f"{sum(team.comm.allgather(own)) % MODULUS:016x}")
-    return " ".join(sums) or None
+        sums.append(own)
+    return " ".join(f"{total:016x}" for total in summed_over_ranks(team, sums)) or None
 
 
 def start_paths(job: Job) -> list[str]:

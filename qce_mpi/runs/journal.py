@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from qce_mpi.errors import InputError
+from qce_mpi.parallel.environment import LAUNCH
 from qce_mpi.runs.time_left import TimeLeft
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
@@ -37,6 +38,8 @@ class Journal:
         self._folder, self._display, self._time_left = folder, display, time_left
         self._status: dict[str, Any] = {"state": "running", "reason": None, **facts, "warnings": {}}
         self._status |= {"host": socket.gethostname(), "pid": os.getpid()}
+        if LAUNCH in os.environ:
+            self._status["launch"] = os.environ[LAUNCH]
         self._began = self._logged = time.monotonic()
         self._updated = -_STATUS_SECONDS
 
@@ -56,11 +59,23 @@ class Journal:
         kept = {k: text for k, text in self._status["warnings"].items() if not k.startswith("job")}
         self._status["warnings"] = {f"job {n}": text for n, text in enumerate(doubts, 1)} | kept
 
-    def recall_warnings(self, outdated: Collection[str]) -> None:
-        """Those of the launches before this one, but for some topics."""
+    def recall(self, outdated: Collection[str]) -> None:
+        """Keep what earlier launches learned: a checkpoint's cost, and warnings on other topics."""
         with contextlib.suppress(InputError):
-            earlier = dict(read_status(self._folder.path).get("warnings", {}))
-            self._status["warnings"] = {k: text for k, text in earlier.items() if k not in outdated}
+            earlier = read_status(self._folder.path)
+            warnings = dict(earlier.get("warnings", {}))
+            self._status["warnings"] = {
+                k: text for k, text in warnings.items() if k not in outdated
+            }
+            if isinstance(seconds := earlier.get("checkpoint_seconds"), float):
+                self.note_checkpoint(seconds)
+
+    @property
+    def checkpoint_seconds(self) -> float | None:
+        return self._status.get("checkpoint_seconds")
+
+    def note_checkpoint(self, seconds: float) -> None:
+        self._status["checkpoint_seconds"] = round(seconds, 4)
 
     def _log(self, text: str) -> None:
         stamp, path = time.strftime("%Y-%m-%d %H:%M:%S"), self._folder.log
@@ -89,10 +104,10 @@ class Journal:
         self._display.close()
         self._write_status(record)
 
-    def fail(self, record: StepRecord, reason: str) -> None:
+    def fail(self, record: StepRecord, state: str, reason: str) -> None:
         """As far as the disk still allows."""
         with contextlib.suppress(Exception):
-            self.finish(record, "failed", reason)
+            self.finish(record, state, reason)
         with contextlib.suppress(Exception):
             self._log(f"failed: {reason}")
 

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
 
+from mpi4py import MPI
+
 from qce_mpi.errors import SolverError, describe
 from qce_mpi.job.schedule import next_target, wall_interval
 from qce_mpi.parallel.buffers import SINGLE
@@ -24,7 +26,7 @@ from qce_mpi.runs.observers import (
 )
 from qce_mpi.runs.result import Result
 from qce_mpi.runs.signals import catching_signals
-from qce_mpi.runs.stopping import STOP_FILE, Watch
+from qce_mpi.runs.stopping import Watch
 from qce_mpi.runs.time_left import TimeLeft
 from qce_mpi.simulation.checks import run_warnings
 from qce_mpi.simulation.description import describe_run, describe_time, describe_walltime, versions
@@ -32,6 +34,7 @@ from qce_mpi.simulation.engine import EVENTS, FLOOR, Engine
 from qce_mpi.simulation.simulation import Simulation
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.status import STEP_LIMIT, STOP_FILE
 from qce_mpi.storage.table import export_free_energy, for_each_field
 from qce_mpi.storage.text import writing
 
@@ -74,7 +77,9 @@ class Loop:
             raise
 
     def _record_failure(self, error: BaseException) -> None:
-        self._journal.fail(self._engine.record, describe(error))
+        # MPI raises errors when a rank or a node is lost, and then the run itself is sound.
+        state = "dead" if isinstance(error, MPI.Exception) else "failed"
+        self._journal.fail(self._engine.record, state, describe(error))
 
     def _say(self, text: str) -> None:
         self._team.on_root(lambda: self._journal.say(text) if text else None)
@@ -83,7 +88,7 @@ class Loop:
         engine = self._engine
         if not is_new:
             outdated = [] if engine.plan.settings.change is None else [EVENTS]
-            self._team.on_root(lambda: self._journal.recall_warnings(outdated))
+            self._team.on_root(lambda: self._journal.recall(outdated))
         problem = engine.integrator.problem
         self._team.on_root(lambda: self._journal.note_doubts(run_warnings(self._job, problem)))
         self._team.on_root(lambda: self._journal.update(engine.record))
@@ -98,7 +103,7 @@ class Loop:
         )
         snapshots, checkpoints = (
             Snapshots(engine, folder, self._say),
-            Checkpoints(engine, folder, tables),
+            Checkpoints(engine, folder, tables, self._journal.note_checkpoint),
         )
         observers = [snapshots, Analysis(engine, folder, tables)]
         if self._job.output.morphology is not None:
@@ -111,10 +116,7 @@ class Loop:
             folder.stop,
             options.began + (options.max_walltime or float("inf")),
             {observer.name: wall_interval(observer.timetable.schedule) for observer in observers},
-            checkpoint_bytes=24
-            * engine.grid.size
-            * len(engine.model.fields)
-            / self._team.size**0.5,
+            self._journal.checkpoint_seconds,
         )
         first_step, setup = engine.progress.step, time.time() - options.began
         self._team.stopwatch.reset()
@@ -147,9 +149,9 @@ class Loop:
                     tables.append(self._folder.diagnostics, [(*engine.record, *masses)])
                     for observer in observers:
                         if observer.is_due(before) or observer.name in due_by_wall:
+                            began = time.monotonic()
                             observer.observe()
-                            watch.wrote(observer.name)
-                    watch.checkpoint_seconds = checkpoints.seconds or watch.checkpoint_seconds
+                            watch.wrote(observer.name, time.monotonic() - began)
                     with self._team.together():
                         if self._team.is_root:
                             self._journal.warn(engine.warnings)
@@ -165,7 +167,7 @@ class Loop:
             if reason is not None:
                 return reason
             if before is not None and now.step == limits.max_steps:
-                return "time.max_steps"
+                return STEP_LIMIT
             before, is_new = now.time, True
             self._step(next_target(timetables, now.time, limits.end), checkpoints)
 

@@ -14,11 +14,13 @@ from qce_mpi.analysis.structure import STRUCTURE_COLUMNS, StructureFactor
 from qce_mpi.errors import SolverError
 from qce_mpi.job.schedule import Timetable
 from qce_mpi.parallel.team import Team, shared
+from qce_mpi.runs.stopping import CHECKPOINTS
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.stress import stresses
 from qce_mpi.storage.checkpoint import write_checkpoint
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError
+from qce_mpi.storage.parallel import WriteOptions
 from qce_mpi.storage.snapshot import snapshot_contents, write_snapshot
 from qce_mpi.storage.table import Table, for_each_field
 from qce_mpi.storage.text import writing
@@ -63,6 +65,7 @@ class Observer(ABC):
     def __init__(self, engine: Engine, folder: RunFolder) -> None:
         self.engine, self.folder = engine, folder
         self.timetable = Timetable(getattr(engine.job.output, self.name))
+        self.write_options = WriteOptions(engine.job.parallel.writer, engine.job.parallel.stripes)
 
     def is_due(self, before: float | None) -> bool:
         """After a step from the time `before`, which is None for a run's first state."""
@@ -109,7 +112,7 @@ class Snapshots(Observer):
             time=now.time,
             step=now.step,
             dtype=job.output.precision,
-            writer=job.parallel.writer,
+            options=self.write_options,
         )
         self._index.add(path, now.time, list(fields))
         # The index is written whole, so a very long one is brought up to date less often.
@@ -191,20 +194,22 @@ class Extracts(Observer):
             time=now.time,
             step=now.step,
             dtype=job.output.precision,
-            writer=job.parallel.writer,
+            options=self.write_options,
             selection=job.output.extracts.selection(engine.grid),
         )
 
 
 class Checkpoints(Observer):
-    name = "checkpoints"
+    name = CHECKPOINTS
 
-    def __init__(self, engine: Engine, folder: RunFolder, tables: Tables) -> None:
+    def __init__(
+        self, engine: Engine, folder: RunFolder, tables: Tables, note: Callable[[float], None]
+    ) -> None:
+        """`note` is told how many seconds each checkpoint took."""
         super().__init__(engine, folder)
-        self._tables = tables
+        self._tables, self._note = tables, note
         self._job_text = engine.job.to_toml()
         self.saved_step: int | None = None
-        self.seconds = 0.0  # that the last one took
 
     def is_due(self, before: float | None) -> bool:
         if before is None:  # a job can make its start again, but a branch cannot
@@ -241,10 +246,11 @@ class Checkpoints(Observer):
             fields,
             job=self._job_text,
             backend=engine.plan.backend.name,
-            writer=engine.job.parallel.writer,
+            options=self.write_options,
         )
         engine.team.on_root(self._prune)
-        self.saved_step, self.seconds = step, time.monotonic() - began
+        self.saved_step = step
+        self._note(time.monotonic() - began)
 
     def _prune(self) -> None:
         for path in self.folder.checkpoints()[: -self.engine.job.output.keep]:

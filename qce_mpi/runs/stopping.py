@@ -9,12 +9,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from qce_mpi.kernels.cache import compiling_seconds
+from qce_mpi.parallel.environment import END_TIME
 from qce_mpi.parallel.team import Team
 from qce_mpi.runs.signals import received_signal
+from qce_mpi.storage.status import STOP_FILE
 
-STOP_FILE = "STOP file"
+CHECKPOINTS = "checkpoints"  # the name of their schedule
 _LOOK_SECONDS = 0.25  # between looks for the STOP file, which are slow on a shared file system
-_SLOW_DISK = 100e6  # bytes a second, assumed until a checkpoint has been timed
 
 
 class Verdict(NamedTuple):
@@ -29,32 +31,45 @@ class Watch:
         stop_file: Path,
         deadline: float,
         intervals: Mapping[str, float],
-        checkpoint_bytes: float,
+        checkpoint_seconds: float | None,
     ) -> None:
-        """`deadline` is on the clock of time.time, and `intervals` are seconds between outputs."""
+        """`deadline` is on the clock of time.time, and `intervals` are seconds between outputs.
+
+        `checkpoint_seconds` is what an earlier launch measured. Without that, a run that has a
+        deadline writes a checkpoint after its first step, to time it.
+        """
         self._team, self._stop_file, self._intervals = team, stop_file, intervals
-        now = self._polled = time.time()
+        now = time.time()
         self._deadline, self._reason = min(
-            (deadline, "wall-time limit"), (_slurm_deadline(), "Slurm's deadline")
+            (deadline, "wall-time limit"),
+            (_time_in(END_TIME), "wall-time limit of the queue"),
+            (_time_in("SLURM_JOB_END_TIME"), "Slurm's deadline"),
         )
         self._margin = min(max(0.02 * (self._deadline - now), 0.5), 30.0)
         self._last_output = dict.fromkeys(intervals, now)
         self._step_seconds: deque[float] = deque(maxlen=50)
         self._looked = 0.0
-        self.checkpoint_seconds = checkpoint_bytes / _SLOW_DISK
+        self._checkpoint_seconds = checkpoint_seconds
+        self._checkpointing = 0.0  # in all
+        self._polled = self._stepping_clock()
+
+    def _stepping_clock(self) -> float:
+        """Leave out what the next step will not take again."""
+        return time.monotonic() - compiling_seconds() - self._checkpointing
 
     def poll(self) -> Verdict:
-        now = time.time()
-        self._step_seconds.append(now - self._polled)
-        self._polled = now
+        now, stepping = time.time(), self._stepping_clock()
+        self._step_seconds.append(stepping - self._polled)
+        self._polled = stepping
         flags = [0.0] * (2 + len(self._intervals))
         if self._team.is_root:  # one clock, and one process at the file system
             if now - self._looked > _LOOK_SECONDS:
                 self._looked, flags[0] = now, self._stop_file.exists()
-            needed = 2 * (max(self._step_seconds) + self.checkpoint_seconds) + self._margin
+            needed = 2 * (max(self._step_seconds) + (self._checkpoint_seconds or 0)) + self._margin
             # Not before the first step: a job that is requeued must make progress.
-            flags[1] = len(self._step_seconds) > 1 and now + needed >= self._deadline
-            flags[2:] = (now - self._last_output[n] >= s for n, s in self._intervals.items())
+            has_stepped = len(self._step_seconds) > 1
+            flags[1] = has_stepped and now + needed >= self._deadline
+            flags[2:] = (self._is_due(name, now, has_stepped) for name in self._intervals)
         number, asked, late, *due = self._team.max([received_signal(), *flags]).tolist()
         reason = None
         if asked:
@@ -67,10 +82,19 @@ class Watch:
             reason, {name for name, flag in zip(self._intervals, due, strict=True) if flag}
         )
 
-    def wrote(self, name: str) -> None:
+    def _is_due(self, name: str, now: float, has_stepped: bool) -> bool:
+        is_untimed = name == CHECKPOINTS and self._checkpoint_seconds is None
+        if is_untimed and has_stepped and self._deadline < math.inf:
+            return True
+        return now - self._last_output[name] >= self._intervals[name]
+
+    def wrote(self, name: str, seconds: float) -> None:
         self._last_output[name] = time.time()
+        if name == CHECKPOINTS:
+            self._checkpoint_seconds = seconds
+            self._checkpointing += seconds
 
 
-def _slurm_deadline() -> float:
-    text = os.environ.get("SLURM_JOB_END_TIME", "")
+def _time_in(variable: str) -> float:
+    text = os.environ.get(variable, "")
     return float(text) if text.isdigit() and int(text) > 0 else math.inf

@@ -15,8 +15,10 @@ from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import memory
 from qce_mpi.simulation.plan import Plan
 from qce_mpi.spectral.decomposition import largest_block
+from qce_mpi.spectral.exchange import window_bytes
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.stepping.problem import Problem
+from qce_mpi.storage.aggregation import BUFFER_BYTES
 from qce_mpi.storage.parallel import has_parallel_hdf5
 
 _WIDEST_SPACING = 1.25  # in interface lengths, such as epsilon
@@ -48,7 +50,7 @@ def check_job(job: Job, step: int = 0, time: float = 0.0) -> None:
 def check_memory(plan: Plan, team: Team, keeps_fields: bool) -> None:
     job, grid = plan.job, plan.grid
     neighbours = team.node()[0]
-    each = plan.array_bytes(keeps_fields=keeps_fields)
+    each = plan.array_bytes(keeps_fields=keeps_fields) + BUFFER_BYTES
     room = min(memory.available_bytes(neighbours), neighbours * memory.address_space_bytes())
     with team.together():
         if job.limits.check_memory and neighbours * each > room:
@@ -59,6 +61,14 @@ def check_memory(plan: Plan, team: Team, keeps_fields: bool) -> None:
                 "grid or solver.depth = 1; limits.check_memory = false tries anyway."
             )
         check_counts(plan)
+
+
+def can_map_neighbours(plan: Plan, team: Team, keeps_fields: bool) -> bool:
+    """Whether `ulimit -v` leaves every rank room for its node's whole shared window."""
+    neighbours = min(team.node()[0], plan.process_grid[0])
+    window = neighbours * window_bytes(plan.tiling, plan.demand)
+    need = plan.array_bytes(keeps_fields=keeps_fields) + window + memory.PROCESS_BYTES
+    return not team.max(need > memory.address_space_bytes())
 
 
 def check_counts(plan: Plan) -> None:

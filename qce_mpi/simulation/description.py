@@ -1,5 +1,6 @@
 """A run in words: before it, for --dry-run and the log, and after it, where the time went."""
 
+import math
 import platform
 from collections.abc import Mapping
 
@@ -11,7 +12,9 @@ import mpi4py_fft
 import numpy as np
 from mpi4py import MPI
 
+from qce_mpi.job.output_keys import Schedule
 from qce_mpi.job.physics import vocabulary_of
+from qce_mpi.job.schedule import count_outputs
 from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.model.fields import AXES, TIME
 from qce_mpi.parallel.launcher import mpi_library
@@ -27,6 +30,8 @@ from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.spectral.layout import along
 from qce_mpi.stepping.problem import Problem, pose
 from qce_mpi.stepping.state import Moments
+from qce_mpi.storage.aggregation import BUFFER_BYTES
+from qce_mpi.storage.cost import checkpoint_bytes
 from qce_mpi.storage.parallel import has_parallel_hdf5
 from qce_mpi.storage.text import clock
 from qce_mpi.version import __version__
@@ -44,7 +49,6 @@ def versions() -> str:
 def describe_run(plan: Plan, problem: Problem) -> str:
     job, grid, (px, py) = plan.job, plan.grid, plan.process_grid
     layout = f"{px} x {py} pencils" if py > 1 else f"{px} slabs" if px > 1 else "one block"
-    need = plan.array_bytes() + memory.PROCESS_BYTES
     precision = "mixed precision" if plan.settings.allows_single else "double precision"
     steps = f"dt = {job.time.dt:g}" if job.time.dt else f"tolerance {job.time.tolerance:g}"
     if plan.settings.change is not None:
@@ -55,7 +59,8 @@ def describe_run(plan: Plan, problem: Problem) -> str:
         f"{' x '.join(f'{length:g}' for length in grid.length)}, "
         f"{', '.join(job.grid.boundary) if len(set(grid.periodic)) > 1 else job.grid.boundary[0]}",
         f"ranks   {px * py} as {layout}, up to {largest_block(grid, (px, py)):,} points each",
-        f"memory  at most about {memory.in_words(need)} a rank",
+        f"memory  at most about {memory.in_words(_rank_bytes(plan))} a rank",
+        f"outputs {_describe_outputs(plan)}",
         f"steps   to t = {job.time.end:g} with {steps}, order {job.time.order}; "
         f"{plan.settings.method}, {2 * plan.settings.tableau.stages * sum(plan.split.trips)} "
         f"transforms an iteration ({plan.backend.name}, {precision})",
@@ -77,11 +82,49 @@ def describe_run(plan: Plan, problem: Problem) -> str:
     return "\n".join(lines + [f"warning: {text}" for text in checks.run_warnings(job, problem)])
 
 
+def _rank_bytes(plan: Plan) -> float:
+    return plan.array_bytes() + BUFFER_BYTES + memory.PROCESS_BYTES
+
+
+def _describe_outputs(plan: Plan) -> str:
+    """Give the size of each kind of file, and their number as far as it is known beforehand."""
+    job, output = plan.job, plan.job.output
+    point_bytes = len(plan.model.fields) * np.dtype(output.precision).itemsize
+    snapshot_bytes = plan.grid.size * point_bytes
+    if output.stress:
+        components = math.comb(plan.grid.ndim + 1, 2)
+        snapshot_bytes += plan.grid.size * components * np.dtype(output.precision).itemsize
+    series: dict[str, tuple[Schedule | None, int]] = {
+        "snapshots": (output.snapshots, snapshot_bytes)
+    }
+    if output.extracts is not None:
+        parts = zip(plan.grid.shape, output.extracts.selection(plan.grid), strict=True)
+        points = math.prod(len(range(size)[part]) for size, part in parts)
+        series["extracts"] = (output.extracts, points * point_bytes)
+    checkpoint = checkpoint_bytes(plan.grid, len(plan.model.fields))
+    texts = [f"checkpoints of {memory.in_words(checkpoint)}, keeping {output.keep}"]
+    # The oldest checkpoint goes only when a new one is whole.
+    total, amount = (output.keep + 1) * checkpoint, "about"
+    for name, (schedule, size) in series.items():
+        if schedule is None:
+            continue
+        count = round(count_outputs(schedule, job.time)) + bool(schedule.ends)
+        is_open = schedule.wall is not None or (schedule.steps is not None and not job.time.dt)
+        if is_open:
+            texts.append(f"{name} of {memory.in_words(size)}, as many as the run's pace gives")
+            amount = "at least"
+        elif count:
+            texts.append(f"about {count} {name} of {memory.in_words(size)}")
+        total += count * size
+    return f"{'; '.join(texts)}; {amount} {memory.in_words(total)} in all"
+
+
 def dry_run(job: Job, ranks: int) -> str:
     """Checks a job for any number of ranks, without making its field."""
     checks.check_job(job)
     with Team(MPI.COMM_SELF) as alone:
-        plan = Plan.of(job, ranks, choose_backend(job, alone))
+        backend, fault = choose_backend(job, alone)
+    plan = Plan.of(job, ranks, backend)
     checks.check_counts(plan)
     samples, starts = initial_samples(job, plan.grid), starts_of(job)
     kinds = {start.field: start.keys.kind for start in starts}
@@ -89,7 +132,7 @@ def dry_run(job: Job, ranks: int) -> str:
     given = {AXES[a]: along(a, coarse.ndim, coarse.points(a)) for a in range(coarse.ndim)}
     given[TIME] = np.zeros(())
     warnings = start_warnings(check_start(job, plan.model, samples | given, kinds), kinds)
-    warnings |= preview_warnings(plan)
+    warnings |= preview_warnings(plan) | ({"backend": fault} if fault else {})
     moments = [Moments(float(u.mean()), float(u.std()), float(u.std())) for u in samples.values()]
     peaks = local_peaks(plan.model, samples | given, 0.0, job.time.end)
     moments = with_peaks(moments, peaks, job.time.end)
@@ -102,7 +145,7 @@ def dry_run(job: Job, ranks: int) -> str:
             lines.append(describe_loaded(start, u.min(), u.max(), u.mean()) + ", in a sample")
             warnings |= doubts_about_file(job, start, u.min(), u.max())
     text = "\n".join([*lines, *(f"warning: {warning}" for warning in warnings.values())])
-    need, room = ranks * (plan.array_bytes() + memory.PROCESS_BYTES), memory.available_bytes()
+    need, room = ranks * _rank_bytes(plan), memory.available_bytes()
     if need > room:
         text += (
             f"\nwarning: All ranks together need {memory.in_words(need)} of memory, and this node "

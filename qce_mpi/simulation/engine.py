@@ -48,7 +48,9 @@ class Engine:
         self.notes: list[str] = []  # about the start, for the log
         self._watch = StallWatch(job.time.end)
         checkpoint = start if isinstance(start, Header) else None
-        backend = choose_backend(job, team, checkpoint.backend if checkpoint else None)
+        backend, fault = choose_backend(job, team, checkpoint.backend if checkpoint else None)
+        if fault:
+            self.warnings["backend"] = fault
         with team.together():
             if checkpoint is None:
                 checks.check_job(job)
@@ -59,11 +61,14 @@ class Engine:
         self._limits = StepLimits(self.plan, team, self.warnings)
         self._events = EventWatch(job, self.plan.settings, self.model)
         checks.check_memory(self.plan, team, keeps_fields)
+        demand = self.plan.demand
+        if not checks.can_map_neighbours(self.plan, team, keeps_fields):
+            demand = demand._replace(may_share=False)
         # Closing is collective too, so a rank that fails alone must not get that far.
         with ExitStack() as resources, team.never_hanging():
             self.layout = Layout(self.grid, team, self.plan.process_grid)
             resources.callback(self.layout.close)
-            self.transform = backend.transform(self.layout, self.plan.demand)
+            self.transform = backend.transform(self.layout, demand)
             resources.callback(self.transform.close)
             if checkpoint and not physics_differences(job, stored_job(checkpoint.job)):
                 self._continue(checkpoint)

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from qce_mpi.analysis.morphology import morphology_bytes
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.schema import Job
@@ -14,11 +15,11 @@ from qce_mpi.model.model import Model
 from qce_mpi.model.reference import deepest_quench
 from qce_mpi.model.split import Split, split_energy
 from qce_mpi.parallel.buffers import DOUBLE
-from qce_mpi.parallel.team import Team
+from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.tuning import choose_settings
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.decomposition import choose_process_grid
-from qce_mpi.spectral.grid import Grid
+from qce_mpi.spectral.grid import Grid, block_shape
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.spectral.transform import Backend, Demand
 from qce_mpi.stepping.settings import Settings
@@ -42,6 +43,11 @@ class Plan:
             raise InputError(obstacle)
         process_grid = choose_process_grid(grid, ranks, job.parallel.process_grid)
         return cls(job, grid, model, process_grid, backend)
+
+    @property
+    def tiling(self) -> Tiling:
+        """The first rank's, which has the largest blocks."""
+        return Tiling.of_first_rank(self.grid, self.process_grid)
 
     @property
     def split(self) -> Split:
@@ -68,11 +74,11 @@ class Plan:
 
     def array_bytes(self, precision: np.dtype = DOUBLE, keeps_fields: bool = False) -> int:
         """Of the rank with the largest blocks, while no step goes beyond this precision."""
-        tiling = Tiling.of_first_rank(self.grid, self.process_grid)
+        tiling = self.tiling
         needs = Needs(tiling, self.split, self.settings)
         kept = needs.fields["fields"].bytes if keeps_fields else 0
-        if self.job.output.morphology is not None:  # its labels, and a few copies in single
-            kept += 14 * tiling.points
+        if self.job.output.morphology is not None:
+            kept += morphology_bytes(block_shape(tiling.block))
         if self.job.output.stress:  # its components, and the misfit
             kept += 8 * tiling.points * (1 + math.comb(self.grid.ndim + 1, 2))
         return (
@@ -80,10 +86,21 @@ class Plan:
         )
 
 
-def choose_backend(job: Job, team: Team, earlier: str | None = None) -> Backend:
-    """For "auto", the first that every rank has. A restart tries its `earlier` one first."""
+def choose_backend(job: Job, team: Team, earlier: str | None = None) -> tuple[Backend, str | None]:
+    """For "auto", the first that works on every rank. A restart tries its `earlier` one first.
+
+    With it comes a warning, if a better one is installed but does not work.
+    """
     if job.parallel.backend != backends.AUTO:
-        return backends.find_backend(job.parallel.backend)
+        backend = backends.find_backend(job.parallel.backend)
+        if fault := team.from_root(backend.fault):
+            raise shared(InputError(f'{fault} Or set parallel.backend = "auto".'))
+        return backend, None
     grid, names = job.grid.build(), sorted(backends.AUTOMATIC, key=lambda name: name != earlier)
     offered = map(backends.find_backend, names)
-    return next(backend for backend in offered if not team.max(bool(backend.obstacle(grid))))
+    usable = (backend for backend in offered if not team.max(bool(backend.obstacle(grid))))
+    best = next(usable)
+    if fault := team.from_root(best.fault):
+        other = next(usable)
+        return other, f"{fault} Meanwhile {other.name} does the transforms, more slowly."
+    return best, None

@@ -14,17 +14,32 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.kernels.code import Code, Pointer
-from qce_mpi.kernels.compiler import compile_step
+from qce_mpi.kernels.code import MOST_LANES, Code, Pointer
+from qce_mpi.kernels.compiler import Share, alone, compile_step
 from qce_mpi.kernels.values import Value, minimum, total
 from qce_mpi.spectral.stages import Stage
 
 
-def _stage(forward: Code, backward: Code) -> Stage:
-    # Only some ranks have a short chunk, so each compiles for itself.
+def compile_together(precision: np.dtype, share: Share, in_rows: bool) -> None:
+    """Have one rank compile or read every kernel for all.
+
+    Which stages a rank needs depends on its blocks, so it builds them alone. A kernel's text does
+    not depend on the sizes, so it then finds each one in memory.
+    """
+    length = 2 * MOST_LANES
+    source, target = np.zeros((2, 1, 1, 2, length), precision)
+    modes = np.zeros((2, length + 2), precision)
+    fold_rows(source, target, is_odd=False, share=share)
+    turn_rows(source, target, is_odd=False, share=share)
+    for is_odd in (False, True) if in_rows else ():
+        fold_in_rows(source[0, 0], target[0, 0], is_odd, share)
+        turn_in_rows(modes, target[0, 0], is_odd, share)
+
+
+def _stage(forward: Code, backward: Code, share: Share) -> Stage:
     return Stage(
-        forward=[compile_step(forward, work="transforms")],
-        backward=[compile_step(backward, work="transforms")],
+        forward=[compile_step(forward, share, work="transforms")],
+        backward=[compile_step(backward, share, work="transforms")],
     )
 
 
@@ -49,17 +64,18 @@ class _Term(NamedTuple):
     factors: NDArray
 
 
-def fold_rows(source: NDArray, folded: NDArray, is_odd: bool) -> Stage:
+def fold_rows(source: NDArray, folded: NDArray, is_odd: bool, share: Share = alone) -> Stage:
     n = source.shape[-2]
     points = np.concatenate([np.arange(0, n, 2), np.arange(1, n, 2)[::-1]])
     signs = (-1.0 if is_odd else 1.0) ** np.arange(n)
     return _stage(
         forward=_combine_rows(source, folded, [_Term(points, signs[points])]),
         backward=_combine_rows(folded, source, [_Term(np.argsort(points), signs)]),
+        share=share,
     )
 
 
-def turn_rows(folded: NDArray, target: NDArray, is_odd: bool) -> Stage:
+def turn_rows(folded: NDArray, target: NDArray, is_odd: bool, share: Share = alone) -> Stage:
     n = target.shape[-2]
     k = np.arange(n)
     mirror, turn = -k % n, _angles(k, n)
@@ -70,7 +86,9 @@ def turn_rows(folded: NDArray, target: NDArray, is_odd: bool) -> Stage:
         _Term(mirror[stored], exists * turn[stored]),
     ]
     backward = [_Term(stored, exists * turn), _Term(stored[mirror], -1j * (k > 0) * turn)]
-    return _stage(_combine_rows(folded, target, forward), _combine_rows(target, folded, backward))
+    return _stage(
+        _combine_rows(folded, target, forward), _combine_rows(target, folded, backward), share
+    )
 
 
 def _combine_rows(source: NDArray, target: NDArray, terms: list[_Term]) -> Code:
@@ -125,7 +143,7 @@ def _reversed(value: Value) -> Value:
     return value.shuffled(list(range(value.kind.lanes))[::-1])
 
 
-def fold_in_rows(source: NDArray, folded: NDArray, is_odd: bool) -> Stage:
+def fold_in_rows(source: NDArray, folded: NDArray, is_odd: bool, share: Share = alone) -> Stage:
     n = source.shape[1]
 
     def write(is_forward: bool) -> Code:
@@ -141,10 +159,10 @@ def fold_in_rows(source: NDArray, folded: NDArray, is_odd: bool) -> Stage:
                 _store_pairs(code, points + 2 * pair, evens.load(), sign * _reversed(odds.load()))
         return code
 
-    return _stage(forward=write(is_forward=True), backward=write(is_forward=False))
+    return _stage(forward=write(is_forward=True), backward=write(is_forward=False), share=share)
 
 
-def turn_in_rows(modes: NDArray, target: NDArray, is_odd: bool) -> Stage:
+def turn_in_rows(modes: NDArray, target: NDArray, is_odd: bool, share: Share = alone) -> Stage:
     n = target.shape[1]
     turn = _angles(np.arange(1, n // 2 + 1), n)
 
@@ -171,4 +189,4 @@ def turn_in_rows(modes: NDArray, target: NDArray, is_odd: bool) -> Stage:
                     _store_pairs(code, waves + (2 * before + 2), real, imaginary)
         return code
 
-    return _stage(forward=write(is_forward=True), backward=write(is_forward=False))
+    return _stage(forward=write(is_forward=True), backward=write(is_forward=False), share=share)

@@ -13,11 +13,18 @@ from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 from numpy.typing import NDArray
 
+from qce_mpi.errors import QceError
 from qce_mpi.parallel import window
 from qce_mpi.parallel.buffers import Buffer, Buffers, Pool, pool_bytes
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.spectral.transform import Demand
+
+_WINDOW_SECONDS = 120
+_NO_WINDOW = (
+    "MPI could not make the memory that the ranks of a node share. Check `ulimit -a` and the space "
+    'in /dev/shm, or set parallel.exchange = "messages".'
+)
 
 
 class Peer(NamedTuple):
@@ -49,11 +56,15 @@ def _arrivals(tiling: Tiling, tiles: list[int], operands: int, precision: np.dty
     }
 
 
+def window_bytes(tiling: Tiling, demand: Demand) -> int:
+    """One rank's part of the shared window, which each of its neighbours maps too."""
+    return pool_bytes(_tiles(tiling, tiling.tiles, demand.operands, demand.precision))
+
+
 def exchange_bytes(tiling: Tiling, demand: Demand) -> int:
     """If every other rank is on another node."""
     others = [tiling.tiles] * (tiling.process_grid[0] - 1)
-    own = _tiles(tiling, tiling.tiles, demand.operands, demand.precision)
-    return pool_bytes(own) + pool_bytes(
+    return window_bytes(tiling, demand) + pool_bytes(
         _arrivals(tiling, others, demand.operands, demand.precision)
     )
 
@@ -78,10 +89,15 @@ class Exchange:
         may_share = demand.may_share and self.comm.size > 1
         self.pools: dict[int, Pool] = {}  # of the peers whose tiles are in reach
         if may_share and window.has_room(layout.team.comm, size):
-            self._share(size, demand)
+            # Where only a node's first rank is refused the window, the others wait for ever.
+            with layout.team.deadline(_WINDOW_SECONDS, QceError(_NO_WINDOW)):
+                self._share(size, demand)
+                layout.team.comm.Barrier()
         if self.window is None:
             self.pools[own.rank] = Pool(size)
-        self.distant = [peer for peer in self.peers if peer.rank not in self.pools]
+        # Each rank begins with another peer, so that they do not all send to one at once.
+        in_turn = self.peers[own.rank :] + self.peers[: own.rank]
+        self.distant = [peer for peer in in_turn if peer.rank not in self.pools]
         tiles = [peer.tiles for peer in self.distant]
         self.arrivals = Pool(
             pool_bytes(_arrivals(tiling, tiles, demand.operands, demand.precision))

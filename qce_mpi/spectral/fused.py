@@ -51,6 +51,8 @@ class FusedTransform(Transform):
         self.plane_pool = Pool(_plane_bytes(layout.tiling, demand))
 
     def _new_route(self, operands: Operands, precision: np.dtype) -> Route:
+        if all(precision != known for _, known in self._routes):
+            self.library.compile_together(precision, self.layout.team.from_root)
         return _FusedRoute(self, operands, precision)
 
     def close(self) -> None:

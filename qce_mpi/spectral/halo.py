@@ -18,6 +18,14 @@ def following_plane(layout: Layout, values: NDArray, axis: int) -> NDArray | Non
     return first if grid.periodic[axis] or layout.block[axis].stop < grid.shape[axis] else None
 
 
+def following_rank(layout: Layout, axis: int) -> int:
+    """Return the team's rank whose block has that plane."""
+    place = [layout.x_comm.rank, layout.y_comm.rank]
+    if axis < layout.grid.ndim - 1:
+        place[axis] += 1
+    return int(np.ravel_multi_index(place, layout.process_grid, mode="wrap"))
+
+
 def with_halo(layout: Layout, values: NDArray) -> NDArray:
     """One axis after the other, so that the corners come along. Collective."""
     for axis in range(layout.grid.ndim):

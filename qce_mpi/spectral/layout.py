@@ -34,6 +34,8 @@ class Layout:
         self._subcomm = Subcomm(team.comm, self.process_grid, reorder=False)
         self.x_comm: MPI.Intracomm = self._subcomm[0]
         self.y_comm: MPI.Intracomm = self._subcomm[1]
+        # The ranks along the last axis that is divided, in a field and in a spectrum alike.
+        self.line = self.y_comm if self.process_grid[1] > 1 else self.x_comm
         distributed = self._subcomm[: grid.ndim - 1]
         self.block = _block(distributed, grid.shape, whole_axis=grid.ndim - 1)
         self.spectral_block = _block(distributed, grid.spectral_shape, whole_axis=0)

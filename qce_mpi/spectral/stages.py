@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from qce_mpi.kernels.compiler import Share
 from qce_mpi.kernels.steps import Step
 
 
@@ -27,6 +28,9 @@ def chained(stages: Iterable[Stage]) -> Stage:
 
 class Library(Protocol):
     """Its transforms are unscaled, and may spoil their input. `slope` is an operand's axis."""
+
+    def compile_together(self, precision: np.dtype, share: Share) -> None:
+        """Compile any kernels that the stages may need. This call alone is collective."""
 
     def along_x(self, tiles: NDArray, slope: int | None) -> Stage:
         """In place, on the tile of the step's number."""

@@ -1,11 +1,13 @@
 """NumPy's view of a tiled spectrum: tables over its modes, and its numbers in natural order."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qce_mpi.spectral.blocks import whole
 from qce_mpi.spectral.grid import Array, Block, block_shape
 from qce_mpi.spectral.tiling import Tiling
 
@@ -63,9 +65,10 @@ def _combined(tiling: Tiling, by_axis: dict[int, Array], operation: np.ufunc) ->
 
 
 class Untiled:
-    """One field's tiles as this rank's block of the whole spectrum, to be read or written by rows.
+    """One field's tiles as this rank's block of the whole spectrum, read or written in pieces.
 
-    Where the spectrum is complex, real and imaginary parts alternate along its last axis.
+    A piece may cut the first two axes. Where the spectrum is complex, real and imaginary parts
+    alternate along its last axis.
     """
 
     def __init__(self, tiling: Tiling, tiles: NDArray) -> None:
@@ -76,36 +79,52 @@ class Untiled:
         self.block: Block = (*leading, slice(parts * last.start, parts * last.stop))
         self.shape = block_shape(self.block)
 
-    def __getitem__(self, rows: slice) -> NDArray:
-        tiling = self._tiling
-        if tiling.grid.ndim == 1:
-            return self._tiles.reshape(-1)[: tiling.columns][rows]
-        count = len(range(self.shape[0])[rows])
-        result = np.zeros((count, tiling.columns, 1 + tiling.is_half_complex), self.dtype)
-        whole, rest = divmod(tiling.columns, tiling.width)
-        for there, here, part in self._matches(rows):
-            target, found = result[there, :, part], self._tiles[:, here].swapaxes(0, 1)
-            # Splitting an axis gives a view, so each number is copied once.
-            in_whole_tiles = target[:, : whole * tiling.width]
-            in_whole_tiles.reshape(len(target), whole, tiling.width)[...] = found[:, :whole]
-            target[:, whole * tiling.width :] = found[:, -1, :rest]
-        return result.reshape(count, *self.shape[1:])
+    def __getitem__(self, piece: Block | slice) -> NDArray:
+        piece = self._completed(piece)
+        values = np.zeros(block_shape(piece), self.dtype)
+        for natural, tiled in self._views(piece, values):
+            natural[...] = tiled
+        return values
 
-    def __setitem__(self, rows: slice, values: NDArray) -> None:
-        tiling = self._tiling
-        if tiling.grid.ndim == 1:
-            self._tiles.reshape(-1)[: tiling.columns][rows] = values
-            return
-        values = values.reshape(len(values), tiling.columns, -1)
-        for there, here, part in self._matches(rows):
-            chosen = values[there, :, part]
-            padded = np.zeros((len(chosen), tiling.tiles, tiling.width), self.dtype)
-            padded.reshape(-1, math.prod(padded.shape[1:]))[:, : tiling.columns] = chosen
-            self._tiles[:, here] = padded.swapaxes(0, 1)
+    def __setitem__(self, piece: Block | slice, values: NDArray) -> None:
+        for natural, tiled in self._views(self._completed(piece), values):
+            tiled[...] = natural
+
+    def _completed(self, piece: Block | slice) -> Block:
+        given = piece if isinstance(piece, tuple) else (piece,)
+        parts = (*given, *whole(self.shape)[len(given) :])
+        return tuple(slice(*part.indices(n)[:2]) for part, n in zip(parts, self.shape, strict=True))
+
+    def _views(self, piece: Block, values: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+        """Pair the parts of `values` with the parts of the tiles that have the same numbers."""
+        rows, span = (slice(0, 1), *piece) if len(piece) == 1 else piece[:2]
+        first = span.start * math.prod(self.shape[2:])
+        values = values.reshape(rows.stop - rows.start, -1)
+        parts = 1 + self._tiling.is_half_complex
+        for natural_rows, tile_rows, part in self._matches(rows):
+            skipped = (part - first) % parts
+            left = values[natural_rows, skipped::parts]
+            for tiles, columns in self._segments((first + skipped) // parts, left.shape[1]):
+                tiled = self._tiles[tiles, tile_rows, columns].swapaxes(0, 1)
+                count = tiled.shape[1] * tiled.shape[2]
+                # Splitting an axis gives a view, so each number is copied once.
+                yield left[:, :count].reshape(tiled.shape), tiled
+                left = left[:, count:]
+
+    def _segments(self, first: int, count: int) -> Iterator[tuple[slice, slice]]:
+        """Find consecutive columns: the end of one tile, whole tiles, and the start of another."""
+        width = self._tiling.width
+        while count:
+            tile, column = divmod(first, width)
+            tiles = max(count // width, 1) if column == 0 else 1
+            columns = min(count, width - column)
+            yield slice(tile, tile + tiles), slice(column, column + columns)
+            first += tiles * columns
+            count -= tiles * columns
 
     def _matches(self, rows: slice) -> list[tuple[slice, slice, int]]:
         """Which of these natural rows are which rows of the tiles, for each part of a number."""
-        start, stop, _ = rows.indices(self.shape[0])
+        start, stop = rows.start, rows.stop
         if not self._tiling.is_half_complex:
             return [(slice(None), slice(start, stop), 0)]
         # Mode m is in rows 2m - 1 and 2m. The mean and the Nyquist mode have no imaginary part.

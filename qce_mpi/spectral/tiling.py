@@ -15,6 +15,7 @@ import numpy as np
 
 from qce_mpi.kernels.code import MOST_LANES
 from qce_mpi.parallel.buffers import rounded_up
+from qce_mpi.spectral.blocks import share
 from qce_mpi.spectral.grid import Block, Grid, block_shape
 
 # Numbers handled at once. Slabs fit the L2 cache; pencils send each chunk, so theirs are larger.
@@ -33,14 +34,16 @@ class Tiling:
     spectral_block: Block
 
     @classmethod
+    def of_rank(cls, grid: Grid, process_grid: tuple[int, int], place: tuple[int, int]) -> Self:
+        """Work out the blocks of the rank at this place in the process grid."""
+        block = map(share, grid.shape, (*process_grid, 1), (*place, 0))
+        spectral_block = map(share, grid.spectral_shape, (1, *process_grid), (0, *place))
+        return cls(grid, process_grid, tuple(block), tuple(spectral_block))
+
+    @classmethod
     def of_first_rank(cls, grid: Grid, process_grid: tuple[int, int]) -> Self:
         """Which has the largest blocks."""
-
-        def first(shape: tuple[int, ...], shares: tuple[int, ...]) -> Block:
-            return tuple(slice(0, -(-n // p)) for n, p in zip(shape, shares, strict=False))
-
-        block = first(grid.shape, (*process_grid, 1))
-        return cls(grid, process_grid, block, first(grid.spectral_shape, (1, *process_grid)))
+        return cls.of_rank(grid, process_grid, (0, 0))
 
     @property
     def first_column_axis(self) -> int:

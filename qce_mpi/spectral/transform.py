@@ -88,6 +88,10 @@ class Backend(ABC):
     def obstacle(self, grid: Grid) -> str | None:
         """Why it cannot serve this grid in this process, with a remedy."""
 
+    def fault(self) -> str | None:
+        """What is wrong with its installation, with a remedy. Only one rank need ask."""
+        return None
+
     @abstractmethod
     def memory(self, tiling: Tiling, demand: Demand) -> int:
         """The bytes that its transform allocates on a rank, if no ranks share memory."""

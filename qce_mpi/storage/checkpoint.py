@@ -1,5 +1,6 @@
 """Checkpoints. docs/outputs.md defines the format, which every later release must still open."""
 
+import functools
 import hashlib
 import json
 import socket
@@ -13,14 +14,15 @@ from numpy.typing import NDArray
 
 from qce_mpi.errors import InputError
 from qce_mpi.parallel.team import Team, shared
-from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.grid import Array, Block, block_shape
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.tiled import Untiled
 from qce_mpi.stepping.state import Progress, State
-from qce_mpi.storage.checksum import MODULUS, block_checksum, share_of_rows
-from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, pieces, read_patiently
+from qce_mpi.storage.aggregation import DeferredFailure, Distributed, scatter_pieces
+from qce_mpi.storage.checksum import block_checksum, own_pieces, summed_over_ranks
+from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_patiently
 from qce_mpi.storage.names import belonging_to
-from qce_mpi.storage.parallel import Distributed, outline, write_collectively
+from qce_mpi.storage.parallel import WriteOptions, outline, write_collectively
 from qce_mpi.storage.progress import read_progress, stored_progress
 from qce_mpi.version import __version__
 
@@ -38,7 +40,8 @@ class Header(NamedTuple):
 
 def _datasets(layout: Layout, state: State, fields: Mapping[str, Array]) -> dict[str, Distributed]:
     datasets = {
-        n: Distributed(layout.grid.shape, layout.block, u, u.dtype) for n, u in fields.items()
+        name: Distributed(layout.grid.shape, layout.block, u, u.dtype, layout.line)
+        for name, u in fields.items()
     }
     spectra: dict[str, NDArray] = {
         "spectrum": state.spectrum,
@@ -49,14 +52,13 @@ def _datasets(layout: Layout, state: State, fields: Mapping[str, Array]) -> dict
         for field, tiles in zip(fields, array, strict=True):
             values = Untiled(layout.tiling, tiles)
             datasets[belonging_to(stem, field, list(fields))] = Distributed(
-                values.whole_shape, values.block, values, values.dtype
+                values.whole_shape, values.block, values, values.dtype, layout.line
             )
     return datasets
 
 
 def _summed(team: Team, own: Mapping[str, int]) -> dict[str, int]:
-    everyone = team.comm.allgather(own)
-    return {name: sum(part[name] for part in everyone) % MODULUS for name in own}
+    return dict(zip(own, summed_over_ranks(team, list(own.values())), strict=True))
 
 
 def _own_checksums(datasets: Mapping[str, Distributed]) -> dict[str, int]:
@@ -75,7 +77,7 @@ def write_checkpoint(
     *,
     job: str,
     backend: str,
-    writer: str,
+    options: WriteOptions,
 ) -> None:
     team, datasets = layout.team, _datasets(layout, state, fields)
     checksums = _summed(team, _own_checksums(datasets))
@@ -97,7 +99,7 @@ def write_checkpoint(
         **{name: np.bytes_(text.encode()) for name, text in texts.items()},
     }
     kinds = {name: (item.shape, item.dtype) for name, item in datasets.items()}
-    write_collectively(path, team, datasets, lambda: outline(kinds, attributes), writer)
+    write_collectively(path, team, datasets, lambda: outline(kinds, attributes), options)
 
 
 def read_header(path: Path) -> Header:
@@ -132,11 +134,11 @@ def verify_checkpoint(header: Header, team: Team) -> None:
         found = dict.fromkeys(header.checksums, 0)
         for name in found:
             dataset = file[name]
-            for _, piece in pieces(share_of_rows(dataset.shape, team)):
+            for piece in own_pieces(dataset.shape, team):
                 found[name] += block_checksum(dataset[piece], piece, dataset.shape)
         return found
 
-    found = _read_until_sure(header, team, own_checksums)
+    found = _read_until_sure(header, team, lambda: read_patiently(header.path, own_checksums))
     if wrong := [name for name in found if found[name] != header.checksums[name]]:
         raise shared(DamagedFileError(header.path, f"the checksum of {wrong[0]} is wrong"))
 
@@ -145,11 +147,21 @@ def read_arrays(header: Header, layout: Layout, state: State, fields: Mapping[st
     """Of a checkpoint that has been verified."""
     datasets = _datasets(layout, state, fields)
 
-    def fill(file: h5py.File) -> dict[str, int]:
-        for name, item in datasets.items():
-            dataset = file[name]
-            for rows, piece in pieces(item.block):
-                item.values[rows] = dataset[piece]
+    def fill() -> dict[str, int]:
+        failure = DeferredFailure()
+
+        def read(name: str, piece: Block) -> NDArray:
+            values = np.zeros(block_shape(piece), datasets[name].dtype)
+            failure.attempt(
+                read_patiently, header.path, lambda file: file[name].read_direct(values, piece)
+            )
+            return values
+
+        # A rank that runs out of memory here cannot go on trading, and the others would wait.
+        with layout.team.never_hanging():
+            for name, item in datasets.items():
+                scatter_pieces(item, functools.partial(read, name))
+        failure.raise_now()
         return _own_checksums(datasets)
 
     if _read_until_sure(header, layout.team, fill) != header.checksums:
@@ -157,7 +169,7 @@ def read_arrays(header: Header, layout: Layout, state: State, fields: Mapping[st
 
 
 def _read_until_sure(
-    header: Header, team: Team, read: Callable[[h5py.File], dict[str, int]]
+    header: Header, team: Team, read: Callable[[], dict[str, int]]
 ) -> dict[str, int]:
     """The checksums that `read` finds, once they are right or have come out the same twice."""
     earlier = None
@@ -165,7 +177,7 @@ def _read_until_sure(
         damage, own = None, {}
         with team.together():
             try:
-                own = read_patiently(header.path, read)
+                own = read()
             except DamagedFileError as error:
                 damage = error
         sees_damage_everywhere = not team.max(damage is None)

@@ -17,8 +17,6 @@ from typing import Any, TypeVar
 import h5py
 
 from qce_mpi.errors import InputError, StorageError
-from qce_mpi.spectral.grid import Block, block_shape
-from qce_mpi.spectral.layout import row_chunks
 
 T = TypeVar("T")
 
@@ -109,10 +107,3 @@ def read_patiently(path: Path, read: Callable[[h5py.File], T]) -> T:
             seemed_damaged = True
     with opened(path) as file:
         return read(file)
-
-
-def pieces(block: Block) -> Iterator[tuple[slice, Block]]:
-    """A few rows at a time: in the block, and in the whole."""
-    first, *others = block
-    for rows in row_chunks(block_shape(block), 2**16):
-        yield rows, (slice(first.start + rows.start, first.start + rows.stop), *others)

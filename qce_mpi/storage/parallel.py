@@ -1,45 +1,45 @@
 """One HDF5 file, written by all ranks at once, that appears only when it is whole.
 
-Rank 0 lays the file out and reserves its space. The ranks then fill its contiguous datasets
-collectively: through MPI-IO at the datasets' offsets, or on request through h5py's mpio driver.
-The files are the same. Every number is read back before the file gets its name.
+Rank 0 lays the file out and reserves its space. The ranks then fill its contiguous datasets, and
+read every number back before the file gets its name.
 """
 
 import contextlib
-import math
 import socket
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
-from mpi4py import MPI
-from mpi4py.util.dtlib import from_numpy_dtype
-from numpy.typing import NDArray
 
 from qce_mpi.errors import StorageError
 from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Block
-from qce_mpi.spectral.layout import row_chunks
-from qce_mpi.spectral.tiled import Untiled
-from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, pieces, read_patiently
+from qce_mpi.storage.aggregation import DeferredFailure, Distributed, gather_pieces
+from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_patiently
 from qce_mpi.storage.skeleton import Skeleton
-from qce_mpi.storage.text import partial_path, sync, writing
+from qce_mpi.storage.striping import create_striped, striping_hints
+from qce_mpi.storage.text import forget_cached_pages, partial_path, sync, writing
+from qce_mpi.storage.writers import WRITERS, Place
 
-# MPI counts are C ints, so one call must stay under 2 GiB. Smaller pieces also bound the buffers.
-PIECE_POINTS = 2**17
 # The 1.8 format has checksums on its metadata, and every viewer reads it.
 HDF5_FORMATS = ("v108", "v110")
-# What HDF5 may take over a file before it counts as stuck.
-HDF5_SECONDS, SLOWEST_BYTES_A_SECOND = 60.0, 1e7
+_SLOWEST_BYTES_A_SECOND = 1e7  # below which a write counts as stuck
 
 
-class Distributed(NamedTuple):
-    shape: tuple[int, ...]
-    block: Block
-    values: NDArray | Untiled  # this rank's block
-    dtype: np.dtype  # in the file
+class WriteOptions(NamedTuple):
+    """The job's keys of these names."""
+
+    writer: str = "auto"
+    stripes: int | None = None
+
+
+class _Written(NamedTuple):
+    name: str
+    piece: Block
+    checksum: int
 
 
 def has_parallel_hdf5() -> bool:
@@ -79,45 +79,75 @@ def write_collectively(
     team: Team,
     datasets: Mapping[str, Distributed],
     make_outline: Callable[[], Outline],
-    writer: str = "auto",
+    options: WriteOptions,
 ) -> None:
     """`make_outline` is called on rank 0."""
     temporary = partial_path(path)
+    size = sum(item.bytes for item in datasets.values())
+    seconds = WRITERS[options.writer].patience_seconds + size / _SLOWEST_BYTES_A_SECOND
+    stuck = StorageError(
+        f"{path} was not written within {seconds:.0f} s. Check the file system and its space, and "
+        "restart, perhaps with another parallel.writer. Earlier checkpoints are intact."
+    )
+    hints = striping_hints(size, options.stripes)
     try:
-        offsets = team.on_root(lambda: _lay_out(path, *make_outline()))
-        try:
-            # By its bare name: Open MPI crashes on a long path, and ROMIO misreads a colon.
-            with contextlib.chdir(temporary.parent):
-                if writer == "hdf5":
-                    with _in_time(path, team, datasets):
-                        _fill_by_hdf5(temporary.name, team, datasets)
-                else:
-                    _fill_by_mpi_io(temporary.name, team, datasets, offsets)
-        except (OSError, RuntimeError, KeyError, ValueError) as error:  # h5py raises them all
-            raise StorageError(
-                f"Could not write {path}: {error}. Check the disk's space, and run `doctor` in "
-                "this folder. Earlier checkpoints are intact."
-            ) from error
-        with team.together(), writing(path):
-            sync(temporary)  # closing does not, and every node has a cache of its own
-        with team.together():
-            _verify(path, lambda file: _compare(file, datasets))
-        team.on_root(lambda: _publish(temporary, path))
+        with team.deadline(seconds, stuck):
+            offsets = team.on_root(lambda: _lay_out(path, make_outline(), hints))
+            places = {name: Place(offsets[name], item.shape) for name, item in datasets.items()}
+            written = _fill(path, team, datasets, places, options.writer)
+            with team.together(), writing(path):
+                if written:
+                    sync(temporary)  # closing does not, and every node has a cache of its own
+            with team.together():
+                if written or team.is_root:
+                    _verify(path, lambda file: _compare(file, written, team.is_root))
+            team.on_root(lambda: _publish(temporary, path))
     except BaseException:
         with contextlib.suppress(StorageError), writing(path):
             temporary.unlink(missing_ok=True)
         raise
 
 
-def _compare(file: h5py.File, datasets: Mapping[str, Distributed]) -> None:
-    """Open MPI loses the errors of a collective write, so each rank reads its blocks back."""
+def _fill(
+    path: Path,
+    team: Team,
+    datasets: Mapping[str, Distributed],
+    places: Mapping[str, Place],
+    writer_name: str,
+) -> list[_Written]:
+    written, failure = [], DeferredFailure()
+    # By its bare name: Open MPI crashes on a long path, and ROMIO misreads a colon.
+    with team.together(), _blaming_the_disk(path), contextlib.chdir(path.parent):
+        writer = WRITERS[writer_name](partial_path(path).name, team, places)
+    # No `with`: closing may be collective, and would block a rank that is failing alone.
     for name, item in datasets.items():
-        dataset, bits = file[name], f"u{item.dtype.itemsize}"
-        for rows, piece in pieces(item.block):
-            written = item.values[rows].astype(item.dtype, copy=False)
-            if not np.array_equal(dataset[piece].view(bits), written.view(bits)):
-                raise ValueError(f"{name} differs")
-    file.visit(lambda name: None)  # HDF5 checks each object's own checksum
+        for piece, values in gather_pieces(item):
+            failure.attempt(writer.write, name, piece, values)
+            written.append(_Written(name, piece, zlib.crc32(values.data)))
+    with team.together(), _blaming_the_disk(path):
+        writer.close()
+        failure.raise_now()
+    return written
+
+
+@contextlib.contextmanager
+def _blaming_the_disk(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError, KeyError, ValueError) as error:  # h5py raises them all
+        raise StorageError(
+            f"Could not write {path} on {socket.gethostname()}: {error}. Check the disk's space, "
+            "and run `doctor` in this folder. Earlier checkpoints are intact."
+        ) from error
+
+
+def _compare(file: h5py.File, written: list[_Written], with_metadata: bool) -> None:
+    """A write may be lost without any error, so each rank reads its pieces back."""
+    for name, piece, checksum in written:
+        if zlib.crc32(file[name][piece].data) != checksum:
+            raise ValueError(f"{name} differs")
+    if with_metadata:
+        file.visit(lambda name: None)  # HDF5 checks each object's own checksum
 
 
 def _verify(path: Path, check: Callable[[h5py.File], None]) -> None:
@@ -131,11 +161,12 @@ def _verify(path: Path, check: Callable[[h5py.File], None]) -> None:
         ) from error
 
 
-def _lay_out(path: Path, skeleton: Skeleton, offsets: dict[str, int]) -> dict[str, int]:
-    temporary = partial_path(path)
+def _lay_out(path: Path, layout: Outline, hints: dict[str, str]) -> dict[str, int]:
+    temporary, skeleton = partial_path(path), layout.skeleton
     with writing(temporary):
         path.parent.mkdir(exist_ok=True)
         temporary.unlink(missing_ok=True)
+        create_striped(temporary, hints)
         skeleton.save(temporary)
 
     def compare_bytes(_: h5py.File) -> None:
@@ -144,67 +175,8 @@ def _lay_out(path: Path, skeleton: Skeleton, offsets: dict[str, int]) -> dict[st
             raise ValueError("its layout differs")
 
     _verify(path, compare_bytes)
-    return offsets
-
-
-def _pieces(item: Distributed, team: Team) -> Iterator[tuple[slice, NDArray]]:
-    """As many on every rank, so the last may be empty."""
-    own: Sequence[slice] = list(row_chunks(item.values.shape, PIECE_POINTS))
-    for index in range(team.comm.allreduce(len(own), MPI.MAX)):
-        rows = own[index] if index < len(own) else slice(0, 0)
-        yield rows, np.ascontiguousarray(item.values[rows], item.dtype)
-
-
-def _fill_by_hdf5(path: str, team: Team, datasets: Mapping[str, Distributed]) -> None:
-    # No `with`: closing is collective, and would block a rank that is failing alone.
-    file = h5py.File(path, "r+", driver="mpio", comm=team.comm)
-    transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
-    transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    for name, item in datasets.items():
-        dataset = file[name].id
-        for rows, values in _pieces(item, team):
-            in_file, in_memory = dataset.get_space(), h5py.h5s.create_simple(values.shape)
-            if values.size:
-                corner = (item.block[0].start + rows.start, *(s.start for s in item.block[1:]))
-                in_file.select_hyperslab(corner, values.shape)
-            else:
-                in_file.select_none()
-                in_memory.select_none()
-            dataset.write(in_memory, in_file, values, dxpl=transfer)
-    file.close()
-
-
-def _in_time(
-    path: Path, team: Team, datasets: Mapping[str, Distributed]
-) -> contextlib.AbstractContextManager[None]:
-    """HDF5 rewrites a file's header as it closes it. If that fails, its ranks deadlock."""
-    size = sum(math.prod(item.shape) * item.dtype.itemsize for item in datasets.values())
-    seconds = HDF5_SECONDS + size / SLOWEST_BYTES_A_SECOND
-    stuck = StorageError(
-        f"HDF5 did not finish {path} within {seconds:.0f} s, as happens when a write fails. Check "
-        'the space on the disk, and restart with parallel.writer = "auto". Earlier checkpoints are '
-        "intact."
-    )
-    return team.deadline(seconds, stuck)
-
-
-def _fill_by_mpi_io(
-    path: str, team: Team, datasets: Mapping[str, Distributed], offsets: Mapping[str, int]
-) -> None:
-    file = MPI.File.Open(team.comm, path, MPI.MODE_WRONLY)
-    for name, item in datasets.items():
-        number = from_numpy_dtype(item.dtype)
-        for rows, values in _pieces(item, team):
-            corner = [item.block[0].start + rows.start, *(part.start for part in item.block[1:])]
-            shape = values.shape
-            if not values.size:  # any view serves, but an empty one is not allowed
-                corner, shape = [0] * len(shape), item.shape
-            view = number.Create_subarray(item.shape, shape, corner).Commit()
-            file.Set_view(offsets[name], number, view)
-            file.Write_all([values, number])
-            view.Free()
-        number.Free()
-    file.Close()
+    forget_cached_pages(temporary)
+    return layout.offsets
 
 
 def _publish(temporary: Path, path: Path) -> None:

@@ -53,9 +53,9 @@ class Skeleton(io.RawIOBase):
         return len(view)
 
     def save(self, path: Path) -> None:
-        """With room for the numbers, so that a full disk shows here, on one rank, and not in a
-        collective call, where it could hang."""
-        with path.open("xb") as file:
+        """With room for the numbers, so that a full disk shows here, on one rank, before
+        any other has begun to write."""
+        with path.open("wb") as file:
             _reserve(file.fileno(), path, max(self._size, _SPARE_ROOM))
             for offset, data in self._writes:
                 file.seek(offset)

@@ -11,9 +11,16 @@ import numpy as np
 from qce_mpi.model.fields import AXES
 from qce_mpi.spectral.grid import Array, Block, Grid
 from qce_mpi.spectral.layout import Layout
+from qce_mpi.storage.aggregation import Distributed
 from qce_mpi.storage.hdf5 import DamagedFileError, read_patiently
 from qce_mpi.storage.names import stored_fields
-from qce_mpi.storage.parallel import HDF5_FORMATS, Distributed, Outline, outline, write_collectively
+from qce_mpi.storage.parallel import (
+    HDF5_FORMATS,
+    Outline,
+    WriteOptions,
+    outline,
+    write_collectively,
+)
 from qce_mpi.storage.xdmf import add_reversed_views
 
 FORMAT_VERSION = 2
@@ -27,7 +34,7 @@ def write_snapshot(
     time: float = 0.0,
     step: int = 0,
     dtype: str = "float64",
-    writer: str = "auto",
+    options: WriteOptions | None = None,
     selection: Block | None = None,
 ) -> None:
     """Of the whole grid, or of a `selection` of its points, whose slices have steps."""
@@ -36,7 +43,9 @@ def write_snapshot(
     points = tuple(range(n)[part] for n, part in zip(grid.shape, parts, strict=True))
     block, own = zip(*map(_share, parts, layout.block), strict=True)
     shape = tuple(map(len, points))
-    datasets = {name: Distributed(shape, block, u[own], kind) for name, u in fields.items()}
+    datasets = {
+        name: Distributed(shape, block, u[own], kind, layout.line) for name, u in fields.items()
+    }
 
     def make_outline() -> Outline:
         timeless, offsets = _timeless_outline(grid, tuple(fields), kind, points, selection is None)
@@ -47,7 +56,7 @@ def write_snapshot(
             file["time"][()] = time
         return Outline(skeleton, offsets)
 
-    write_collectively(path, layout.team, datasets, make_outline, writer)
+    write_collectively(path, layout.team, datasets, make_outline, options or WriteOptions())
 
 
 @functools.lru_cache(maxsize=2)  # for a run's snapshots and its extracts

@@ -9,6 +9,9 @@ from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.lock import is_held
 from qce_mpi.storage.text import replace_text
 
+# Two of the reasons for which a run stops.
+STOP_FILE, STEP_LIMIT = "STOP file", "time.max_steps"
+
 
 def write_status(folder: RunFolder, status: dict[str, Any]) -> None:
     replace_text(folder.status, json.dumps(status, indent=2) + "\n")
@@ -24,8 +27,8 @@ def read_status(
         folder: Another name for `path`.
 
     Returns:
-        Its `state` (running, finished, stopped, failed, or dead if it was killed), the `reason`
-        for that, its `step`, `time` and `energy`, and more.
+        Its `state` (running, finished, stopped, failed, or dead if it was killed or lost a rank),
+        the `reason` for that, its `step`, `time` and `energy`, and more.
 
     Example:
         read_status("quench")["state"]

@@ -19,6 +19,7 @@ from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.initial import block_from_file
 from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.fields import Request, open_field
+from qce_mpi.storage.parallel import WriteOptions
 from qce_mpi.storage.snapshot import write_snapshot
 from qce_mpi.storage.text import writing
 from qce_mpi.studies.statistics import Statistics
@@ -91,7 +92,8 @@ def _with_orders(numbers: dict[str, Any], end: float) -> dict[str, Any]:
 
 
 def _keep(engine: Engine, path: Path) -> Path:
-    write_snapshot(path, engine.layout, engine.fields(), writer=engine.job.parallel.writer)
+    options = WriteOptions(engine.job.parallel.writer, engine.job.parallel.stripes)
+    write_snapshot(path, engine.layout, engine.fields(), options=options)
     return path
 
 

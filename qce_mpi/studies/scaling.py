@@ -3,21 +3,20 @@
 import json
 import math
 import re
-import shlex
 import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from qce_mpi.batch.scripts import SYSTEMS
 from qce_mpi.errors import InputError, QceError
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job
 from qce_mpi.parallel.environment import launch_command, launch_environment
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.storage.text import replace_text, writing
-from qce_mpi.studies.batch import SYSTEMS
-from qce_mpi.studies.scaling_results import collect
+from qce_mpi.studies.scaling_results import Machine, collect, timed_status
 from qce_mpi.studies.weak import grown_job
 
 MODES = ("strong", "weak")
@@ -35,6 +34,7 @@ def scale(
     launcher: str | None = None,
     latency: float = 2e-6,
     bandwidth: float = 1e9,
+    disk: float = 5e9,
 ) -> dict[str, Any]:
     """Time a job's first steps on several counts of ranks, and write scale.png and scale.json.
 
@@ -46,9 +46,10 @@ def scale(
         steps: Of each run.
         batch: "slurm" or "pbs": write scripts, and launch nothing.
         collect_only: Gather the results of those scripts.
-        launcher: A command in place of mpirun.
+        launcher: A command in place of mpirun, or of the launcher that a batch script finds.
         latency: Seconds a message, for the projection to more ranks.
         bandwidth: Bytes a second and rank, for the same.
+        disk: Bytes a second that the file system takes in all, for the projected checkpoint.
 
     Returns:
         The numbers of scale.json, or with `batch` the paths of the `scripts`.
@@ -57,10 +58,11 @@ def scale(
         scale("benchmark", [1, 2, 4], modes=["strong"])
     """
     home = Path(out).absolute()
-    if not (0 <= latency < math.inf and 0 < bandwidth < math.inf):
-        raise InputError("Give a latency of zero or more and a positive bandwidth.")
+    if not (0 <= latency < math.inf and 0 < bandwidth < math.inf and 0 < disk < math.inf):
+        raise InputError("Give a latency of zero or more, and a positive bandwidth and disk.")
+    machine = Machine(latency, bandwidth, disk)
     if collect_only:
-        return collect(home, latency, bandwidth)
+        return collect(home, machine)
     if not ranks or min(ranks) < 1 or steps < 1:
         raise InputError("Give one or more positive rank counts, and at least one step.")
     if not modes or not set(modes) <= set(MODES) or batch not in (None, *SYSTEMS):
@@ -76,18 +78,18 @@ def scale(
         name = f"{mode}-{count}"
         plan.append({"mode": mode, "ranks": count, "name": name})
         replace_text(home / f"{name}.toml", point.to_toml())
-        command = [*launch_command(count, launcher), sys.executable, "-m", "qce_mpi", "run"]
-        command += [str(home / f"{name}.toml"), "--out", str(home / name), "--overwrite"]
+        words = ["run", str(home / f"{name}.toml"), "--out", str(home / name), "--overwrite"]
         if batch is None:
-            _launch(command, name)
+            command = [*launch_command(count, launcher), sys.executable, "-m", "qce_mpi", *words]
+            _launch(command, home / name)
         else:
-            header = SYSTEMS[batch].header(name, count, "00:30:00")
+            script = SYSTEMS[batch].script(
+                name, words, ranks=count, time="00:30:00", launcher=launcher, is_exclusive=True
+            )
             scripts.append(home / f"{name}.{batch}")
-            ending = "\nstatus=$?\n# 75: stopped at time.max_steps, as planned\n"
-            ending += '[ "$status" = 75 ] || exit "$status"\n'
-            replace_text(scripts[-1], f"{header}\n{shlex.join(command)}{ending}")
+            replace_text(scripts[-1], script)
     replace_text(home / "plan.json", json.dumps(plan, indent=2))
-    return {"scripts": list(map(str, scripts))} if batch else collect(home, latency, bandwidth)
+    return {"scripts": list(map(str, scripts))} if batch else collect(home, machine)
 
 
 def _point_job(job: Job, mode: str, ranks: int, fewest: int, steps: int) -> Job:
@@ -101,7 +103,7 @@ def _point_job(job: Job, mode: str, ranks: int, fewest: int, steps: int) -> Job:
     return load_job(job, changes)
 
 
-def _launch(command: list[str], name: str) -> None:
+def _launch(command: list[str], folder: Path) -> None:
     try:
         done = subprocess.run(
             command,
@@ -114,7 +116,7 @@ def _launch(command: list[str], name: str) -> None:
         raise InputError(
             f"Cannot start {command[0]}: {error.strerror}. Give --launcher."
         ) from error
-    if done.returncode not in (0, 75):
+    if timed_status(folder) is None:
         ours = re.search(r"^error.*", done.stderr, re.MULTILINE)
         failure = InputError if done.returncode == 2 else QceError
-        raise failure(f"The run {name} failed: {ours[0] if ours else done.stderr[-1000:]}")
+        raise failure(f"The run {folder.name} failed: {ours[0] if ours else done.stderr[-1000:]}")

@@ -3,7 +3,7 @@
 import contextlib
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,11 +13,13 @@ from qce_mpi.analysis.traffic import Load, count_traffic, projected_seconds
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import stored_job
-from qce_mpi.job.schema import Job
+from qce_mpi.job.schema import Job, field_names
 from qce_mpi.model.split import split_energy
 from qce_mpi.parallel.stopwatch import KINDS
 from qce_mpi.report.drawing import panels
 from qce_mpi.spectral.decomposition import choose_process_grid, largest_block
+from qce_mpi.spectral.grid import Grid
+from qce_mpi.storage.cost import checkpoint_cost
 from qce_mpi.storage.status import read_status
 from qce_mpi.studies.output import save_study
 from qce_mpi.studies.weak import grown_job
@@ -25,18 +27,32 @@ from qce_mpi.studies.weak import grown_job
 _PROJECTED_RANKS = [64 * 2**doubling for doubling in range(7)]
 
 
-def collect(home: Path, latency: float, bandwidth: float) -> dict[str, Any]:
+class Machine(NamedTuple):
+    """What the projection assumes, as `scale` describes it."""
+
+    latency: float
+    bandwidth: float
+    disk: float
+
+
+def timed_status(folder: Path) -> dict[str, Any] | None:
+    """Return a run's status once it has ended with some steps to its name."""
+    with contextlib.suppress(InputError):
+        status = read_status(folder)
+        if status.get("timing", {}).get("iterations"):
+            return status
+    return None
+
+
+def collect(home: Path, machine: Machine) -> dict[str, Any]:
     try:
         plan = json.loads((home / "plan.json").read_text())
     except (OSError, ValueError) as error:
         raise InputError(f"{home} holds no scaling study. Give its folder as --out.") from error
-    numbers: dict[str, Any] = {"latency": latency, "bandwidth": bandwidth, "missing": []}
+    numbers: dict[str, Any] = {**machine._asdict(), "missing": []}
     measured: dict[str, list[tuple[Job, dict[str, Any]]]] = {}
     for entry in plan:
-        status = {}
-        with contextlib.suppress(InputError):
-            status = read_status(home / entry["name"])
-        if "timing" in status:
+        if status := timed_status(home / entry["name"]):
             job = stored_job((home / f"{entry['name']}.toml").read_text(encoding="utf-8"))
             measured.setdefault(entry["mode"], []).append((job, _point(job, status)))
         else:
@@ -48,9 +64,7 @@ def collect(home: Path, latency: float, bandwidth: float) -> dict[str, Any]:
         for point in points:
             is_fair = not (point["oversubscribed"] or first["oversubscribed"])
             point |= _gain(first, point) if is_fair else {"speed_up": None, "efficiency": None}
-        projection = (
-            [] if first["oversubscribed"] else _project(job, mode, first, latency, bandwidth)
-        )
+        projection = [] if first["oversubscribed"] else _project(job, mode, first, machine)
         numbers[mode] = {"measured": points, "projection": projection}
     save_study(home, "scale", _figure(numbers, list(measured)), numbers)
     return numbers
@@ -84,6 +98,10 @@ def _point(job: Job, status: dict[str, Any]) -> dict[str, Any]:
         "seconds_per_iteration": stepping / timing["iterations"],
         "single_share": single_share,
         "traffic": traffic._asdict(),
+        "checkpoint": {
+            "seconds": status.get("checkpoint_seconds"),
+            **checkpoint_cost(grid, process_grid, len(field_names(job)))._asdict(),
+        },
     }
 
 
@@ -94,9 +112,7 @@ def _gain(first: dict[str, Any], point: dict[str, Any]) -> dict[str, float]:
     return {"speed_up": speed_up, "efficiency": speed_up * first["ranks"] / point["ranks"]}
 
 
-def _project(
-    job: Job, mode: str, first: dict[str, Any], latency: float, bandwidth: float
-) -> list[dict[str, Any]]:
+def _project(job: Job, mode: str, first: dict[str, Any], machine: Machine) -> list[dict[str, Any]]:
     held = largest_block(job.grid.build(), first["process_grid"])
     load, points = _load(job, first["single_share"]), []
     for ranks in (count for count in _PROJECTED_RANKS if count > first["ranks"]):
@@ -111,13 +127,26 @@ def _project(
                     process_grid,
                     load,
                     seconds_per_point=first["seconds_per_iteration"] / held,
-                    latency=latency,
-                    bandwidth=bandwidth,
+                    latency=machine.latency,
+                    bandwidth=machine.bandwidth,
                 ),
                 "traffic": count_traffic(grid, process_grid, load)._asdict(),
+                "checkpoint": _projected_checkpoint(job, grid, process_grid, first, machine),
             }
             points.append(point | _gain(first, point))
     return points
+
+
+def _projected_checkpoint(
+    job: Job, grid: Grid, process_grid: tuple[int, int], first: dict[str, Any], machine: Machine
+) -> dict[str, Any]:
+    """Add a rank's measured time for its own points, its messages, and the file system's time to
+    take the file and give it back."""
+    cost = checkpoint_cost(grid, process_grid, len(field_names(job)))
+    measured = largest_block(job.grid.build(), first["process_grid"])
+    own = (first["checkpoint"]["seconds"] or 0.0) * largest_block(grid, process_grid) / measured
+    sending = cost.messages * machine.latency + cost.sent_bytes / machine.bandwidth
+    return {"seconds": own + sending + 2 * cost.file_bytes / machine.disk, **cost._asdict()}
 
 
 def _figure(numbers: dict[str, Any], modes: list[str]) -> Figure:

@@ -1,7 +1,5 @@
 """Runs a job over every combination of some keys' values."""
 
-import shlex
-import sys
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,20 +7,19 @@ from typing import Any
 
 from mpi4py import MPI
 
+from qce_mpi.batch.scripts import SYSTEMS
 from qce_mpi.errors import InputError, QceError
 from qce_mpi.job.reading import JobSource, stored_job
 from qce_mpi.job.schema import Job
-from qce_mpi.parallel.environment import launch_command
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.runs import identity
 from qce_mpi.runs.journal import Display
 from qce_mpi.runs.loop import Options
 from qce_mpi.runs.start import parse_walltime, session, start_run
-from qce_mpi.runs.stopping import STOP_FILE
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.storage.folder import RunFolder
+from qce_mpi.storage.status import STEP_LIMIT, STOP_FILE
 from qce_mpi.storage.text import printable, replace_text
-from qce_mpi.studies.batch import SYSTEMS
 from qce_mpi.studies.sweep_plan import Point, plan_points, read_plan, write_plan
 from qce_mpi.studies.sweep_results import collect, record_failure, status_of
 
@@ -177,7 +174,7 @@ def _attempt(job: Job, folder: Path, team: Team, options: Options, outcomes: Dis
         conclude(f"failed: {error}", str(error))
         return True
     conclude(f"{result.state} ({result.reason}) at t = {result.time:.6g}, E = {result.energy:.8g}")
-    return result.state == "finished" or result.reason in ("time.max_steps", STOP_FILE)
+    return result.state == "finished" or result.reason in (STEP_LIMIT, STOP_FILE)
 
 
 def _usable_ranks(job: Job, offered: int) -> int:
@@ -200,14 +197,7 @@ def _wait_quietly(team: Team) -> None:
 
 def _write_script(home: Path, batch: str, ranks: int, tasks: int) -> Path:
     """The values stay in sweep.json, so that none is ever in a command."""
-    system, path = SYSTEMS[batch], home / f"sweep.{batch}"
-    words = [*launch_command(ranks), sys.executable, "-m", "qce_mpi", "sweep"]
-    words += ["--out", str(home.absolute()), "--max-walltime", "23:50:00", "--task"]
-    replace_text(
-        path,
-        f"{system.header('sweep', ranks, '24:00:00', tasks)}\n"
-        "# Submitted again, it skips what has finished. The last task to finish writes the "
-        "report.\n"
-        f'{shlex.join(words)} "${{{system.task}:-0}}"\n',
-    )
+    words, path = ["sweep", "--out", str(home.absolute()), "--task"], home / f"sweep.{batch}"
+    script = SYSTEMS[batch].script("sweep", words, ranks=ranks, time="24:00:00", tasks=tasks)
+    replace_text(path, script)
     return path

@@ -1,5 +1,7 @@
 """Domains on any ranks, against SciPy on the whole field."""
 
+import math
+import tracemalloc
 from contextlib import closing
 
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from scipy import ndimage
 
 import qce_mpi
-from qce_mpi.analysis.morphology import lifshitz_slyozov, measure_morphology
+from qce_mpi.analysis.morphology import lifshitz_slyozov, measure_morphology, morphology_bytes
 from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
@@ -104,3 +106,45 @@ def test_a_grain_that_has_vanished_is_no_domain(tmp_path):
     keys = {"model__energy": "a^2*(1 - a)^2 + grad2(a) + b^2", "output__morphology": {"every": 20}}
     qce_mpi.run(runs.job(end=20.0, fields=fields, **keys), tmp_path)
     assert runs.table(tmp_path, "morphology.csv")["domains"].tolist() == [1, 0]
+
+
+def winding_domains():
+    """Near the threshold of percolation, a domain crosses the blocks' faces again and again."""
+    chance = np.random.default_rng(1)
+    for shape, share in (((64, 90), 0.6), ((16, 18, 20), 0.32)):
+        grid = Grid(shape, tuple(map(float, shape)), (True,) * len(shape))
+        height = share - chance.random(shape)
+        _, sizes = measured(grid, height, pencils=len(shape) == 3)
+        assert np.repeat(*sizes).tolist() == scipys_sizes(height > 0, grid.periodic)
+
+
+@pytest.mark.parametrize("ranks", [4, pytest.param(16, marks=pytest.mark.long)])
+def test_winding_domains(ranks):
+    on_ranks(ranks, winding_domains)
+
+
+def measure_noise(block, process_grid):
+    shape = tuple(n * p for n, p in zip(block, (*process_grid, 1), strict=True))
+    grid = Grid(shape, tuple(map(float, shape)), (True,) * 3)
+    with Team() as team, closing(Layout(grid, team, process_grid)) as layout:
+        measure_morphology(layout, np.ones(block, np.float32))  # for its imports
+        for share in (0.5, 0.25):
+            tracemalloc.start()
+            noise = np.random.default_rng(team.rank).random(block, np.float32)
+            noise -= 1 - share
+            measure_morphology(layout, noise)
+            assert tracemalloc.get_traced_memory()[1] < morphology_bytes(block) < 256 * 2**20
+            tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("block", "process_grid"),
+    [
+        ((32, 32, 2048), (2, 1)),
+        pytest.param((32, 32, 2048), (8, 8), marks=pytest.mark.long),
+        pytest.param((1, 2048, 2048), (4, 1), marks=pytest.mark.long),
+    ],
+)
+def test_a_rank_needs_the_same_memory_however_many_there_are(block, process_grid):
+    """Each has the block that it would have of 2048^3 on 4,096 or 2,048 ranks, full of noise."""
+    on_ranks(math.prod(process_grid), measure_noise, block, process_grid)

@@ -2,14 +2,20 @@
 
 import json
 import os
+import resource
 import signal
+from pathlib import Path
 
 import pytest
 
 import qce_mpi
 from qce_mpi.job.values import seconds
+from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import memory
 from qce_mpi.simulation.description import dry_run
+from qce_mpi.simulation.plan import Plan, choose_backend
+from qce_mpi.spectral import exchange
+from qce_mpi.spectral.exchange import window_bytes
 from tests.support import launch, runs
 from tests.support.launch import cli, finish, on_ranks, start
 
@@ -203,3 +209,58 @@ def test_with_nothing_to_save_a_signal_ends_the_set_up_at_once(tmp_path, name, m
     with open(tmp_path / "job.toml", "w"):
         process.send_signal(getattr(signal, name))
         assert finish(process, -getattr(signal, name)).stderr == ""
+
+
+def test_tasks_with_one_command_that_did_not_join_are_refused(tmp_path):
+    job, cache = runs.job_file(tmp_path, end=0.01), {"QCE_MPI_CACHE": str(tmp_path / "cache")}
+    tasks = [
+        start("-m", "qce_mpi", job, ranks=None, cwd=tmp_path, env=in_a_task(number) | cache)
+        for number in (0, 1)
+    ]
+    first, second = (finish(task, 2) for task in tasks)
+    assert "--mpi=pmix" in launch.the_error(first) and second.stderr == ""
+    assert not list(tmp_path.glob("run-*")) and not os.listdir(tmp_path / "cache")
+
+
+def step_within_a_limit(name):
+    """There is room for a rank's own arrays, but not for its node's shared window."""
+    job = runs.job((160, 160, 160), model__anisotropy="fourfold")
+    with Team() as team:
+        plan = Plan.of(job, team.size, choose_backend(job, team)[0])
+        with qce_mpi.Simulation(runs.job((16, 16, 16), model__anisotropy="fourfold")) as small:
+            small.step()  # so that the libraries are mapped already
+        window = team.size * window_bytes(plan.tiling, plan.demand)
+        mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        limits = {"AS": mapped + plan.array_bytes() + window // 2, "FSIZE": window // 2}
+        resource.setrlimit(getattr(resource, f"RLIMIT_{name}"), (limits[name],) * 2)
+    with qce_mpi.Simulation(job) as simulation:
+        assert simulation._engine.transform.neighbours == 1
+        before = simulation.energy
+        assert simulation.step().energy < before
+
+
+@pytest.mark.parametrize("name", ["AS", pytest.param("FSIZE", marks=pytest.mark.long)])
+def test_under_a_ulimit_the_ranks_send_messages(name):
+    on_ranks(4, step_within_a_limit, name)
+
+
+def lose_the_window_on_one_rank():
+    from mpi4py import MPI
+
+    def refuse(*arguments):
+        raise MPI.Exception(MPI.ERR_WIN)
+
+    exchange._WINDOW_SECONDS = 1
+    if MPI.COMM_WORLD.rank == 0:
+        exchange.window.Window = refuse
+    qce_mpi.Simulation(runs.job())
+
+
+def test_a_window_that_one_rank_is_refused_does_not_hang_the_others():
+    done = on_ranks(2, lose_the_window_on_one_rank, status=1)
+    assert 'parallel.exchange = "messages"' in launch.the_error(done)
+
+
+def test_memory_that_runs_out_is_one_plain_error(tmp_path):
+    job = runs.job_file(tmp_path, (2**15, 2**15, 2**15), limits__check_memory=False)
+    assert "The memory ran out" in launch.the_error(cli(job, cwd=tmp_path, status=1))

@@ -10,6 +10,7 @@ from qce_mpi.parallel.team import Team
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral.tiled import Untiled, mode_weights
 from qce_mpi.storage.checkpoint import write_checkpoint
+from qce_mpi.storage.parallel import WriteOptions
 from tests.support import machine, runs
 from tests.support.launch import on_ranks
 
@@ -112,9 +113,8 @@ def test_a_checkpoint_with_such_entries_loads_clean(tmp_path):
             values[:, [1, -1]] = 3.0
             spectrum[:] = values
         state.progress.energy = -3545.5
-        write_checkpoint(
-            path, engine.layout, state, fields, job=job.to_toml(), backend="ducc0", writer="auto"
-        )
+        facts = {"job": job.to_toml(), "backend": "ducc0", "options": WriteOptions()}
+        write_checkpoint(path, engine.layout, state, fields, **facts)
 
     result = qce_mpi.restart(tmp_path / "run", {"time.max_steps": 200})
     assert result.state == "finished"

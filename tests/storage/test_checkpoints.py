@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 import qce_mpi
-from qce_mpi.storage import parallel
+from qce_mpi.storage import aggregation, parallel
 from qce_mpi.storage.checksum import MODULUS, block_checksum
 from tests.support import reference, runs
 from tests.support.launch import on_ranks
 
-WRITERS = ["mpi-io"] + ["hdf5"] * parallel.has_parallel_hdf5()
+WRITERS = ["auto", "mpi-io"] + ["hdf5"] * parallel.has_parallel_hdf5()
 
 
 def write_in_pieces_and_cross_read(home):
-    parallel.PIECE_POINTS = 10  # a row a piece, so that some ranks run out of pieces first
+    aggregation.PIECE_BYTES = 80  # so that pieces cut planes, and some ranks run out of them first
     for shape, process_grid in (((7, 9), "auto"), ((5, 6, 7), [2, 2])):
         keys = {"parallel__process_grid": process_grid, "output__snapshots": {"steps": 4}}
         whole = Path(home, f"whole {len(shape)}")

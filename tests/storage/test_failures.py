@@ -14,7 +14,7 @@ import qce_mpi
 from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
-from qce_mpi.storage import parallel
+from qce_mpi.storage import aggregation, parallel, writers
 from qce_mpi.storage.skeleton import Skeleton
 from qce_mpi.storage.snapshot import write_snapshot
 from tests.support import launch, runs
@@ -32,15 +32,10 @@ def stopped(tmp_path):
 def lose_one_ranks_write(folder):
     from mpi4py import MPI
 
-    fill = parallel._fill_by_mpi_io
-
-    def lose(path, team, datasets, offsets):
-        if team.rank == 2:
-            datasets = {n: d._replace(values=np.zeros(d.values.shape)) for n, d in datasets.items()}
-        fill(path, team, datasets, offsets)
-
-    parallel._fill_by_mpi_io = lose
-    job = runs.job(parallel__writer="mpi-io", output__snapshots={"at": [0]})
+    aggregation.LONG_RUN_BYTES = 1  # so that every rank writes
+    if MPI.COMM_WORLD.rank == 2:
+        os.pwrite = lambda descriptor, data, position: len(data)
+    job = runs.job(output__snapshots={"at": [0]})
     with pytest.raises(qce_mpi.QceError, match=f"snapshot.*read back on {socket.gethostname()}"):
         qce_mpi.run(job, folder)
     MPI.COMM_WORLD.Barrier()
@@ -72,8 +67,7 @@ def test_a_file_that_lost_any_part_of_its_layout_is_not_published(tmp_path, monk
 
 
 def run_by_hdf5_without_patience(folder):
-    parallel.HDF5_SECONDS = 1.0
-    # On pencils Open MPI loses the error of the data's write, so the file goes on to be closed.
+    writers.WRITERS["hdf5"].patience_seconds = 1.0
     keys = {"writer": "hdf5", "process_grid": [2, 2]}
     qce_mpi.run(runs.job((8, 8, 8), parallel=keys, output__snapshots={"at": [0]}), folder)
 

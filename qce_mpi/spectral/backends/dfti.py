@@ -6,7 +6,9 @@ The library is loaded at run time if the user has it, and is never shipped with 
 import contextlib
 import ctypes
 import functools
+import os
 import site
+import subprocess
 import sys
 import weakref
 from collections.abc import Iterator, Sequence
@@ -18,8 +20,9 @@ from numpy.typing import NDArray
 
 from qce_mpi.errors import QceError
 from qce_mpi.kernels.steps import NativeStep, Step
+from qce_mpi.spectral.backends import mkl_trial
 
-_SEQUENTIAL_LAYER = 1
+_TRIAL_SECONDS = 120
 
 
 class _Dfti(IntEnum):
@@ -54,10 +57,37 @@ def library() -> ctypes.CDLL | None:
     for name in _candidates():
         with contextlib.suppress(OSError, AttributeError):
             found = ctypes.CDLL(name)
-            found.MKL_Set_Threading_Layer(_SEQUENTIAL_LAYER)
+            found.MKL_Set_Threading_Layer(mkl_trial.SEQUENTIAL_LAYER)
             found.DftiErrorMessage.restype = ctypes.c_char_p
             return found
     return None
+
+
+@functools.cache
+def fault() -> str | None:
+    """Say why the library that was found cannot be used, if it cannot."""
+    if (mkl := library()) is None:
+        return None
+    command = [sys.executable, "-I", "-S", mkl_trial.__file__, mkl._name]
+    try:
+        done = subprocess.run(
+            command,
+            env=os.environ | {"MKL_VERBOSE": "0"},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=_TRIAL_SECONDS,
+        )
+    except (OSError, subprocess.TimeoutExpired):  # which says nothing about the library
+        return None
+    cause = done.stdout.strip()
+    if done.returncode:
+        last_words = "".join((done.stdout + done.stderr).strip().splitlines()[-1:])
+        cause = f"it crashed on a trial transform ({last_words or 'without a word'})"
+    if not cause:
+        return None
+    return f"{mkl._name} cannot be used: {cause}. `pip install --force-reinstall mkl` mends that."
 
 
 class Plan:

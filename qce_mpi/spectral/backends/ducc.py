@@ -7,6 +7,7 @@ import numpy as np
 from ducc0 import fft
 from numpy.typing import NDArray
 
+from qce_mpi.kernels.compiler import Share
 from qce_mpi.kernels.steps import Step
 from qce_mpi.spectral.fused import FusedBackend
 from qce_mpi.spectral.grid import Grid
@@ -32,6 +33,9 @@ class Ducc(FusedBackend):
 class DuccLibrary:
     def __init__(self, tiling: Tiling) -> None:
         self.tiling = tiling
+
+    def compile_together(self, precision: np.dtype, share: Share) -> None:
+        """It has no kernels of its own."""
 
     def along_x(self, tiles: NDArray, slope: int | None) -> Stage:
         def actions(tile: NDArray) -> Actions:

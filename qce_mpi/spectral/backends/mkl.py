@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.kernels.code import MOST_LANES
+from qce_mpi.kernels.compiler import Share
 from qce_mpi.parallel.buffers import Buffer, Buffers, Pool, pool_bytes
 from qce_mpi.spectral import cosines
 from qce_mpi.spectral.backends import dfti
@@ -30,6 +31,9 @@ class Mkl(FusedBackend):
                 'parallel.backend = "auto".'
             )
         return None
+
+    def fault(self) -> str | None:
+        return dfti.fault()
 
     def library_bytes(self, tiling: Tiling, precision: np.dtype) -> int:
         return pool_bytes(_scratch(tiling, precision))
@@ -59,6 +63,10 @@ class _MklLibrary(DuccLibrary):
     def _scratch(self, name: str, shape: tuple[int, ...], precision: np.dtype) -> NDArray:
         array = self._pool.arrays(_scratch(self.tiling, precision))[name]
         return array[: math.prod(shape)].reshape(shape)
+
+    def compile_together(self, precision: np.dtype, share: Share) -> None:
+        if not all(self.tiling.grid.periodic):
+            cosines.compile_together(precision, share, in_rows=not self.tiling.grid.periodic[-1])
 
     def along_x(self, tiles: NDArray, slope: int | None) -> Stage:
         if not self.tiling.grid.periodic[0]:

@@ -132,6 +132,7 @@ class _StockRoute(Route):
             self._pfft.forward(normalize=False)
             for rows in row_chunks(spectrum.shape):
                 spectrum[rows] = self._their_modes[rows]
+        self.modes[:, -1, :, (self._tiling.columns - 1) % self._tiling.width + 1 :] = 0  # padding
         self._count()
 
     def _count(self) -> None:

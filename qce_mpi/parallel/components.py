@@ -1,0 +1,102 @@
+"""The connected components of a graph whose vertices are spread over the ranks.
+
+This is Shiloach and Vishkin's method. Every vertex points to a parent. In each round the roots at
+the two ends of an edge are hooked together, and the trees are flattened by pointer jumping. The
+rounds number about the logarithm of the vertices, and no rank sees more of the graph than its own
+edges and the questions about its own vertices.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qce_mpi.parallel.team import Team
+
+Integers = NDArray[np.int64]
+
+_INDEX_BITS = 32
+# Multiplying by an odd number shuffles the vertices, so that the roots are not all on rank 0.
+_SHUFFLE = np.uint64(0x9E3779B97F4A7C15)
+
+
+def vertex_names(rank: int, indices: NDArray) -> Integers:
+    """Name some of a rank's vertices so that every rank knows who has them."""
+    return np.asarray(indices, np.int64) + (rank << _INDEX_BITS)
+
+
+def component_weights(team: Team, weights: Integers, edges: Integers) -> Integers:
+    """Return the total weight of each component whose root is on this rank. Collective.
+
+    `weights` has one for each of this rank's vertices. `edges` is shaped (2, count), and has the
+    names of any ranks' vertices.
+    """
+    own = vertex_names(team.rank, np.arange(len(weights)))
+    parents = own.copy()
+    while True:
+        edges = edges[:, edges[0] != edges[1]]
+        if not team.max(edges.size):
+            break
+        _hook(team, parents, edges)
+        _flatten(team, parents)
+        edges = _look_up(team, parents, edges)
+    roots, places = np.unique(parents, return_inverse=True)
+    post = _Post.to_owners(team, roots)
+    arrived = post.send(np.bincount(places, weights, len(roots)).astype(np.int64))
+    totals = np.bincount(_indices(post.send(roots)), arrived, len(weights))
+    return np.asarray(totals[parents == own], np.int64)
+
+
+def _hook(team: Team, parents: Integers, edges: Integers) -> None:
+    """Point the later root of an edge to the earlier, which can make no cycle."""
+    order = edges.astype(np.uint64) * _SHUFFLE
+    is_first_later = order[0] > order[1]
+    later = np.where(is_first_later, edges[0], edges[1])
+    earlier = np.where(is_first_later, edges[1], edges[0])
+    hooked, chosen = np.unique(later, return_index=True)
+    post = _Post.to_owners(team, hooked)
+    arrived = post.send(hooked)
+    parents[_indices(arrived)] = post.send(earlier[chosen])
+
+
+def _flatten(team: Team, parents: Integers) -> None:
+    while True:
+        grandparents = _look_up(team, parents, parents)
+        if not team.max(np.any(grandparents != parents)):
+            return
+        parents[:] = grandparents
+
+
+def _look_up(team: Team, parents: Integers, vertices: Integers) -> Integers:
+    """Ask the owners of any vertices for their parents."""
+    asked, places = np.unique(vertices, return_inverse=True)
+    post = _Post.to_owners(team, asked)
+    answers = post.reply(parents[_indices(post.send(asked))])
+    return answers[places].reshape(vertices.shape)
+
+
+def _indices(names: Integers) -> Integers:
+    return names & (2**_INDEX_BITS - 1)
+
+
+class _Post(NamedTuple):
+    """Carries one number for each of some vertices to their owners, and back."""
+
+    team: Team
+    sent: Integers  # how many, for each rank
+    received: Integers
+
+    @classmethod
+    def to_owners(cls, team: Team, sorted_names: Integers) -> "_Post":
+        sent = np.bincount(sorted_names >> _INDEX_BITS, minlength=team.size)
+        received = np.empty_like(sent)
+        team.comm.Alltoall(sent, received)
+        return cls(team, sent, received)
+
+    def send(self, values: Integers) -> Integers:
+        arrived = np.empty(self.received.sum(), np.int64)
+        self.team.comm.Alltoallv([values, self.sent.tolist()], [arrived, self.received.tolist()])
+        return arrived
+
+    def reply(self, values: Integers) -> Integers:
+        return _Post(self.team, sent=self.received, received=self.sent).send(values)

@@ -1,0 +1,66 @@
+"""What a checkpoint costs a rank, counted from the writer's own plan without any of the ranks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qce_mpi.spectral.blocks import block_size
+from qce_mpi.spectral.grid import Block, Grid
+from qce_mpi.spectral.tiled import Untiled
+from qce_mpi.spectral.tiling import Tiling
+from qce_mpi.stepping.state import State
+from qce_mpi.storage.aggregation import rounds, run_length
+
+
+class WriteCost(NamedTuple):
+    """All but the first are the counts of one rank."""
+
+    file_bytes: int
+    written_bytes: int
+    runs: int
+    sent_bytes: int
+    messages: int
+
+
+def checkpoint_bytes(grid: Grid, fields: int) -> int:
+    """Each field is stored at the grid points, and in the spectra of the state."""
+    tiling = Tiling.of_first_rank(grid, (1, 1))
+    modes = math.prod(Untiled(tiling, np.empty(0)).whole_shape)
+    mode_bytes = sum(buffer.dtype.itemsize for buffer in State.buffers(tiling, 1).values())
+    return fields * (8 * grid.size + mode_bytes * modes)
+
+
+def checkpoint_cost(
+    grid: Grid, process_grid: tuple[int, int], fields: int, place: tuple[int, int] = (0, 0)
+) -> WriteCost:
+    """Count for the rank at this place in the process grid. The first has the most to do."""
+    axis = 1 if process_grid[1] > 1 else 0
+    places = [(place[0], n) if axis else (n, place[1]) for n in range(process_grid[axis])]
+    tilings = [Tiling.of_rank(grid, process_grid, each) for each in places]
+    spectra = [Untiled(tiling, np.empty(0)) for tiling in tilings]
+    costs = [_dataset_cost(grid.shape, 8, [tiling.block for tiling in tilings], place[axis])]
+    for buffer in State.buffers(tilings[0], 1).values():
+        shape, blocks = spectra[0].whole_shape, [spectrum.block for spectrum in spectra]
+        costs.append(_dataset_cost(shape, buffer.dtype.itemsize, blocks, place[axis]))
+    return WriteCost(*(fields * sum(counts) for counts in zip(*costs, strict=True)))
+
+
+def _dataset_cost(
+    shape: tuple[int, ...], itemsize: int, blocks: list[Block], rank: int
+) -> WriteCost:
+    written = runs = sent = messages = 0
+    for held, piece, _ in rounds(shape, itemsize, blocks, rank):
+        outgoing = [transfer for transfer in held if transfer.rank != rank]
+        sent += sum(block_size(transfer.part) for transfer in outgoing)
+        messages += len(outgoing)
+        if piece is not None:
+            written += block_size(piece)
+            runs += block_size(piece) // run_length(shape, piece)
+    return WriteCost(
+        file_bytes=math.prod(shape) * itemsize,
+        written_bytes=written * itemsize,
+        runs=runs,
+        sent_bytes=sent * itemsize,
+        messages=messages,
+    )
