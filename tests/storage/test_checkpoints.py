@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -101,8 +102,8 @@ def test_nothing_is_lost_when_no_checkpoint_can_be_used(tmp_path, change, cause)
 
 def test_a_write_that_is_silently_lost_prunes_nothing(tmp_path, monkeypatch):
     output = {"keep": 1, "snapshots": {"at": []}}
-    qce_mpi.run(runs.job(time__max_steps=3, output=output, parallel__writer="mpi-io"), tmp_path)
-    monkeypatch.setattr(parallel, "_fill_by_mpi_io", lambda *arguments: None)
+    qce_mpi.run(runs.job(time__max_steps=3, output=output), tmp_path)
+    monkeypatch.setattr(os, "pwrite", lambda descriptor, data, offset: len(data))
     with pytest.raises(qce_mpi.QceError, match="did not read back"):
         qce_mpi.restart(tmp_path)
     assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == [
