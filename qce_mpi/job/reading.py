@@ -72,6 +72,11 @@ def stored_job(toml: str) -> Job:
     return job
 
 
+def is_same_job(first: str, second: str) -> bool:
+    """Compare two stored jobs. One from an earlier release lacks the keys that came later."""
+    return first == second or stored_job(first).to_toml() == stored_job(second).to_toml()
+
+
 def _with_files(data: dict[str, Any], folder: Path, overrides: Mapping[str, Any]) -> Job:
     """With its tables read, and its starts' paths absolute."""
     typed = {".".join(key_path(key)) for key in overrides}

@@ -7,7 +7,6 @@ import io
 import json
 import math
 import re
-import tomllib
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from qce_mpi.errors import InputError, StorageError
+from qce_mpi.job.reading import is_same_job
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.status import read_status
 from qce_mpi.storage.text import printable, replace_text
@@ -49,14 +49,14 @@ def status_of(point: Point, home: Path) -> dict[str, Any]:
     """Empty if the folder has no results of this very job."""
     if point.job is None:
         return {"state": "failed", "reason": point.refusal}
-    folder, wanted = RunFolder(home / point.folder), tomllib.loads(point.job)
+    folder = RunFolder(home / point.folder)
     status, failure = {}, {}
     with contextlib.suppress(OSError, ValueError, InputError):
-        if tomllib.loads(folder.job.read_text("utf-8")) == wanted:
+        if is_same_job(folder.job.read_text("utf-8"), point.job):
             status = read_status(folder.path)
-    with contextlib.suppress(OSError, ValueError, KeyError):
+    with contextlib.suppress(OSError, ValueError, KeyError, InputError):
         found = json.loads((home / f"{point.folder}.failed").read_text("utf-8"))
-        if tomllib.loads(found["job"]) == wanted:
+        if is_same_job(found["job"], point.job):
             failure = {"state": "failed", "reason": found["reason"]}
     return status if status.get("state") in ("finished", "running") else status | failure
 

@@ -103,3 +103,22 @@ def test_seeds_that_change_too_little_and_the_runs_warnings_are_told(tmp_path, k
     said = cli("sweep", job, "--vary", "initial.seed=1,2", "--out", tmp_path / "out").stdout
     assert said.count(doubt) == said.count("No formula uses") == 1
     assert doubt in (tmp_path / "out/report.html").read_text()
+
+
+def test_a_sweep_that_an_earlier_release_planned_or_ran_is_recognised(tmp_path):
+    """Its stored jobs lack the keys that came later."""
+    job, vary = runs.job([8], 0.1, **QUIET), {"initial.seed": [1]}
+    qce_mpi.sweep(job, vary, out=tmp_path, batch="slurm")
+    plan = tmp_path / "sweep.json"
+    later_key = 'accuracy = "trajectory"'
+    text = plan.read_text()
+    plan.write_text(text.replace(later_key.replace('"', r"\""), ""))
+    assert plan.read_text() != text
+    (row,) = qce_mpi.sweep(out=tmp_path)["runs"]
+    assert row["state"] == "finished"
+
+    stored = tmp_path / row["run"] / "job.toml"
+    stored.write_text(stored.read_text().replace(later_key, ""))
+    before = runs.contents(stored.parent)
+    assert qce_mpi.sweep(job, vary, out=tmp_path)["runs"] == [row]
+    assert runs.contents(stored.parent) == before
