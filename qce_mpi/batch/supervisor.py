@@ -23,6 +23,7 @@ from qce_mpi.storage.status import read_status
 from qce_mpi.storage.text import clock, replace_text, writing
 
 _MOST_REQUEUES = 20
+_OWN_ERRORS = (2, 3)  # These are the exit statuses of a refusal and of a failed step.
 # A STOP file with this text is the supervisor's, and any other is the user's.
 _MARK = "the batch script's time is nearly up\n"
 # The launcher and the queue get this share of the time limit, up to so many seconds.
@@ -51,6 +52,12 @@ class Supervisor:
         launch = uuid.uuid4().hex
         command = _command(queue, ranks, launcher, launch)
         code = self._run([*command, *self.words])
+        has_begun = self._status().get("launch") == launch
+        if code not in (0, *_OWN_ERRORS) and not (has_begun or self._was_asked):
+            # A node that lost power keeps the socket of its last job step. After a requeue the
+            # steps are numbered anew, and PMIx then fails on that number.
+            _say("The launcher failed before the run began, and gets one more try.")
+            code = self._run([*command, *self.words])
         self._withdraw_request()
 
         status = self._status()
@@ -76,7 +83,7 @@ class Supervisor:
             return 0
         if decision.exit_status:
             _say(f"Not requeued: {'this is no batch job' if decision.requeues else decision.why}.")
-        return code if decision.exit_status == 1 and code in (2, 3) else decision.exit_status
+        return code if decision.exit_status == 1 and code in _OWN_ERRORS else decision.exit_status
 
     def _run(self, command: list[str]) -> int:
         try:

@@ -70,6 +70,14 @@ def test_an_earlier_launchs_status_decides_nothing(tmp_path):
     assert "the run did not begin" in done.stderr and not done.stdout
 
 
+def test_a_launcher_that_fails_once_is_tried_again(tmp_path):
+    launcher = stand_in(tmp_path, "flaky", 'mkdir tried && exit 137; exec mpirun "$@"')
+    job = runs.job_file(tmp_path, end=0.1)
+    done = finish(submit(tmp_path, "requeue.slurm", job, "run", LAUNCHER=launcher, **SLURM))
+    assert done.stderr.count("one more try") == 1
+    assert qce_mpi.read_status(tmp_path / "run")["state"] == "finished"
+
+
 def test_the_pbs_script_submits_itself_with_the_options_that_it_was_given(tmp_path):
     (tmp_path / "nodes").write_text("a\na\n")
     pbs = {"PBS_O_WORKDIR": str(tmp_path), "PBS_NODEFILE": "nodes", "PBS_JOBID": "5.head"}
