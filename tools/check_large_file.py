@@ -1,4 +1,4 @@
-"""Writes a block of more than 2 GiB from one rank by each route, and reads it back."""
+"""Writes a block of more than 2 GiB from one rank by each writer, and reads it back."""
 
 import sys
 import tempfile

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qce_mpi.model.flat import FlatState
+from qce_mpi.model.homogeneous import HomogeneousState
 from qce_mpi.spectral.grid import Array
 
 AMPLIFICATIONS: dict[str, Callable[[Array], Array]] = {
@@ -22,36 +22,42 @@ AMPLIFICATIONS: dict[str, Callable[[Array], Array]] = {
 class Dispersion:
     """For waves in the x-y plane, at an angle to the x axis."""
 
-    flat: FlatState
+    homogeneous: HomogeneousState
     cross: float = 0.0  # the coefficient of ux*uy
     alpha: float = 0.0
     folds: int = 0
     form: str = "paper"
 
     def _stiffness(self, angle: Any) -> Any:
-        along_x, along_y = (*self.flat.gradient, *self.flat.gradient)[:2]
+        along_x, along_y = (*self.homogeneous.gradient, *self.homogeneous.gradient)[:2]
         cos, sin = np.cos(angle), np.sin(angle)
         return along_x * cos**2 + along_y * sin**2 + 2 * self.cross * cos * sin
 
     def rate(self, k: Any, angle: Any = 0.0, steep: bool = False) -> Array:
         """A ripple with a slope well below delta does not feel Gamma; a `steep` wave does."""
-        flat, s = self.flat, np.square(k)
+        homogeneous, s = self.homogeneous, np.square(k)
         gamma = 1 + steep * self.alpha * np.cos(self.folds * np.asarray(angle))
         on_gradient, on_all = (gamma**2, 1.0) if self.form == "gradient" else (1.0, gamma)
-        restoring = flat.curvature + on_gradient * self._stiffness(angle) * s + flat.quartic * s**2
-        rate: Array = -flat.mobility * on_all * s * restoring
+        restoring = (
+            homogeneous.curvature
+            + on_gradient * self._stiffness(angle) * s
+            + homogeneous.quartic * s**2
+        )
+        rate: Array = -homogeneous.mobility * on_all * s * restoring
         return rate
 
     def unstable_band(self, angle: float = 0.0) -> tuple[float, float] | None:
-        flat = self.flat
-        edges = _positive_roots(flat.quartic, self._stiffness(angle), flat.curvature)
-        if flat.curvature < 0:
+        homogeneous = self.homogeneous
+        edges = _positive_roots(homogeneous.quartic, self._stiffness(angle), homogeneous.curvature)
+        if homogeneous.curvature < 0:
             return 0.0, (*edges, math.inf)[0]
         return (edges[0], edges[1]) if len(edges) == 2 else None
 
     def fastest_mode(self, angle: float = 0.0) -> float | None:
-        flat = self.flat
-        turning = _positive_roots(3 * flat.quartic, 2 * self._stiffness(angle), flat.curvature)
+        homogeneous = self.homogeneous
+        turning = _positive_roots(
+            3 * homogeneous.quartic, 2 * self._stiffness(angle), homogeneous.curvature
+        )
         growing = [k for k in turning if self.rate(k, angle) > 0]
         return max(growing, key=lambda k: float(self.rate(k, angle)), default=None)
 

@@ -66,7 +66,7 @@ class GridSection(Section):
         return Grid(tuple(self.shape), tuple(self.length), periodic, tuple(self.origin or ()))
 
 
-class Table(Section):
+class TableSection(Section):
     path: str | None = None
     read_from: str | None = None  # The rows came from here, so another path has been edited in.
     x: list[float]
@@ -105,7 +105,7 @@ class ModelSection(Section):
     log_floor: Annotated[Positive, Field(ge=1e-60, le=1e60)] | None = None
     constants: dict[str, Number] = {}
     definitions: dict[str, Formula] = {}
-    tables: dict[str, Table] = {}
+    tables: dict[str, TableSection] = {}
     case_sensitive: bool | None = None
     long_range: Annotated[list[LongRangeSection], Listed, Field(max_length=16)] | None = None
     elasticity: Elasticity | None = None

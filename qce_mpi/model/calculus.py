@@ -8,7 +8,7 @@ from qce_mpi.algebra.gradient import derivative
 from qce_mpi.algebra.graph import Node, combine, in_order, variable
 from qce_mpi.algebra.stages import KINKS
 from qce_mpi.model.fields import symbol_of
-from qce_mpi.spectral.operand import SLOPES, Derivative
+from qce_mpi.spectral.operand import FIRST_DERIVATIVES, Derivative
 
 DERIVATIVE_NAMES = ("dx", "dy", "dz", "lap", "grad2")
 
@@ -28,7 +28,9 @@ def derivative_functions(fields: Sequence[str], ndim: int) -> dict[str, Function
         return combine((1.0, derivative(node, n) * variable(symbol_of(n, kind))) for n in own)
 
     def dot(first: Node, second: Node) -> Node:
-        slopes = ((through_fields(k, first), through_fields(k, second)) for k in SLOPES[:ndim])
+        slopes = (
+            (through_fields(k, first), through_fields(k, second)) for k in FIRST_DERIVATIVES[:ndim]
+        )
         return combine((1.0, a * b) for a, b in slopes)
 
     def laplacian(node: Node) -> Node:
@@ -37,5 +39,7 @@ def derivative_functions(fields: Sequence[str], ndim: int) -> dict[str, Function
             result += dot(derivative(node, name), variable(name))
         return result
 
-    functions = {kind.value: Function(functools.partial(through_fields, kind)) for kind in SLOPES}
+    functions = {
+        kind.value: Function(functools.partial(through_fields, kind)) for kind in FIRST_DERIVATIVES
+    }
     return functions | {"lap": Function(laplacian), "grad2": Function(lambda a: dot(a, a))}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from qce_mpi.algebra.graph import ZERO, Node
-from qce_mpi.spectral.operand import SLOPES, Derivative
+from qce_mpi.spectral.operand import FIRST_DERIVATIVES, Derivative
 
 SOLE_FIELD = "u"
 AXES, TIME = ("x", "y", "z"), "t"
@@ -11,7 +11,7 @@ GIVEN = frozenset((*AXES, TIME))  # the variables that no step solves for
 GRADIENT = ("ux", "uy", "uz")
 _SHORT_SYMBOLS = {
     Derivative.NONE: SOLE_FIELD,
-    **dict(zip(SLOPES, GRADIENT, strict=True)),
+    **dict(zip(FIRST_DERIVATIVES, GRADIENT, strict=True)),
     Derivative.LAPLACIAN: "lap",
 }
 SYMBOLS = tuple(_SHORT_SYMBOLS.values())
@@ -50,7 +50,7 @@ def symbol_of(field: str, derivative: Derivative) -> str:
 
 
 def derivatives(ndim: int) -> tuple[Derivative, ...]:
-    return (Derivative.NONE, *SLOPES[:ndim], Derivative.LAPLACIAN)
+    return (Derivative.NONE, *FIRST_DERIVATIVES[:ndim], Derivative.LAPLACIAN)
 
 
 def sole_field_symbols(ndim: int) -> tuple[str, ...]:

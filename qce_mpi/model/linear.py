@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from qce_mpi.algebra.gradient import derivative
 from qce_mpi.algebra.graph import Node, evaluate_all
 from qce_mpi.model.model import Model
-from qce_mpi.spectral.operand import SLOPES, Derivative
+from qce_mpi.spectral.operand import FIRST_DERIVATIVES, Derivative
 
 
 class Linearised:
@@ -45,7 +45,7 @@ class Linearised:
         """`waves` is shaped (axis, wave), and the result (wave, field, field)."""
         k2 = np.square(waves).sum(axis=0)
         factors = {Derivative.NONE: k2**0, Derivative.LAPLACIAN: -k2}
-        factors |= {slope: 1j * k for slope, k in zip(SLOPES, waves, strict=False)}
+        factors |= {slope: 1j * k for slope, k in zip(FIRST_DERIVATIVES, waves, strict=False)}
         terms = [
             np.multiply.outer(np.conj(factors[a]) * factors[b], self.hessian(a, b))
             for a, b in itertools.product(factors, repeat=2)

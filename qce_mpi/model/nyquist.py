@@ -19,9 +19,9 @@ from typing import NamedTuple
 from qce_mpi.algebra.gradient import derivative
 from qce_mpi.algebra.graph import ZERO, Node, combine, in_order, substitute, variable
 from qce_mpi.algebra.stages import KINKS
-from qce_mpi.model.flat import with_orientation_held
+from qce_mpi.model.homogeneous import with_orientation_held
 from qce_mpi.model.model import Model
-from qce_mpi.spectral.operand import NYQUIST_PARTS, SLOPES, Derivative, Operand
+from qce_mpi.spectral.operand import FIRST_DERIVATIVES, NYQUIST_PARTS, Derivative, Operand
 
 Coefficients = dict[tuple[int, int], Node]  # the entries of K on and above its diagonal, if not 0
 
@@ -68,7 +68,7 @@ def nyquist_energy(
 def _coefficients(
     model: Model, density: Node, axis: int, stiffnesses: Sequence[float]
 ) -> Coefficients:
-    slopes = [field.symbol(SLOPES[axis]) for field in model.fields]
+    slopes = [field.symbol(FIRST_DERIVATIVES[axis]) for field in model.fields]
     present = [index for index, slope in enumerate(slopes) if slope in density.variables]
     if not present:
         return {}

@@ -8,7 +8,7 @@ import numpy as np
 
 from qce_mpi.algebra.gradient import derivative
 from qce_mpi.algebra.graph import ONE, ZERO, Node, combine, evaluate, variable
-from qce_mpi.model.flat import flat_state
+from qce_mpi.model.homogeneous import homogeneous_state
 from qce_mpi.model.model import Model
 from qce_mpi.model.spinodal import (
     Interval,
@@ -60,7 +60,9 @@ def find_phases(model: Model, spinodal: Interval) -> Phases | None:
     u = np.linspace(wells[0], wells[1], 2001)
     excess = np.maximum(sampled(potential, u) - np.interp(u, wells, ends), 0)
     middle = (wells[0] + wells[1]) / 2
-    tension = float(np.trapezoid(np.sqrt(2 * max(flat_state(model, middle).kappa, 0) * excess), u))
+    tension = float(
+        np.trapezoid(np.sqrt(2 * max(homogeneous_state(model, middle).kappa, 0) * excess), u)
+    )
     if not math.isfinite(tension):
         return None
     slope = (ends[1] - ends[0]) / (wells[1] - wells[0])

@@ -4,7 +4,7 @@ import functools
 import math
 from dataclasses import dataclass
 
-from qce_mpi.model.flat import FlatState, flat_state
+from qce_mpi.model.homogeneous import HomogeneousState, homogeneous_state
 from qce_mpi.model.model import Model
 from qce_mpi.model.spinodal import centre_and_width, nearest_spinodal
 
@@ -18,12 +18,12 @@ class Scales:
     length: float | None  # None without an interface
     time: float | None  # in which an interface forms
     spinodal: tuple[float, float] | None
-    flat: FlatState  # about the field's mean
+    homogeneous: HomogeneousState  # about the field's mean
 
     @property
     def curvature(self) -> float:
         """About the potential's, in its wells or at the mean."""
-        return max(abs(self.flat.curvature), 2 * self.energy_density / self.field**2)
+        return max(abs(self.homogeneous.curvature), 2 * self.energy_density / self.field**2)
 
     @property
     def fastest_wavelength(self) -> float | None:
@@ -34,16 +34,16 @@ class Scales:
 @functools.lru_cache(maxsize=16)
 def find_scales(model: Model, mean: float, spread: float) -> Scales:
     """For a model of one field, with this mean and standard deviation."""
-    flat = flat_state(model, mean)
+    homogeneous = homogeneous_state(model, mean)
     spinodal = nearest_spinodal(model.potential, mean, spread)
     if spinodal is None:
         field = max(abs(mean), spread) or 1.0
-        return Scales(field, abs(flat.curvature) * field**2, None, None, None, flat)
+        return Scales(field, abs(homogeneous.curvature) * field**2, None, None, None, homogeneous)
     middle, width = centre_and_width(model.potential, spinodal)
-    field, centre = math.sqrt(3) * width / 2, flat_state(model, middle)
+    field, centre = math.sqrt(3) * width / 2, homogeneous_state(model, middle)
     length = time = None
     if centre.kappa > 0 > centre.curvature:
         length = math.sqrt(-centre.kappa / centre.curvature)
         reach = length**2 if model.fields[0].is_conserved else 1.0
         time = -reach / (centre.curvature * centre.mobility) if centre.mobility > 0 else None
-    return Scales(field, abs(centre.curvature) * field**2, length, time, spinodal, flat)
+    return Scales(field, abs(centre.curvature) * field**2, length, time, spinodal, homogeneous)

@@ -9,7 +9,7 @@ from qce_mpi.model.fields import AXES, GIVEN
 from qce_mpi.model.mobility import linked_groups
 from qce_mpi.model.model import Model
 from qce_mpi.model.nyquist import nyquist_energy
-from qce_mpi.spectral.operand import SLOPES, Derivative, Operand, Operands
+from qce_mpi.spectral.operand import FIRST_DERIVATIVES, Derivative, Operand, Operands
 
 
 @dataclass
@@ -116,7 +116,7 @@ def _flux_operands(model: Model) -> Operands:
         if field.source is not ZERO or (varies and not field.is_conserved):
             operands.append(Operand(index))
         if varies and field.is_conserved:
-            operands += [Operand(index, slope) for slope in SLOPES[: model.ndim]]
+            operands += [Operand(index, slope) for slope in FIRST_DERIVATIVES[: model.ndim]]
     return tuple(operands)
 
 
@@ -125,7 +125,11 @@ def _noise_operands(model: Model) -> Operands:
     operands = [Operand(index) for index in range(len(model.fields))]
     for group in linked_groups(len(model.fields), model.mobilities):
         if model.fields[group[0]].is_conserved and _varying(model) & set(group):
-            operands += [Operand(index, slope) for index in group for slope in SLOPES[: model.ndim]]
+            operands += [
+                Operand(index, slope)
+                for index in group
+                for slope in FIRST_DERIVATIVES[: model.ndim]
+            ]
     return tuple(operands)
 
 

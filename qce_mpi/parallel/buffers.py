@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
-HALF = np.dtype(np.int16)  # the upper half of a single, known as bfloat16: its range, and 8 bits
+BFLOAT16 = np.dtype(
+    np.int16
+)  # the upper half of a single, known as bfloat16: its range, and 8 bits
 
 # A cache line. MKL also repeats its bits only on equally aligned arrays.
 ALIGNMENT = 64

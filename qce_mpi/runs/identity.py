@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from qce_mpi.errors import InputError
+from qce_mpi.initial.starts import opened_start
 from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
-from qce_mpi.simulation.initial import opened_start
 from qce_mpi.storage.checksum import block_checksum, own_pieces, summed_over_ranks
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.text import replace_text

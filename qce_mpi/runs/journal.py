@@ -54,7 +54,7 @@ class Journal:
                 self.say(f"warning: {text}")
             self._status["warnings"][topic] = text
 
-    def note_doubts(self, doubts: list[str]) -> None:
+    def note_warnings(self, doubts: list[str]) -> None:
         """About the job as it now is. The log has them already."""
         kept = {k: text for k, text in self._status["warnings"].items() if not k.startswith("job")}
         self._status["warnings"] = {f"job {n}": text for n, text in enumerate(doubts, 1)} | kept

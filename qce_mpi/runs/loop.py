@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
+from qce_mpi.diagnostics.job_checks import run_warnings
 from qce_mpi.errors import SolverError, describe
 from qce_mpi.job.schedule import next_target, wall_interval
 from qce_mpi.parallel.buffers import SINGLE
@@ -28,7 +29,6 @@ from qce_mpi.runs.result import Result
 from qce_mpi.runs.signals import catching_signals
 from qce_mpi.runs.stopping import Watch
 from qce_mpi.runs.time_left import TimeLeft
-from qce_mpi.simulation.checks import run_warnings
 from qce_mpi.simulation.description import describe_run, describe_time, describe_walltime, versions
 from qce_mpi.simulation.engine import EVENTS, FLOOR, Engine
 from qce_mpi.simulation.simulation import Simulation
@@ -90,7 +90,7 @@ class Loop:
             outdated = [] if engine.plan.settings.change is None else [EVENTS]
             self._team.on_root(lambda: self._journal.recall(outdated))
         problem = engine.integrator.problem
-        self._team.on_root(lambda: self._journal.note_doubts(run_warnings(self._job, problem)))
+        self._team.on_root(lambda: self._journal.note_warnings(run_warnings(self._job, problem)))
         self._team.on_root(lambda: self._journal.update(engine.record))
         plan = describe_run(engine.plan, problem)
         lines = [versions(), plan, *engine.notes, *describe_walltime(self._options.max_walltime)]

@@ -12,6 +12,11 @@ import mpi4py_fft
 import numpy as np
 from mpi4py import MPI
 
+from qce_mpi.diagnostics import job_checks
+from qce_mpi.diagnostics.start_checks import check_start, start_warnings
+from qce_mpi.initial.gathering import describe_loaded, file_warnings
+from qce_mpi.initial.peaks import local_peaks, with_peaks
+from qce_mpi.initial.starts import initial_samples, sample_grid
 from qce_mpi.job.output_keys import Schedule
 from qce_mpi.job.physics import vocabulary_of
 from qce_mpi.job.schedule import count_outputs
@@ -19,11 +24,7 @@ from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.model.fields import AXES, TIME
 from qce_mpi.parallel.launcher import mpi_library
 from qce_mpi.parallel.team import Team
-from qce_mpi.simulation import checks, memory
-from qce_mpi.simulation.beginning import describe_loaded, doubts_about_file
-from qce_mpi.simulation.census import check_start, start_warnings
-from qce_mpi.simulation.initial import initial_samples, sample_grid
-from qce_mpi.simulation.peaks import local_peaks, with_peaks
+from qce_mpi.simulation import capacity, memory
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.step_limits import preview_warnings
 from qce_mpi.spectral.decomposition import largest_block
@@ -79,7 +80,7 @@ def describe_run(plan: Plan, problem: Problem) -> str:
             f"table   {name}: {len(rows)} rows from {rows[0]:g} to {rows[-1]:g}, which its spline "
             f"misses by {fit.miss:.1g} RMS"
         )
-    return "\n".join(lines + [f"warning: {text}" for text in checks.run_warnings(job, problem)])
+    return "\n".join(lines + [f"warning: {text}" for text in job_checks.run_warnings(job, problem)])
 
 
 def _rank_bytes(plan: Plan) -> float:
@@ -121,11 +122,11 @@ def _describe_outputs(plan: Plan) -> str:
 
 def dry_run(job: Job, ranks: int) -> str:
     """Checks a job for any number of ranks, without making its field."""
-    checks.check_job(job)
+    job_checks.check_job(job)
     with Team(MPI.COMM_SELF) as alone:
         backend, fault = choose_backend(job, alone)
     plan = Plan.of(job, ranks, backend)
-    checks.check_counts(plan)
+    capacity.check_counts(plan)
     samples, starts = initial_samples(job, plan.grid), starts_of(job)
     kinds = {start.field: start.keys.kind for start in starts}
     coarse = sample_grid(plan.grid)
@@ -137,13 +138,13 @@ def dry_run(job: Job, ranks: int) -> str:
     peaks = local_peaks(plan.model, samples | given, 0.0, job.time.end)
     moments = with_peaks(moments, peaks, job.time.end)
     problem = pose(plan.model, plan.grid, plan.first_progress(moments))
-    checks.check_well_posed(problem)
-    checks.check_steps(job, problem)
+    job_checks.check_well_posed(problem)
+    job_checks.check_steps(job, problem)
     lines = [describe_run(plan, problem)]
     for start, u in zip(starts, samples.values(), strict=True):
         if start.keys.path is not None:
             lines.append(describe_loaded(start, u.min(), u.max(), u.mean()) + ", in a sample")
-            warnings |= doubts_about_file(job, start, u.min(), u.max())
+            warnings |= file_warnings(job, start, u.min(), u.max())
     text = "\n".join([*lines, *(f"warning: {warning}" for warning in warnings.values())])
     need, room = ranks * _rank_bytes(plan), memory.available_bytes()
     if need > room:

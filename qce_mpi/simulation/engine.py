@@ -7,19 +7,21 @@ from typing import Self
 
 import numpy as np
 
+from qce_mpi.diagnostics import job_checks
+from qce_mpi.diagnostics.causes import describe_floor, find_causes
+from qce_mpi.diagnostics.events import EventWatch
+from qce_mpi.diagnostics.stall import Stall, StallWatch
+from qce_mpi.diagnostics.start_checks import check_start, start_warnings
 from qce_mpi.errors import InputError, SolverError
+from qce_mpi.initial.gathering import Source, gather_fields
+from qce_mpi.initial.peaks import local_peaks, with_peaks
 from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
 from qce_mpi.model.fields import AXES, TIME
 from qce_mpi.parallel.team import Team, shared
-from qce_mpi.simulation import checks, diagnosis
-from qce_mpi.simulation.beginning import Source, gather_fields
-from qce_mpi.simulation.census import check_start, start_warnings
-from qce_mpi.simulation.events import EventWatch
-from qce_mpi.simulation.peaks import local_peaks, with_peaks
+from qce_mpi.simulation import capacity
 from qce_mpi.simulation.plan import Plan, choose_backend
-from qce_mpi.simulation.stall import Stall, StallWatch
 from qce_mpi.simulation.step_limits import StepLimits
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout, row_chunks
@@ -53,16 +55,16 @@ class Engine:
             self.warnings["backend"] = fault
         with team.together():
             if checkpoint is None:
-                checks.check_job(job)
+                job_checks.check_job(job)
             else:
-                checks.check_job(job, checkpoint.progress.step, checkpoint.progress.time)
+                job_checks.check_job(job, checkpoint.progress.step, checkpoint.progress.time)
             self.plan = Plan.of(job, team.size, backend)
         self.grid, self.model = self.plan.grid, self.plan.model
         self._limits = StepLimits(self.plan, team, self.warnings)
         self._events = EventWatch(job, self.plan.settings, self.model)
-        checks.check_memory(self.plan, team, keeps_fields)
+        capacity.check_memory(self.plan, team, keeps_fields)
         demand = self.plan.demand
-        if not checks.can_map_neighbours(self.plan, team, keeps_fields):
+        if not capacity.can_map_neighbours(self.plan, team, keeps_fields):
             demand = demand._replace(may_share=False)
         # Closing is collective too, so a rank that fails alone must not get that far.
         with ExitStack() as resources, team.never_hanging():
@@ -98,13 +100,13 @@ class Engine:
         try:
             self.record = self.integrator.step(target, is_at_switch)
         except UnsolvedStepError as error:
-            causes = diagnosis.find_causes(self.job, self.integrator, self.team)
+            causes = find_causes(self.job, self.integrator, self.team)
             raise shared(SolverError(" ".join([str(error), *causes]))) from None
         now, floor = self.progress, self.model.floor
         if floor is not None and now.lowest_argument < floor.height:
-            self.warnings[FLOOR] = diagnosis.describe_floor(floor, now.lowest_argument)
+            self.warnings[FLOOR] = describe_floor(floor, now.lowest_argument)
         if STALL not in self.warnings and (
-            stall := self._watch.after(self.record, now.pace, target)
+            stall := self._watch.after(self.record, now.controller, target)
         ):
             self._explain(stall)
         if advice := self._events.after(self.record, self.integrator):
@@ -112,7 +114,7 @@ class Engine:
         return self.record
 
     def _explain(self, stall: Stall) -> None:
-        causes = diagnosis.find_causes(self.job, self.integrator, self.team)
+        causes = find_causes(self.job, self.integrator, self.team)
         if causes or stall.solves_fail:
             causes = causes or [_NO_CAUSE]
             self.warnings[STALL] = " ".join([stall.describe(self.progress.time), *causes])
@@ -128,7 +130,7 @@ class Engine:
             progress.last_dt = progress.earlier_dt = 0.0  # each order has a history of its own kind
         self._make_integrator(progress)
         with self.team.together():
-            checks.check_steps(self.job, self.integrator.problem)
+            job_checks.check_steps(self.job, self.integrator.problem)
         read_arrays(checkpoint, self.layout, self.integrator.state, self.fields())
         if found := self.integrator.resume():
             self.warnings["checkpoint"] = (
@@ -159,8 +161,8 @@ class Engine:
             block[...] = begun.fields.pop(name)
         self.integrator.begin()
         with team.together():
-            checks.check_well_posed(self.integrator.problem)
-            checks.check_steps(self.job, self.integrator.problem)
+            job_checks.check_well_posed(self.integrator.problem)
+            job_checks.check_steps(self.job, self.integrator.problem)
             if not math.isfinite(progress.energy):
                 raise InputError(
                     "The starting field's energy is NaN or infinite, so the field is outside its "

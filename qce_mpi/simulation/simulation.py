@@ -10,11 +10,11 @@ import numpy as np
 from mpi4py import MPI
 
 from qce_mpi.errors import InputError, SolverError
+from qce_mpi.initial.starts import Given
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job
 from qce_mpi.parallel.team import Team, is_shared, unshared, users_code
 from qce_mpi.simulation.engine import Engine
-from qce_mpi.simulation.initial import Given
 from qce_mpi.simulation.notebook import summary_html, thumbnail_index
 from qce_mpi.spectral.grid import Array, Block
 from qce_mpi.stepping.state import StepRecord

@@ -124,8 +124,8 @@ class Exchange:
         self.resources.close()
 
 
-class Crossing:
-    """The exchange of one route. `pieces` are in the order of a plane's columns."""
+class Transpose:
+    """The exchange of one plan. `pieces` are in the order of a plane's columns."""
 
     def __init__(self, exchange: Exchange, operands: int, precision: np.dtype) -> None:
         self._exchange = exchange
@@ -165,12 +165,12 @@ class Crossing:
 
     def to_planes(self, with_data: bool) -> None:
         """Without data, it only waits until the peers' tiles may be written."""
-        self._cross(self._outward if with_data else [])
+        self._exchange_with(self._outward if with_data else [])
 
     def to_tiles(self, with_data: bool) -> None:
-        self._cross(self._homeward if with_data else [])
+        self._exchange_with(self._homeward if with_data else [])
 
-    def _cross(self, messages: list[MPI.Prequest]) -> None:
+    def _exchange_with(self, messages: list[MPI.Prequest]) -> None:
         self._exchange.stopwatch.charge("other")
         if messages:
             MPI.Prequest.Startall(messages)

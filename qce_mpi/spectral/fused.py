@@ -10,14 +10,14 @@ from qce_mpi.kernels.compiler import alone, compile_step
 from qce_mpi.kernels.program import Program
 from qce_mpi.kernels.steps import Step
 from qce_mpi.parallel.buffers import Pool, pool_bytes
-from qce_mpi.spectral.exchange import Crossing, Exchange, exchange_bytes
+from qce_mpi.spectral.exchange import Exchange, Transpose, exchange_bytes
 from qce_mpi.spectral.gather import copy_rows
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.operand import Operands
 from qce_mpi.spectral.planes import Planes, plane_buffers
 from qce_mpi.spectral.stages import Library, Stage, chained
 from qce_mpi.spectral.tiling import Tiling
-from qce_mpi.spectral.transform import Backend, Demand, Route, Transform
+from qce_mpi.spectral.transform import Backend, Demand, Transform, TransformPlan
 
 
 def _plane_bytes(tiling: Tiling, demand: Demand) -> int:
@@ -50,10 +50,10 @@ class FusedTransform(Transform):
         self.neighbours = len(self.exchange.pools)
         self.plane_pool = Pool(_plane_bytes(layout.tiling, demand))
 
-    def _new_route(self, operands: Operands, precision: np.dtype) -> Route:
-        if all(precision != known for _, known in self._routes):
+    def _new_plan(self, operands: Operands, precision: np.dtype) -> TransformPlan:
+        if all(precision != known for _, known in self._plans):
             self.library.compile_together(precision, self.layout.team.from_root)
-        return _FusedRoute(self, operands, precision)
+        return _FusedPlan(self, operands, precision)
 
     def close(self) -> None:
         super().close()
@@ -67,12 +67,12 @@ class _Chunks(NamedTuple):
     stage: Stage  # from the points into the peers' tiles
 
 
-class _FusedRoute(Route):
+class _FusedPlan(TransformPlan):
     def __init__(self, transform: FusedTransform, operands: Operands, precision: np.dtype) -> None:
         self._transform, self.operands = transform, operands
         self._program, tiling = transform.programmer.program, transform.layout.tiling
-        self._crossing = Crossing(transform.exchange, len(operands), precision)
-        self.modes, self._tiles = self._crossing.tiles, range(tiling.tiles)
+        self._transpose = Transpose(transform.exchange, len(operands), precision)
+        self.modes, self._tiles = self._transpose.tiles, range(tiling.tiles)
         self._x_stage = chained(
             transform.library.along_x(tiles, operand.derivative.axis)
             for operand, tiles in zip(operands, self.modes, strict=True)
@@ -98,36 +98,36 @@ class _FusedRoute(Route):
         self.points = planes.points
 
         def copy(to_planes: bool) -> list[Step]:
-            pieces, stride = self._crossing.pieces, layout.tiling.chunk_planes
+            pieces, stride = self._transpose.pieces, layout.tiling.chunk_planes
             code = copy_rows(pieces, planes.modes, stride, to_planes)
             return [compile_step(code, layout.team.from_root if shared else alone, work="exchange")]
 
         return chained([planes.stage, Stage(copy(to_planes=False), copy(to_planes=True))])
 
-    def leaving_modes(self, steps: Sequence[Step], coming_from: Route | None = None) -> Program:
+    def begin_backward(self, steps: Sequence[Step], after: TransformPlan | None = None) -> Program:
         arriving: list[Step] = []
-        if coming_from is not None:
-            assert isinstance(coming_from, _FusedRoute)
-            arriving = coming_from._x_stage.forward
+        if after is not None:
+            assert isinstance(after, _FusedPlan)
+            arriving = after._x_stage.forward
         # From the last tile down, which the pass before has left in cache.
         return self._program([*arriving, *steps, *self._x_stage.backward], self._tiles[::-1])
 
-    def visiting_points(
-        self, steps: Sequence[Step], arrive: bool = True, leave: bool = True
+    def at_points(
+        self, steps: Sequence[Step], backward: bool = True, forward: bool = True
     ) -> Program:
         visits = [
-            self._program([*stage.backward * arrive, *steps, *stage.forward * leave], numbers)
+            self._program([*stage.backward * backward, *steps, *stage.forward * forward], numbers)
             for numbers, stage in self._chunks
         ]
 
         def run() -> None:
-            self._crossing.to_planes(with_data=arrive)
+            self._transpose.to_planes(with_data=backward)
             for visit in visits:
                 visit()
-            self._crossing.to_tiles(with_data=leave)
-            self._transform.count += (arrive + leave) * len(self.operands)
+            self._transpose.to_tiles(with_data=forward)
+            self._transform.count += (backward + forward) * len(self.operands)
 
         return run
 
-    def reaching_modes(self, steps: Sequence[Step]) -> Program:
+    def finish_forward(self, steps: Sequence[Step]) -> Program:
         return self._program([*self._x_stage.forward, *steps], self._tiles)

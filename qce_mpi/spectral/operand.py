@@ -19,14 +19,14 @@ class Derivative(Enum):
     @property
     def axis(self) -> int | None:
         """Of a slope."""
-        return SLOPES.index(self) if self in SLOPES else None
+        return FIRST_DERIVATIVES.index(self) if self in FIRST_DERIVATIVES else None
 
     @property
     def order(self) -> int:
         return 0 if self is Derivative.NONE else 2 if self is Derivative.LAPLACIAN else 1
 
 
-SLOPES = (Derivative.X, Derivative.Y, Derivative.Z)
+FIRST_DERIVATIVES = (Derivative.X, Derivative.Y, Derivative.Z)
 NYQUIST_PARTS = (Derivative.NYQUIST_X, Derivative.NYQUIST_Y, Derivative.NYQUIST_Z)
 
 

@@ -44,21 +44,21 @@ def on_tiles(tiling: Tiling, function: Callable[[Sequence[Array]], Array]) -> On
 def convolved(field: Array, factors: OnTile, transform: Transform) -> Array:
     """This rank's block of the field whose coefficients are multiplied by these. Collective."""
     tiling, gain = transform.layout.tiling, transform.layout.grid.transform_gain
-    route, result = transform.route((Operand(0),), DOUBLE), np.array(field, order="C")
+    plan, result = transform.plan((Operand(0),), DOUBLE), np.array(field, order="C")
 
     def chunk(number: int) -> Array:
         return result.reshape(-1)[number * tiling.chunk_points :][: tiling.chunk_points]
 
     def take(number: int) -> None:
-        route.points[0, : chunk(number).size] = chunk(number)
+        plan.points[0, : chunk(number).size] = chunk(number)
 
     def multiply(tile: int) -> None:
-        route.modes[0, tile] *= factors(tile) / gain
+        plan.modes[0, tile] *= factors(tile) / gain
 
     def give(number: int) -> None:
-        chunk(number)[...] = route.points[0, : chunk(number).size]
+        chunk(number)[...] = plan.points[0, : chunk(number).size]
 
-    route.visiting_points([Step("output", take)], arrive=False)()
-    route.leaving_modes([Step("output", multiply)], coming_from=route)()
-    route.visiting_points([Step("output", give)], leave=False)()
+    plan.at_points([Step("output", take)], backward=False)()
+    plan.begin_backward([Step("output", multiply)], after=plan)()
+    plan.at_points([Step("output", give)], forward=False)()
     return result

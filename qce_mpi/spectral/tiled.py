@@ -12,23 +12,23 @@ from qce_mpi.spectral.grid import Array, Block, block_shape
 from qce_mpi.spectral.tiling import Tiling
 
 
-class Table(NamedTuple):
+class SeparableTable(NamedTuple):
     """A sum or product over the axes, kept as x's part and the others' part."""
 
     by_row: Array
     by_column: Array  # shaped (tile, column), and zero in the padding
 
 
-def summed_over_axes(tiling: Tiling, by_axis: dict[int, Array]) -> Table:
+def summed_over_axes(tiling: Tiling, by_axis: dict[int, Array]) -> SeparableTable:
     """`by_axis` has a value for every mode of some axes."""
     return _combined(tiling, by_axis, np.add)
 
 
-def multiplied_over_axes(tiling: Tiling, by_axis: dict[int, Array]) -> Table:
+def multiplied_over_axes(tiling: Tiling, by_axis: dict[int, Array]) -> SeparableTable:
     return _combined(tiling, by_axis, np.multiply)
 
 
-def mode_weights(tiling: Tiling) -> Table:
+def mode_weights(tiling: Tiling) -> SeparableTable:
     """How many modes each entry stands for, as a product.
 
     It is zero in the padding, and for the imaginary part of a mode that is its own conjugate. A
@@ -50,7 +50,7 @@ def clear_unused_entries(tiling: Tiling, spectra: NDArray) -> None:
     spectra[:, tiles, :, columns] = 0
 
 
-def _combined(tiling: Tiling, by_axis: dict[int, Array], operation: np.ufunc) -> Table:
+def _combined(tiling: Tiling, by_axis: dict[int, Array], operation: np.ufunc) -> SeparableTable:
     by_row = np.full(tiling.rows, operation.identity, np.float64)
     by_column = np.full(tiling.column_shape, operation.identity, np.float64)
     for axis, values in by_axis.items():
@@ -61,7 +61,7 @@ def _combined(tiling: Tiling, by_axis: dict[int, Array], operation: np.ufunc) ->
             by_row = operation(by_row, values[tiling.row_modes])
     padded = np.zeros((tiling.tiles, tiling.width))
     padded.reshape(-1)[: tiling.columns] = by_column.ravel()
-    return Table(by_row, padded)
+    return SeparableTable(by_row, padded)
 
 
 class Untiled:

@@ -23,7 +23,7 @@ class Demand(NamedTuple):
     may_share: bool  # memory with the other ranks of a node
 
 
-class Route(ABC):
+class TransformPlan(ABC):
     """The round trip of some operands between the modes and the grid points, in one precision.
 
     Its methods make programs, to be run any number of times. In them the caller's steps run inside
@@ -31,7 +31,7 @@ class Route(ABC):
     multiplies by the grid's `transform_gain`. A slope between walls is a sine series,
     and one along a half-complex x has its factor i applied on the way.
 
-    All routes of a transform lie in the same memory, and those of one precision at the same places.
+    All plans of a transform lie in the same memory, and those of one precision at the same places.
     """
 
     operands: Operands
@@ -39,43 +39,45 @@ class Route(ABC):
     points: NDArray  # (operand, point): the present chunk, padded
 
     @abstractmethod
-    def leaving_modes(self, steps: Sequence[Step], coming_from: "Route | None" = None) -> Program:
+    def begin_backward(
+        self, steps: Sequence[Step], after: "TransformPlan | None" = None
+    ) -> Program:
         """Runs `steps`, which fill a tile of `modes`, and sends each tile on its way.
 
-        With `coming_from`, that route reaches the modes first, in the same pass.
+        With `after`, that plan reaches the modes first, in the same pass.
         """
 
     @abstractmethod
-    def visiting_points(
-        self, steps: Sequence[Step], arrive: bool = True, leave: bool = True
+    def at_points(
+        self, steps: Sequence[Step], backward: bool = True, forward: bool = True
     ) -> Program:
         """Runs `steps` on each chunk of `points`, which may come from and go to the modes."""
 
     @abstractmethod
-    def reaching_modes(self, steps: Sequence[Step]) -> Program:
+    def finish_forward(self, steps: Sequence[Step]) -> Program:
         """Runs `steps` on each tile of `modes` as it comes back."""
 
 
 class Transform(ABC):
-    """Making one, asking it for a new route, and closing it are collective."""
+    """Making one, asking it for a new plan, and closing it are collective."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.count = 0  # of one operand in one direction
         self.neighbours = 1  # the ranks whose tiles this one reads in place, itself included
         self.programmer = Programmer(layout.team.stopwatch, layout.team.from_root)
-        self._routes: dict[tuple[Operands, np.dtype], Route] = {}
+        self._plans: dict[tuple[Operands, np.dtype], TransformPlan] = {}
 
-    def route(self, operands: Operands, precision: np.dtype) -> Route:
-        if (operands, precision) not in self._routes:
-            self._routes[operands, precision] = self._new_route(operands, precision)
-        return self._routes[operands, precision]
+    def plan(self, operands: Operands, precision: np.dtype) -> TransformPlan:
+        if (operands, precision) not in self._plans:
+            self._plans[operands, precision] = self._new_plan(operands, precision)
+        return self._plans[operands, precision]
 
     @abstractmethod
-    def _new_route(self, operands: Operands, precision: np.dtype) -> Route: ...
+    def _new_plan(self, operands: Operands, precision: np.dtype) -> TransformPlan: ...
 
     def close(self) -> None:
-        self._routes.clear()
+        self._plans.clear()
 
 
 class Backend(ABC):

@@ -90,7 +90,7 @@ class Attempts:
             # Most failures come from one event, and a shorter step mends them.
             is_stubborn = found == Failure(_NO_FALL) or step.rejections >= _RETRIES_IN_SINGLE
             if is_single and isinstance(found, Failure) and is_stubborn:
-                progress.caution = choice.after_failure(progress.caution, progress.step)
+                progress.precision = choice.after_failure(progress.precision, progress.step)
             return found
         if is_single:
             found = self._solve_in(SINGLE, progress, step._replace(goal=first_goal or step.goal))
@@ -98,7 +98,7 @@ class Attempts:
                 progress.energy, found.evaluation, found.reading, found.is_filtered
             ):
                 return found
-            progress.caution = choice.after_failure(progress.caution, progress.step)
+            progress.precision = choice.after_failure(progress.precision, progress.step)
         return self._solve_in(DOUBLE, progress, step)
 
     def accept(self, solution: Solution) -> None:

@@ -27,7 +27,7 @@ def discrepancy(problem: Problem, reported: Progress, afresh: Reading) -> str | 
             if not abs(mass - value) <= _ROUND_OFF * volume * magnitude:
                 return f"the integral of {name} is {mass:.15g}, where the steps have {value:.15g}"
 
-    allowed = _ENERGY_SHARE * abs(afresh.energy) + reported.caution.energy_noise
+    allowed = _ENERGY_SHARE * abs(afresh.energy) + reported.precision.energy_noise
     allowed += _ROUND_OFF * volume * problem.energy_unit * largest
     if not abs(afresh.energy - reported.energy) <= allowed:
         return f"the energy is {afresh.energy:.10g}, where the steps have {reported.energy:.10g}"

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple, Protocol
 
-from qce_mpi.stepping.rounding import coarsely
+from qce_mpi.stepping.rounding import quantise
 from qce_mpi.stepping.settings import Settings
-from qce_mpi.stepping.state import Pace
+from qce_mpi.stepping.state import ControllerState
 
 _LONG_STEP_REJECTED_ABOVE = 3.0  # times the change that is aimed at
 _SNAP = 1e-6  # of a step: a time this near to another is the same time
@@ -19,7 +19,7 @@ class Proposal(NamedTuple):
 
 class Verdict(NamedTuple):
     stands: bool
-    pace: Pace
+    pace: ControllerState
 
 
 class Controller(Protocol):
@@ -28,12 +28,12 @@ class Controller(Protocol):
     tolerance: float  # the error allowed in a step; zero if that is not controlled
     remedy: str  # for a step that cannot be taken
 
-    def propose(self, pace: Pace, now: float, target: float) -> Proposal: ...
+    def propose(self, pace: ControllerState, now: float, target: float) -> Proposal: ...
 
-    def judge(self, pace: Pace, dt: float, error: float | None) -> Verdict:
+    def judge(self, pace: ControllerState, dt: float, error: float | None) -> Verdict:
         """Of a solved step, whose error is None where it cannot be estimated."""
 
-    def back_off(self, dt: float) -> Pace | None:
+    def back_off(self, dt: float) -> ControllerState | None:
         """After a solve that failed. None if there is nothing else to try."""
 
 
@@ -59,7 +59,7 @@ class FixedSteps:
     def __init__(self, dt: float) -> None:
         self._dt = dt
 
-    def propose(self, pace: Pace, now: float, target: float) -> Proposal:
+    def propose(self, pace: ControllerState, now: float, target: float) -> Proposal:
         dt = self._dt
         time = (math.floor(now / dt + _SNAP) + 1) * dt
         if time > target - _SNAP * dt:
@@ -67,10 +67,10 @@ class FixedSteps:
         is_whole = abs(time - now - dt) <= 8 * math.ulp(time)
         return Proposal(dt if is_whole else time - now, time)
 
-    def judge(self, pace: Pace, dt: float, error: float | None) -> Verdict:
+    def judge(self, pace: ControllerState, dt: float, error: float | None) -> Verdict:
         return Verdict(stands=True, pace=pace)
 
-    def back_off(self, dt: float) -> Pace | None:
+    def back_off(self, dt: float) -> ControllerState | None:
         return None
 
 
@@ -86,7 +86,7 @@ class AdaptiveSteps:
         self.tolerance, self._power = tolerance, -1 / (order + 1)
         self._first_dt, self._largest_dt = first_dt, largest_dt
 
-    def propose(self, pace: Pace, now: float, target: float) -> Proposal:
+    def propose(self, pace: ControllerState, now: float, target: float) -> Proposal:
         dt, left = min(pace.next_dt or self._first_dt, self._largest_dt), target - now
         if left <= dt * (1 + _SNAP):
             return Proposal(left, target)
@@ -94,25 +94,27 @@ class AdaptiveSteps:
             dt = left / math.ceil(left / dt)
         return Proposal(dt, now + dt)
 
-    def judge(self, pace: Pace, dt: float, error: float | None) -> Verdict:
+    def judge(self, pace: ControllerState, dt: float, error: float | None) -> Verdict:
         if error is None:
             return Verdict(stands=True, pace=pace._replace(next_dt=pace.next_dt or self._first_dt))
         stands, factor = self._rate(error)
-        factor = coarsely(min(max(factor, 0.2), 2.0))
+        factor = quantise(min(max(factor, 0.2), 2.0))
         wanted = dt * factor
         if stands and factor >= 1:  # a step cut short by its target says little about longer ones
             wanted = max(wanted, min(pace.next_dt, 4 * dt))
         ceiling = 1.05 * pace.ceiling
         wanted = min(wanted, ceiling or math.inf)
-        return Verdict(stands, Pace(wanted, ceiling=0.0 if ceiling > 1e3 * wanted else ceiling))
+        return Verdict(
+            stands, ControllerState(wanted, ceiling=0.0 if ceiling > 1e3 * wanted else ceiling)
+        )
 
     def _rate(self, error: float) -> tuple[bool, float]:
         """Whether the step is accepted, and the factor by which the next should be longer."""
         excess = error / self.tolerance
         return excess <= _REJECTED_ABOVE, 0.9 * max(excess, 1e-9) ** self._power
 
-    def back_off(self, dt: float) -> Pace | None:
-        return Pace(next_dt=dt / 2, ceiling=dt / 2)
+    def back_off(self, dt: float) -> ControllerState | None:
+        return ControllerState(next_dt=dt / 2, ceiling=dt / 2)
 
 
 class LongSteps(AdaptiveSteps):

@@ -11,7 +11,7 @@ from qce_mpi.model.fields import AXES, TIME
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.tiled import clear_unused_entries
-from qce_mpi.spectral.transform import Route
+from qce_mpi.spectral.transform import TransformPlan
 from qce_mpi.stepping import mode_kernels, survey_kernels
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.passes import Passes
@@ -27,7 +27,7 @@ class Exact:
         self.fields = fields
         self._means = np.array([[field.mean] for field in self._problem.fields])
         self._units = np.array([[field.unit] for field in self._problem.fields])
-        self._route = passes.transform.route(self._problem.values, DOUBLE)
+        self._route = passes.transform.plan(self._problem.values, DOUBLE)
 
     def _chunk(self, number: int) -> tuple[Array, Array]:
         """In the fields, and in the route."""
@@ -56,8 +56,8 @@ class Exact:
 
     def fill_spectrum(self) -> None:
         passes, route = self._passes, self._route
-        route.visiting_points([Step("output", self._take)], arrive=False)()
-        route.reaching_modes([Step("output", self._normalise), Step("output", self._store)])()
+        route.at_points([Step("output", self._take)], backward=False)()
+        route.finish_forward([Step("output", self._normalise), Step("output", self._store)])()
         clear_unused_entries(passes.tiling, passes.state.spectrum)
         if passes.transform.layout.holds_mean:
             passes.state.spectrum[:, 0, 0, 0] = self._means[:, 0]
@@ -79,7 +79,7 @@ class Exact:
 
     def visit_points(self, visitor: Visitor) -> None:
         problem, tiling = self._problem, self._passes.tiling
-        route = self._passes.transform.route(problem.split.operands, DOUBLE)
+        route = self._passes.transform.plan(problem.split.operands, DOUBLE)
 
         def visit(number: int) -> None:
             points = route.points[:, : tiling.chunk_points]
@@ -91,54 +91,54 @@ class Exact:
                 known[AXES[axis]] = problem.grid.corner[axis] + problem.grid.length[axis] * shares
             visitor(known | {TIME: np.array(self._passes.state.progress.time)})
 
-        route.leaving_modes([self._passes.opening_of_state(route)])()
-        route.visiting_points([Step("output", visit)], leave=False)()
+        route.begin_backward([self._passes.opening_of_state(route)])()
+        route.at_points([Step("output", visit)], forward=False)()
 
     @cached_property
     def _filling_fields(self) -> Program:
         route = self._route
         return in_turn(
             [
-                route.leaving_modes([self._passes.opening_of_state(route)]),
-                route.visiting_points([Step("output", self._give)], leave=False),
+                route.begin_backward([self._passes.opening_of_state(route)]),
+                route.at_points([Step("output", self._give)], forward=False),
             ]
         )
 
     @cached_property
     def _measuring_state(self) -> Program:
-        def leaving_modes(route: Route, steps: list[Step]) -> Program:
-            return route.leaving_modes(steps)
+        def begin_backward(route: TransformPlan, steps: list[Step]) -> Program:
+            return route.begin_backward(steps)
 
-        return self._measuring(self._passes.state.spectrum, leaving_modes)
+        return self._measuring(self._passes.state.spectrum, begin_backward)
 
     @cached_property
     def _measuring_fields(self) -> Program:
-        def leaving_modes(route: Route, steps: list[Step]) -> Program:
+        def begin_backward(route: TransformPlan, steps: list[Step]) -> Program:
             normalise = Step("output", self._normalise)
             return in_turn(
                 [
-                    self._route.visiting_points([Step("output", self._take)], arrive=False),
-                    route.leaving_modes([normalise, *steps], coming_from=self._route),
+                    self._route.at_points([Step("output", self._take)], backward=False),
+                    route.begin_backward([normalise, *steps], after=self._route),
                 ]
             )
 
-        return self._measuring(self._route.modes, leaving_modes)
+        return self._measuring(self._route.modes, begin_backward)
 
     def _measuring(
-        self, spectrum: Array, leaving_modes: Callable[[Route, list[Step]], Program]
+        self, spectrum: Array, begin_backward: Callable[[TransformPlan, list[Step]], Program]
     ) -> Program:
-        """`leaving_modes` must have each tile of `spectrum` ready before it runs the steps."""
+        """`begin_backward` must have each tile of `spectrum` ready before it runs the steps."""
         passes, problem, sums = self._passes, self._problem, self._passes.gauge.sums
-        modes, route = passes.modes(DOUBLE), passes.transform.route(problem.split.operands, DOUBLE)
+        modes, route = passes.modes(DOUBLE), passes.transform.plan(problem.split.operands, DOUBLE)
 
-        def opening(route: Route) -> Step:
+        def opening(route: TransformPlan) -> Step:
             return passes.compile(mode_kernels.open_state(modes, route, spectrum))
 
         measure = mode_kernels.measure(modes, spectrum, sums)
         energy = survey_kernels.energy(passes.points, route, passes.gauge)
         programs = [
-            leaving_modes(route, [passes.compile(measure), opening(route)]),
-            route.visiting_points([passes.compile(energy)], leave=False),
+            begin_backward(route, [passes.compile(measure), opening(route)]),
+            route.at_points([passes.compile(energy)], forward=False),
         ]
         for place in problem.split.carried:
             charge = survey_kernels.replace_first(
@@ -146,8 +146,8 @@ class Exact:
             )
             power = mode_kernels.power(modes, self._route, place, sums)
             programs += [
-                leaving_modes(self._route, [opening(self._route)]),
-                self._route.visiting_points([passes.compile(charge)]),
-                self._route.reaching_modes([passes.compile(power)]),
+                begin_backward(self._route, [opening(self._route)]),
+                self._route.at_points([passes.compile(charge)]),
+                self._route.finish_forward([passes.compile(power)]),
             ]
         return in_turn(programs)

@@ -22,7 +22,7 @@ from qce_mpi.stepping.passes import Passes
 from qce_mpi.stepping.predictor import Prediction, by_last_stages, by_parabola, standing_still
 from qce_mpi.stepping.problem import pose
 from qce_mpi.stepping.settings import Settings
-from qce_mpi.stepping.state import Caution, Pace, Progress, State, StepRecord
+from qce_mpi.stepping.state import ControllerState, PrecisionState, Progress, State, StepRecord
 from qce_mpi.stepping.tolerances import change_scales, error_scales, step_goal
 from qce_mpi.stepping.workspace import Needs, Workspace
 
@@ -93,7 +93,10 @@ class Integrator:
         found = discrepancy(self.problem, progress, reading)
         if found is not None:
             self._take_over(reading)
-            progress.pace, progress.caution = Pace(progress.pace.next_dt), Caution()
+            progress.controller, progress.precision = (
+                ControllerState(progress.controller.next_dt),
+                PrecisionState(),
+            )
             for moments, field, spread in zip(
                 progress.fields, self.problem.fields, reading.spreads, strict=True
             ):
@@ -138,12 +141,12 @@ class Integrator:
         reopenings_before = self._attempts.reopenings
         now = copy.copy(self.state.progress)
         if is_at_switch:  # The steps before a switch say nothing of those after it.
-            first_dt = controller.propose(Pace(), 0.0, math.inf).dt
-            now.pace = Pace(next_dt=max(first_dt, _SHORTEST_STEP * now.time))
+            first_dt = controller.propose(ControllerState(), 0.0, math.inf).dt
+            now.controller = ControllerState(next_dt=max(first_dt, _SHORTEST_STEP * now.time))
             now.last_dt = now.earlier_dt = 0.0
         self._fields_are_current &= self._keeps_fields
         for rejections in range(_MOST_REJECTIONS):
-            proposal = controller.propose(now.pace, now.time, target)
+            proposal = controller.propose(now.controller, now.time, target)
             prediction = self._predict(now, proposal.dt)
             goal = step_goal(self._settings, self.problem, now, proposal.dt, controller.tolerance)
             pull = _FILTER_STRENGTH * (prediction.error_share or 0.0) * self._settings.filters
@@ -151,14 +154,14 @@ class Integrator:
             if isinstance(found, Failure):
                 if (pace := controller.back_off(proposal.dt)) is None:
                     break
-                now.pace = pace
+                now.controller = pace
                 continue
             if self._is_long:
                 error: float | None = self._typical_change(found.reading)
             else:
                 must_be_small = is_at_switch and proposal.dt > _SHORTEST_STEP * now.time
                 error = self._error(found, prediction, must_be_small)
-            stands, now.pace = controller.judge(now.pace, proposal.dt, error)
+            stands, now.controller = controller.judge(now.controller, proposal.dt, error)
             if not stands:
                 continue
             if proposal.time <= now.time:
@@ -232,7 +235,7 @@ class Integrator:
         self._fields_are_current = False
         now.step, now.time = now.step + 1, proposal.time
         now.last_dt, now.earlier_dt = proposal.dt, now.last_dt
-        now.caution = precision.after_step(now.caution, evaluation, reading, is_single)
+        now.precision = precision.after_step(now.precision, evaluation, reading, is_single)
         for index, (moments, field) in enumerate(zip(now.fields, self.problem.fields, strict=True)):
             moments.spread = field.unit * reading.spreads[index]
             moments.widest_spread = max(moments.widest_spread, moments.spread)

@@ -18,7 +18,7 @@ from qce_mpi.model.fields import GIVEN
 from qce_mpi.model.floor import logarithms
 from qce_mpi.stepping.points import Point
 from qce_mpi.stepping.problem import Problem
-from qce_mpi.stepping.rounding import coarsely
+from qce_mpi.stepping.rounding import quantise
 from qce_mpi.stepping.shifts import Curvatures, Shifts
 
 _MARGIN = 0.15  # of a field's scale, or of half its range if that is more
@@ -69,7 +69,7 @@ class Limiter:
 
         A field that is nearly uniform must be free to move as a whole, by its change in `aims`.
         """
-        count, rounded = len(self._names), np.array([coarsely(value) for value in minima])
+        count, rounded = len(self._names), np.array([quantise(value) for value in minima])
         lowest, highest = rounded[:count], -rounded[count : 2 * count]
         half_range = (highest - lowest) / 2
         margin = np.maximum(_MARGIN * np.maximum(half_range, 1.0), 2 * np.array(aims) - half_range)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.values import Value, select, total
 from qce_mpi.parallel.buffers import DOUBLE
-from qce_mpi.spectral.transform import Route
+from qce_mpi.spectral.transform import TransformPlan
 from qce_mpi.stepping.candidates import Candidate
 from qce_mpi.stepping.modes import Mode, Modes
 from qce_mpi.stepping.solvers import Iterate, Move
@@ -29,7 +29,7 @@ class Spectra(NamedTuple):
 
 
 def open_state(
-    modes: Modes, route: Route, spectrum: NDArray, candidate: Candidate | None = None
+    modes: Modes, route: TransformPlan, spectrum: NDArray, candidate: Candidate | None = None
 ) -> Code:
     """Fill the route with the operands of the state, or of the one that a candidate leads to."""
     code, values = Code(modes.precision), []
@@ -45,7 +45,13 @@ def open_state(
 
 
 def open_iterate(
-    mode: Mode, route: Route, spectra: Spectra, *, move: Move, result: NDArray, is_final: bool
+    mode: Mode,
+    route: TransformPlan,
+    spectra: Spectra,
+    *,
+    move: Move,
+    result: NDArray,
+    is_final: bool,
 ) -> None:
     """Move X into `result`, and fill the route with the operands of the state plus X.
 
@@ -70,12 +76,12 @@ def copy_old(mode: Mode, spectra: Spectra) -> None:
         mode.write(tiles, mode.scaled(field, mode.read(spectra.state[field], DOUBLE)))
 
 
-def write_operands(mode: Mode, route: Route, values: Sequence[Value]) -> None:
+def write_operands(mode: Mode, route: TransformPlan, values: Sequence[Value]) -> None:
     for (field, derivative), tiles in zip(route.operands, route.modes, strict=True):
         mode.write(tiles, mode.apply(derivative, values[field]))
 
 
-def convolve(modes: Modes, route: Route) -> Code:
+def convolve(modes: Modes, route: TransformPlan) -> Code:
     """Turn the g of each long-range term that is not linear into its potential."""
     code, problem = Code(modes.precision), modes.problem
     with modes.over_tile(code) as mode:
@@ -84,7 +90,7 @@ def convolve(modes: Modes, route: Route) -> Code:
     return code
 
 
-def power(modes: Modes, route: Route, place: int, sums: Sums) -> Code:
+def power(modes: Modes, route: TransformPlan, place: int, sums: Sums) -> Code:
     """Of a long-range term whose g has come by the route's first row."""
     code = Code(DOUBLE)
     with modes.over_tile(code) as mode:

@@ -13,10 +13,15 @@ from numpy.typing import DTypeLike, NDArray
 
 from qce_mpi.kernels.code import Code, Pointer
 from qce_mpi.kernels.values import Value, intrinsic, select, total
-from qce_mpi.parallel.buffers import DOUBLE, HALF, SINGLE
+from qce_mpi.parallel.buffers import BFLOAT16, DOUBLE, SINGLE
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.operand import NYQUIST_PARTS, Derivative
-from qce_mpi.spectral.tiled import Table, mode_weights, multiplied_over_axes, summed_over_axes
+from qce_mpi.spectral.tiled import (
+    SeparableTable,
+    mode_weights,
+    multiplied_over_axes,
+    summed_over_axes,
+)
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.stepping.problem import Problem
 
@@ -45,7 +50,7 @@ class Modes:
         self.origin.by_column.reshape(-1)[1:] = 0
         self.signs = np.resize(np.array([-1, 1], precision), tiling.width)
 
-    def _linear(self, index: int) -> Table:
+    def _linear(self, index: int) -> SeparableTable:
         """The part of L(k) that is a sum over axes."""
         problem, field, by_axis = self.problem, self.problem.fields[index], {}
         for axis, own in enumerate(field.quadratic.gradient):
@@ -55,7 +60,7 @@ class Modes:
             by_axis[axis] /= problem.curvature_unit(index, order=1)
         return self._sum(by_axis)
 
-    def _coupling(self, pair: tuple[int, int]) -> Table:
+    def _coupling(self, pair: tuple[int, int]) -> SeparableTable:
         gradient, unit = (
             self.problem.split.couplings[pair].gradient,
             self.problem.coupling_unit(pair, 1),
@@ -64,11 +69,11 @@ class Modes:
             {axis: own * self._k[axis] ** 2 / unit for axis, own in enumerate(gradient)}
         )
 
-    def _sum(self, by_axis: dict[int, Array]) -> Table:
+    def _sum(self, by_axis: dict[int, Array]) -> SeparableTable:
         return self._cast(summed_over_axes(self.tiling, by_axis))
 
-    def _cast(self, table: Table) -> Table:
-        return Table(*(part.astype(self.precision) for part in table))
+    def _cast(self, table: SeparableTable) -> SeparableTable:
+        return SeparableTable(*(part.astype(self.precision) for part in table))
 
     @contextmanager
     def over_tile(self, code: Code) -> Iterator["Mode"]:
@@ -107,15 +112,15 @@ class Mode:
         """What would be read back from an array of this type."""
         return _widened(_narrowed(value, dtype)).to(value.kind.dtype)
 
-    def _parts(self, table: Table) -> tuple[Value, Value]:
+    def _parts(self, table: SeparableTable) -> tuple[Value, Value]:
         by_row = (self.code.array(table.by_row) + self._row).item()
         return by_row, (self.code.array(table.by_column) + self._column).load()
 
-    def _sum(self, table: Table) -> Value:
+    def _sum(self, table: SeparableTable) -> Value:
         by_row, by_column = self._parts(table)
         return by_row + by_column
 
-    def _product(self, table: Table) -> Value:
+    def _product(self, table: SeparableTable) -> Value:
         by_row, by_column = self._parts(table)
         return by_row * by_column
 
@@ -228,10 +233,10 @@ class Mode:
 
 
 def _narrowed(value: Value, dtype: np.dtype) -> Value:
-    if dtype != HALF:
+    if dtype != BFLOAT16:
         return value.to(dtype)
-    return ((value.viewed_as(np.int32) + 2**15) >> 16).to(HALF)
+    return ((value.viewed_as(np.int32) + 2**15) >> 16).to(BFLOAT16)
 
 
 def _widened(value: Value) -> Value:
-    return (value.to(np.int32) << 16).viewed_as(SINGLE) if value.kind.dtype == HALF else value
+    return (value.to(np.int32) << 16).viewed_as(SINGLE) if value.kind.dtype == BFLOAT16 else value

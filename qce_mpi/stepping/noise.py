@@ -27,7 +27,7 @@ _PER_COUNT = 4  # the numbers that Philox makes of one value of its counter
 class Noise:
     def __init__(self, passes: Passes, seed: int, result: NDArray) -> None:
         self._passes, self._problem, self._seed, self._result = passes, passes.problem, seed, result
-        self._route = passes.transform.route(self._problem.split.noise_operands, result.dtype)
+        self._route = passes.transform.plan(self._problem.split.noise_operands, result.dtype)
         self._amplitudes, self._step = np.zeros(len(result)), 0
         self._mean_mobilities = np.zeros(len(self._problem.averaged_mobilities))
 
@@ -42,8 +42,8 @@ class Noise:
         steps = [Step("kernels", self._draw), compile_(self._mixing(old))]
         return in_turn(
             [
-                route.visiting_points(steps, arrive=False),
-                route.reaching_modes([compile_(self._keeping())]),
+                route.at_points(steps, backward=False),
+                route.finish_forward([compile_(self._keeping())]),
             ]
         )
 

@@ -6,7 +6,7 @@ from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.compiler import compile_step
 from qce_mpi.kernels.program import Program
 from qce_mpi.kernels.steps import Step
-from qce_mpi.spectral.transform import Route, Transform
+from qce_mpi.spectral.transform import Transform, TransformPlan
 from qce_mpi.stepping.gauge import Gauge
 from qce_mpi.stepping.mode_kernels import open_state
 from qce_mpi.stepping.modes import Modes
@@ -47,7 +47,7 @@ class Passes:
         """Collective."""
         return compile_step(code, self.team.from_root)
 
-    def opening_of_state(self, route: Route) -> Step:
+    def opening_of_state(self, route: TransformPlan) -> Step:
         return self.compile(open_state(self.modes(route.modes.dtype), route, self.state.spectrum))
 
     def over_tiles(self, code: Code) -> Program:

@@ -11,14 +11,14 @@ from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.values import Value, minimum, total
 from qce_mpi.model.mobility import linked_groups, pivots
 from qce_mpi.spectral.operand import Derivative, Operand
-from qce_mpi.spectral.transform import Route
+from qce_mpi.spectral.transform import TransformPlan
 from qce_mpi.stepping.limiter import Limiter
 from qce_mpi.stepping.points import Point, Points
 from qce_mpi.stepping.problem import Problem
 from qce_mpi.stepping.sums import Sums
 
 
-def keep(points: Points, route: Route, kept: NDArray) -> Code:
+def keep(points: Points, route: TransformPlan, kept: NDArray) -> Code:
     code = Code(kept.dtype)
     with points.over_chunk(code) as point:
         for row, chunks in zip(route.points, kept, strict=True):
@@ -26,7 +26,7 @@ def keep(points: Points, route: Route, kept: NDArray) -> Code:
     return code
 
 
-def charge(points: Points, route: Route, kept: NDArray) -> Code:
+def charge(points: Points, route: TransformPlan, kept: NDArray) -> Code:
     """Fill the route with the g of each long-range term that is not linear."""
     code, charges = Code(kept.dtype), [points.problem.charges[place] for place in points.potentials]
     with points.over_chunk(code) as point:
@@ -37,7 +37,7 @@ def charge(points: Points, route: Route, kept: NDArray) -> Code:
 
 
 def exact_gradient(
-    points: Points, route: Route, *, old: NDArray, new: NDArray, limiter: Limiter | None
+    points: Points, route: TransformPlan, *, old: NDArray, new: NDArray, limiter: Limiter | None
 ) -> Code:
     """Fill the route with each operand's factor in the energy's exact change.
 
@@ -76,7 +76,7 @@ def exact_gradient(
     return code
 
 
-def gauss_gradients(points: Points, route: Route, *, old: NDArray, stages: NDArray) -> Code:
+def gauss_gradients(points: Points, route: TransformPlan, *, old: NDArray, stages: NDArray) -> Code:
     """As `exact_gradient`, for two stages. For each, the old operands arrive plus their rises.
 
     It keeps the fields' values at the stages, if there is room for them.
@@ -103,7 +103,7 @@ def gauss_gradients(points: Points, route: Route, *, old: NDArray, stages: NDArr
 
 def flux(
     points: Points,
-    route: Route,
+    route: TransformPlan,
     tableau: Tableau,
     *,
     states: Sequence[Sequence[NDArray]],

@@ -1,7 +1,7 @@
 """When a step may be solved in single precision, and whether its result may stand.
 
 The state is in double precision either way. Every input here is a reduced value, and all that is
-remembered is in the state's `Caution`, so that all ranks, and a restart, decide alike.
+remembered is in the state's `PrecisionState`, so that all ranks, and a restart, decide alike.
 """
 
 import math
@@ -12,7 +12,7 @@ from qce_mpi.model.fields import TIME
 from qce_mpi.stepping.equation import Evaluation
 from qce_mpi.stepping.gauge import Reading
 from qce_mpi.stepping.problem import Problem
-from qce_mpi.stepping.state import Caution, Progress
+from qce_mpi.stepping.state import PrecisionState, Progress
 from qce_mpi.stepping.tolerances import Goal
 
 _ROUNDING = float(np.finfo(np.float32).eps) / 2
@@ -26,7 +26,7 @@ _LONGEST_WAIT = 256  # steps
 
 def single_goal(problem: Problem, progress: Progress, goal: Goal, dt: float) -> Goal | None:
     """The goal of an attempt in single precision, if one is worth making."""
-    caution = progress.caution
+    caution = progress.precision
     magnitude = max(
         (moments.spread + min(abs(moments.mean), field.unit)) / field.unit
         for moments, field in zip(progress.fields, problem.fields, strict=True)
@@ -61,13 +61,15 @@ def energy_is_accurate(reading: Reading) -> bool:
     return reading.energy_noise < _ENERGY_ACCURACY * abs(reading.energy)
 
 
-def after_failure(caution: Caution, step: int) -> Caution:
+def after_failure(caution: PrecisionState, step: int) -> PrecisionState:
     """Each failure doubles the wait, so that few solves are wasted where it cannot work."""
     wait = min(max(2 * caution.wait, 2), _LONGEST_WAIT)
     return caution._replace(double_until=step + wait, wait=wait)
 
 
-def after_step(caution: Caution, found: Evaluation, reading: Reading, was_single: bool) -> Caution:
+def after_step(
+    caution: PrecisionState, found: Evaluation, reading: Reading, was_single: bool
+) -> PrecisionState:
     return caution._replace(
         dissipation=found.dissipation,
         energy_noise=reading.energy_noise,

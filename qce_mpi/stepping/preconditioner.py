@@ -16,7 +16,7 @@ from qce_mpi.algebra.stages import Tableau
 from qce_mpi.kernels.values import Value, maximum, select, total
 from qce_mpi.stepping.modes import Mode
 from qce_mpi.stepping.problem import Problem
-from qce_mpi.stepping.rounding import coarsely
+from qce_mpi.stepping.rounding import quantise
 from qce_mpi.stepping.shifts import Coupling, Fit, Shifts
 
 # `rate` is dt in the problem's units.
@@ -154,5 +154,5 @@ def _definite(matrix: NDArray, least: float) -> NDArray:
     """The nearest matrix whose eigenvalues, with its diagonal scaled to one, are at least that."""
     sizes = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
     shares = np.clip(np.divide(matrix, sizes, out=np.eye(len(matrix)), where=sizes > 0), -1, 1)
-    values, vectors = np.linalg.eigh(np.vectorize(coarsely)(np.nan_to_num(shares)))
+    values, vectors = np.linalg.eigh(np.vectorize(quantise)(np.nan_to_num(shares)))
     return np.asarray(sizes * ((vectors * np.maximum(values, least)) @ vectors.T))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from qce_mpi.algebra.stages import GAUSS
-from qce_mpi.stepping.rounding import coarsely
+from qce_mpi.stepping.rounding import quantise
 from qce_mpi.stepping.settings import Settings
 from qce_mpi.stepping.shifts import Curvatures
 from qce_mpi.stepping.state import Progress
@@ -73,7 +73,7 @@ def first_guess(prediction: Prediction, curvatures: Curvatures, settings: Settin
     would magnify what is left there from step to step, so the solve begins from a line. So does a
     long step's, which is left unfinished everywhere."""
     is_uneven = any(
-        coarsely(own.deviation.mobility / own.mean.mobility, 6) > _UNEVEN_MOBILITY
+        quantise(own.deviation.mobility / own.mean.mobility, 6) > _UNEVEN_MOBILITY
         for own in curvatures.own
         if own.mean.mobility > 0
     )

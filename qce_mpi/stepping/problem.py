@@ -47,7 +47,7 @@ class ScaledField:
 
     @property
     def mobility_unit(self) -> float:
-        return self.scales.flat.mobility or self.peak_mobility or 1.0
+        return self.scales.homogeneous.mobility or self.peak_mobility or 1.0
 
 
 @dataclass(frozen=True)
@@ -272,5 +272,5 @@ def _strong_pairs(linear: Linearised, fields: list[ScaledField]) -> list[tuple[i
 
 
 def _stiffness(grid: Grid, scales: Scales) -> float:
-    flat, bulk, k2 = scales.flat, scales.curvature, grid.largest_wavenumber**2
+    flat, bulk, k2 = scales.homogeneous, scales.curvature, grid.largest_wavenumber**2
     return bulk + max(map(abs, flat.gradient)) * k2 + abs(flat.quartic) * k2**2 or 1.0

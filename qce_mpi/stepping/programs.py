@@ -17,7 +17,7 @@ from qce_mpi.kernels.steps import Step
 from qce_mpi.model.fields import TIME
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.spectral.operand import Operand, Operands
-from qce_mpi.spectral.transform import Route
+from qce_mpi.spectral.transform import TransformPlan
 from qce_mpi.stepping import mode_kernels, point_kernels, residual_kernels, survey_kernels
 from qce_mpi.stepping.candidates import Candidate, Extrapolation, filtering
 from qce_mpi.stepping.limiter import Limiter
@@ -59,7 +59,7 @@ class StepPrograms:
         problem, self._points, self._tableau = passes.problem, passes.points, passes.tableau
         self._split, self._precision = problem.split, self._spectra.unknowns.dtype
         self._modes = passes.modes(self._precision)
-        self._state_route = passes.transform.route(self._split.operands, self._precision)
+        self._state_route = passes.transform.plan(self._split.operands, self._precision)
         self._route = self._for_each_stage(self._split.operands)
         self._last_route = self._for_each_stage(self._split.flux_operands or self._split.operands)
         self.preconditioner = Preconditioner(problem, self._tableau)
@@ -87,11 +87,11 @@ class StepPrograms:
                 candidate = Candidate(array, predicted, self._tableau)
                 self._candidates[id(last), is_filtered] = candidate
 
-    def _for_each_stage(self, operands: Operands) -> Route:
+    def _for_each_stage(self, operands: Operands) -> TransformPlan:
         """A stage's fields travel as further fields."""
         firsts = range(0, len(self._spectra.unknowns), len(self._spectra.state))
         staged = (Operand(first + field, kind) for first in firsts for field, kind in operands)
-        return self._passes.transform.route(tuple(staged), self._precision)
+        return self._passes.transform.plan(tuple(staged), self._precision)
 
     def first_guess(self) -> Move:
         return self._guesses[id(self._passes.state.last_change)]
@@ -104,7 +104,7 @@ class StepPrograms:
     def opening_state(self, candidate: Candidate | None) -> Program:
         route = self._state_route
         code = mode_kernels.open_state(self._modes, route, self._spectra.state, candidate)
-        return route.leaving_modes([self._passes.compile(code)])
+        return route.begin_backward([self._passes.compile(code)])
 
     def _moving(self, move: Move, filtered: Candidate | None) -> Callable[[Mode], None]:
         """With a candidate, that move is the step's last, and the filter follows it."""
@@ -133,7 +133,7 @@ class StepPrograms:
         code = Code(self._precision)
         with self._modes.over_tile(code) as mode:
             self._moving(move, filtered)(mode)
-        return self._route.leaving_modes([self._passes.compile(code), *self._measures(filtered)])
+        return self._route.begin_backward([self._passes.compile(code), *self._measures(filtered)])
 
     @_kept
     def keeping(self, turn: int) -> Program:
@@ -150,13 +150,13 @@ class StepPrograms:
         compile_, route, kept = self._passes.compile, self._state_route, self._arrays.points[turn]
         operands, potentials = kept[: len(route.operands)], kept[len(route.operands) :]
 
-        def keeping(route: Route, rows: NDArray, then: Sequence[Code]) -> Program:
+        def keeping(route: TransformPlan, rows: NDArray, then: Sequence[Code]) -> Program:
             codes = [point_kernels.keep(self._points, route, rows), *then]
-            return route.visiting_points([compile_(code) for code in codes], leave=False)
+            return route.at_points([compile_(code) for code in codes], forward=False)
 
         if not len(potentials):
             return keeping(route, operands, then)
-        charges = self._passes.transform.route(
+        charges = self._passes.transform.plan(
             tuple(map(Operand, range(len(potentials)))), self._precision
         )
         charge = point_kernels.charge(self._points, charges, operands)
@@ -164,8 +164,8 @@ class StepPrograms:
         return in_turn(
             [
                 keeping(route, operands, []),
-                charges.visiting_points([compile_(charge)], arrive=False),
-                charges.leaving_modes([compile_(convolve)], coming_from=charges),
+                charges.at_points([compile_(charge)], backward=False),
+                charges.begin_backward([compile_(convolve)], after=charges),
                 keeping(charges, potentials, then),
             ]
         )
@@ -190,7 +190,7 @@ class StepPrograms:
             gradient = point_kernels.gauss_gradients(self._points, route, old=old, stages=stages)
             states = [[stage] for stage in stages]
         trips = [self._arriving(1 - turn, [])] if self._split.carried else []
-        trips.append(route.visiting_points([compile_(gradient)], arrive=not trips))
+        trips.append(route.at_points([compile_(gradient)], backward=not trips))
         if self._split.flux_operands:
             slopes = residual_kernels.open_flux(
                 self._modes, route, flux, self._tableau, self._spectra
@@ -203,8 +203,8 @@ class StepPrograms:
                 sums=self.sums,
                 mobility_sums=self._mobility_sums,
             )
-            trips.append(flux.leaving_modes([compile_(slopes)], coming_from=route))
-            trips.append(flux.visiting_points([compile_(push)]))
+            trips.append(flux.begin_backward([compile_(slopes)], after=route))
+            trips.append(flux.at_points([compile_(push)]))
         if self._mobility_sums.size:
             trips.append(self._average_mobilities)
         return in_turn(trips) if len(trips) > 1 else trips[0]
@@ -216,7 +216,7 @@ class StepPrograms:
 
     @_kept
     def closing(self, witnesses: Witnesses) -> Program:
-        return self._last_route.reaching_modes([self._passes.compile(self._residual(witnesses))])
+        return self._last_route.finish_forward([self._passes.compile(self._residual(witnesses))])
 
     @_kept
     def reopening(self, key: tuple[Witnesses, Move, Candidate | None]) -> Program:
@@ -224,7 +224,7 @@ class StepPrograms:
         witnesses, move, filtered = key
         residual = self._residual(witnesses, then=self._moving(move, filtered))
         steps = [self._passes.compile(residual), *self._measures(filtered)]
-        return self._route.leaving_modes(steps, coming_from=self._last_route)
+        return self._route.begin_backward(steps, after=self._last_route)
 
     def _residual(self, witnesses: Witnesses, then: Callable[[Mode], None] | None = None) -> Code:
         return residual_kernels.residual(

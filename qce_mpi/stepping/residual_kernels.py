@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from qce_mpi.algebra.stages import Tableau
 from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.values import Value, total
-from qce_mpi.spectral.transform import Route
+from qce_mpi.spectral.transform import TransformPlan
 from qce_mpi.stepping.mode_kernels import Spectra, write_operands
 from qce_mpi.stepping.modes import Mode, Modes
 from qce_mpi.stepping.preconditioner import Preconditioner
@@ -25,7 +25,7 @@ from qce_mpi.stepping.solvers import Witnesses
 from qce_mpi.stepping.sums import Sums
 
 
-def gathered(mode: Mode, route: Route, unknown: int) -> list[Value]:
+def gathered(mode: Mode, route: TransformPlan, unknown: int) -> list[Value]:
     """The terms D^T w of one unknown, for what the points have sent back on each operand D."""
     return [
         mode.apply(operand.derivative, mode.transformed(tiles), adjoint=True)
@@ -34,7 +34,9 @@ def gathered(mode: Mode, route: Route, unknown: int) -> list[Value]:
     ]
 
 
-def _potentials(mode: Mode, route: Route, tableau: Tableau, spectra: Spectra) -> list[Value]:
+def _potentials(
+    mode: Mode, route: TransformPlan, tableau: Tableau, spectra: Spectra
+) -> list[Value]:
     """By unknown."""
     count, unknowns = len(spectra.state), [mode.read(tiles) for tiles in spectra.unknowns]
     olds = [spectra.old_value(mode, field) for field in range(count)]
@@ -68,7 +70,9 @@ def _uniform_flows(
     return flows
 
 
-def open_flux(modes: Modes, route: Route, flux: Route, tableau: Tableau, spectra: Spectra) -> Code:
+def open_flux(
+    modes: Modes, route: TransformPlan, flux: TransformPlan, tableau: Tableau, spectra: Spectra
+) -> Code:
     """Keep mu, and fill the flux's route with it or its slopes."""
     assert spectra.mu is not None
     code = Code(modes.precision)
@@ -82,7 +86,7 @@ def open_flux(modes: Modes, route: Route, flux: Route, tableau: Tableau, spectra
 
 def residual(
     modes: Modes,
-    route: Route,
+    route: TransformPlan,
     tableau: Tableau,
     spectra: Spectra,
     *,

@@ -4,6 +4,6 @@ gives every rank count the same steps and the same path to each solution."""
 import math
 
 
-def coarsely(value: float, bits: int = 10) -> float:
+def quantise(value: float, bits: int = 10) -> float:
     mantissa, exponent = math.frexp(value)
     return math.ldexp(round(mantissa * 2**bits), exponent - bits) if math.isfinite(value) else value

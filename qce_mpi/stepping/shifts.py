@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from qce_mpi.stepping.problem import Problem
-from qce_mpi.stepping.rounding import coarsely
+from qce_mpi.stepping.rounding import quantise
 
 
 class Shifts(NamedTuple):
@@ -73,7 +73,7 @@ class Fit(NamedTuple):
             couplings={
                 pair: mean._replace(bulk=_MEANS.bulk * mean.bulk) for pair, mean in couplings
             },
-            charges={key: coarsely(mean, 6) for key, mean in curvatures.charges.items()},
+            charges={key: quantise(mean, 6) for key, mean in curvatures.charges.items()},
             minima=curvatures.minima,
         )
 
@@ -81,7 +81,7 @@ class Fit(NamedTuple):
 def linear_shifts(problem: Problem, index: int, spread: Spread) -> Shifts:
     """The paper's operator: the terms in derivatives, linearised about the flat state."""
     field = problem.fields[index]
-    flat, own = field.scales.flat, field.quadratic
+    flat, own = field.scales.homogeneous, field.quadratic
     gradient = max(whole - part for whole, part in zip(flat.gradient, own.gradient, strict=True))
     return Shifts(
         bulk=0.0,
@@ -113,12 +113,12 @@ def _bounded(problem: Problem, index: int, spread: Spread, wanted: Shifts) -> Sh
 
     def fit(name: str) -> float:
         value, size, lowest = (getattr(shifts, name) for shifts in (wanted, sizes, floor))
-        return float(size * coarsely(value / size, 6) if math.isfinite(value) else lowest)
+        return float(size * quantise(value / size, 6) if math.isfinite(value) else lowest)
 
     return Shifts(
         bulk=max(fit("bulk"), 0.0),
         gradient=max(fit("gradient"), floor.gradient),
         quartic=max(fit("quartic"), floor.quartic),
         mobility=fit("mobility"),
-        decay=max(coarsely(wanted.decay, 6), 0.0),
+        decay=max(quantise(wanted.decay, 6), 0.0),
     )

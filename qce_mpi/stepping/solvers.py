@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.kernels.values import Value, select, total
-from qce_mpi.parallel.buffers import HALF, SINGLE, Buffer, Buffers
+from qce_mpi.parallel.buffers import BFLOAT16, SINGLE, Buffer, Buffers
 from qce_mpi.stepping.modes import Mode
 from qce_mpi.stepping.settings import Settings
 
@@ -103,7 +103,7 @@ class Mann:
 
 def _history_type(like: Buffer) -> np.dtype:
     """A history only steers, so it has half the bytes of X."""
-    return HALF if like.dtype == SINGLE else SINGLE
+    return BFLOAT16 if like.dtype == SINGLE else SINGLE
 
 
 class Inertial:

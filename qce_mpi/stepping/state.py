@@ -25,14 +25,14 @@ class Moments:
     peak_source: float = 0.0
 
 
-class Pace(NamedTuple):
+class ControllerState(NamedTuple):
     """What a step controller remembers."""
 
     next_dt: float = 0.0  # zero until it has proposed one
     ceiling: float = 0.0  # set by a solve that failed; zero for none
 
 
-class Caution(NamedTuple):
+class PrecisionState(NamedTuple):
     """What the choice of precision remembers."""
 
     dissipation: float = 0.0  # of the last step
@@ -54,8 +54,8 @@ class Progress:
     last_dt: float = 0.0  # zero where there was no such step
     earlier_dt: float = 0.0
     lowest_argument: float = math.inf  # of a logarithm with a floor, in any step so far
-    pace: Pace = field(default_factory=Pace)
-    caution: Caution = field(default_factory=Caution)
+    controller: ControllerState = field(default_factory=ControllerState)
+    precision: PrecisionState = field(default_factory=PrecisionState)
 
 
 @dataclass

@@ -10,14 +10,14 @@ from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.values import total
 from qce_mpi.model.fields import TIME
 from qce_mpi.parallel.buffers import DOUBLE
-from qce_mpi.spectral.operand import SLOPES, Derivative
-from qce_mpi.spectral.transform import Route
+from qce_mpi.spectral.operand import FIRST_DERIVATIVES, Derivative
+from qce_mpi.spectral.transform import TransformPlan
 from qce_mpi.stepping.gauge import Gauge
 from qce_mpi.stepping.points import Points
 from qce_mpi.stepping.problem import Problem
 
 
-def replace_first(points: Points, route: Route, node: Node) -> Code:
+def replace_first(points: Points, route: TransformPlan, node: Node) -> Code:
     """Put an expression in the fields in the place of the route's first."""
     code = Code(DOUBLE)
     with points.over_chunk(code) as point:
@@ -31,7 +31,7 @@ def replace_first(points: Points, route: Route, node: Node) -> Code:
     return code
 
 
-def energy(points: Points, route: Route, gauge: Gauge) -> Code:
+def energy(points: Points, route: TransformPlan, gauge: Gauge) -> Code:
     code, time = Code(DOUBLE), points.surroundings.new_time
     with points.over_chunk(code) as point:
         state = {
@@ -132,7 +132,7 @@ def _curvatures(problem: Problem, index: int) -> dict[str, Node]:
 
     return {
         "bulk": by(Derivative.NONE),
-        "gradient": combine((1 / model.ndim, by(kind)) for kind in SLOPES),
+        "gradient": combine((1 / model.ndim, by(kind)) for kind in FIRST_DERIVATIVES),
         "quartic": by(Derivative.LAPLACIAN),
         "mobility": problem.mobilities[index, index],
         "decay": ZERO - derivative(problem.sources.get(index, ZERO), field.name),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from qce_mpi.stepping.equation import Evaluation
 from qce_mpi.stepping.problem import Problem
-from qce_mpi.stepping.rounding import coarsely
+from qce_mpi.stepping.rounding import quantise
 from qce_mpi.stepping.settings import DEFAULT_CHANGE, Settings
 from qce_mpi.stepping.state import Progress
 
@@ -80,15 +80,18 @@ def error_scales(
     resolved = 1e4 * _EPSILON * _magnitude(problem, progress) / (tolerance or 1.0)
     spreads, scales = [], []
     for moments, field in zip(progress.fields, problem.fields, strict=True):
-        widest = coarsely(max(moments.spread, moments.widest_spread) / field.unit)
-        spread = widest if len(problem.fields) > 1 else coarsely(moments.spread / field.unit)
+        widest = quantise(max(moments.spread, moments.widest_spread) / field.unit)
+        spread = widest if len(problem.fields) > 1 else quantise(moments.spread / field.unit)
         least = min(max(deviations * widest, resolved), _LEAST_SCALE)
         spreads.append(spread)
         scales.append(min(max(deviations * spread, least), max(spread / 2, 1.0)))
 
     shared = min(max(scales), 1.0)
     for index, (spread, field) in enumerate(zip(spreads, problem.fields, strict=True)):
-        can_grow, is_far_smaller = field.scales.flat.curvature < 0, scales[index] < shared / 30
+        can_grow, is_far_smaller = (
+            field.scales.homogeneous.curvature < 0,
+            scales[index] < shared / 30,
+        )
         if not (spread > _UNIFORM and (can_grow or is_far_smaller)):
             scales[index] = max(scales[index], shared)
     return scales

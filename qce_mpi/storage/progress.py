@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from qce_mpi.stepping.state import Caution, Moments, Pace, Progress
+from qce_mpi.stepping.state import ControllerState, Moments, PrecisionState, Progress
 
 
 def stored_progress(progress: Progress) -> dict[str, Any]:
@@ -30,12 +30,12 @@ def stored_progress(progress: Progress) -> dict[str, Any]:
         "scales_time": progress.scales_time,
         "last_dt": progress.last_dt,
         "earlier_dt": progress.earlier_dt,
-        "next_dt": progress.pace.next_dt,
-        "dt_ceiling": progress.pace.ceiling,
-        "dissipation": progress.caution.dissipation,
-        "energy_noise": progress.caution.energy_noise,
-        "double_until": progress.caution.double_until,
-        "double_wait": progress.caution.wait,
+        "next_dt": progress.controller.next_dt,
+        "dt_ceiling": progress.controller.ceiling,
+        "dissipation": progress.precision.dissipation,
+        "energy_noise": progress.precision.energy_noise,
+        "double_until": progress.precision.double_until,
+        "double_wait": progress.precision.wait,
         "lowest_argument": None if lowest == math.inf else lowest,
     }
 
@@ -64,9 +64,9 @@ def read_progress(items: Mapping[str, Any], version: int) -> Progress:
         scales_time=items["scales_time"],
         last_dt=items["last_dt"],
         earlier_dt=items["earlier_dt"],
-        pace=Pace(next_dt=items["next_dt"], ceiling=items["dt_ceiling"]),
+        controller=ControllerState(next_dt=items["next_dt"], ceiling=items["dt_ceiling"]),
         lowest_argument=math.inf if items["lowest_argument"] is None else items["lowest_argument"],
-        caution=Caution(
+        precision=PrecisionState(
             dissipation=items["dissipation"],
             energy_noise=items["energy_noise"],
             double_until=items["double_until"],

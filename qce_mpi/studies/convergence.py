@@ -12,11 +12,11 @@ import numpy as np
 from mpi4py import MPI
 
 from qce_mpi.errors import InputError
+from qce_mpi.initial.starts import block_from_file
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job, starts_of, takes_long_steps
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
-from qce_mpi.simulation.initial import block_from_file
 from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.fields import Request, open_field
 from qce_mpi.storage.parallel import WriteOptions

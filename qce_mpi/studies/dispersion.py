@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from qce_mpi.algebra.graph import evaluate
 from qce_mpi.analysis.dispersion import AMPLIFICATIONS, Dispersion
 from qce_mpi.errors import InputError, suggestion
+from qce_mpi.initial.starts import initial_samples
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job, starts_of
@@ -21,7 +22,6 @@ from qce_mpi.model.scales import find_scales
 from qce_mpi.model.spinodal import sampled, spinodal_intervals
 from qce_mpi.model.split import split_energy
 from qce_mpi.report.drawing import COLOURS, panels
-from qce_mpi.simulation.initial import initial_samples
 from qce_mpi.studies.coupled_dispersion import coupled_dispersion
 from qce_mpi.studies.output import as_data, save_study
 
@@ -75,7 +75,7 @@ def dispersion(
     is_named = section.energy is None and section.anisotropy != "none"
     is_named &= section.anisotropy_form != "interface"
     relation = Dispersion(
-        scales.flat,
+        scales.homogeneous,
         split_energy(model, (True,) * grid.ndim).quadratics[0].cross.get((0, 1), 0.0),
         alpha=(section.alpha or 0.0) * is_named,
         folds=ANISOTROPIES[section.anisotropy].folds if is_named else 0,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qce_mpi
-from qce_mpi.job.doubts import model_warnings
+from qce_mpi.diagnostics.model_warnings import model_warnings
 from qce_mpi.storage.folder import JOB_HEADER
 from tests.support import reference, runs
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qce_mpi
-from qce_mpi.job.doubts import model_warnings
+from qce_mpi.diagnostics.model_warnings import model_warnings
 from qce_mpi.job.overrides import parse_assignments
 from tests.support import runs
 

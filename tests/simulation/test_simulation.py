@@ -60,7 +60,7 @@ def test_droplets_wrap_around_periodic_axes_only():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_many_droplets_are_the_nearest_of_all(seed, monkeypatch):
-    monkeypatch.setattr("qce_mpi.simulation.droplets._MOST_PAIRS", 500)  # so that it halves often
+    monkeypatch.setattr("qce_mpi.initial.droplets._MOST_PAIRS", 500)  # so that it halves often
     chance = np.random.default_rng(seed)
     shape = [(300,), (90, 70), (20, 60, 16)][seed % 3]
     periodic, width = chance.random(len(shape)) < 0.6, chance.choice([0.3, 1.5])

@@ -149,9 +149,9 @@ def traffic_is_what_is_sent():
         with machine.nodes_of(node):
             made = find_backend("ducc0").transform(layout, Demand(2, DOUBLE, may_share=True))
         with closing(made) as transform:
-            route = transform.route(operands, precision)
-            route.visiting_points([])()
-            near = route._crossing.pieces[1 : transform.neighbours]
+            plan = transform.plan(operands, precision)
+            plan.at_points([])()
+            near = plan._transpose.pieces[1 : transform.neighbours]
         counted = count_traffic(grid, process_grid, Load([2], precision.itemsize), node)
         read = sum(piece.columns for piece in near) * layout.tiling.planes * 2 * precision.itemsize
         assert transform.neighbours == node

@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 
 import qce_mpi
-from qce_mpi.job.doubts import model_warnings
+from qce_mpi.diagnostics.model_warnings import model_warnings
 from tests.support import runs
 from tests.support.launch import on_ranks
 

@@ -60,8 +60,8 @@ def stages(get: Callable[[str], Any]) -> list[Callable[[], dict[str, Any]]]:
 
 
 def step_program(engine: Engine, arrays: dict[str, np.ndarray]) -> Program:
-    route, tiling = engine.transform.route((Operand(0),), SINGLE), engine.layout.tiling
-    arrays = arrays | {"work": route.modes}
+    plan, tiling = engine.transform.plan((Operand(0),), SINGLE), engine.layout.tiling
+    arrays = arrays | {"work": plan.modes}
 
     def over_modes(number: int) -> Any:
         code = Code(SINGLE)
@@ -77,12 +77,12 @@ def step_program(engine: Engine, arrays: dict[str, np.ndarray]) -> Program:
 
     code = Code(SINGLE)
     with code.loop(code.integer(tiling.chunk_points), code.lanes) as offset:
-        u = (code.array(route.points) + offset).load()
-        (code.array(route.points) + offset).store(u * (u * u - (1 + SHIFT)))
-    cube, legs = route.visiting_points([compile_step(code)]), []
+        u = (code.array(plan.points) + offset).load()
+        (code.array(plan.points) + offset).store(u * (u * u - (1 + SHIFT)))
+    cube, legs = plan.at_points([compile_step(code)]), []
     for number in range(4):
-        legs += [route.leaving_modes([over_modes(number)], route if number else None), cube]
-    return in_turn([*legs, route.reaching_modes([over_modes(4)])])
+        legs += [plan.begin_backward([over_modes(number)], plan if number else None), cube]
+    return in_turn([*legs, plan.finish_forward([over_modes(4)])])
 
 
 def measure(shape: list[int], dt: float, times: list[float]) -> dict[str, Any]:

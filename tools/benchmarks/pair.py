@@ -34,12 +34,12 @@ def measure(shape: list[int]) -> dict[str, float]:
     for backend in map(backends.find_backend, backends.AUTOMATIC):
         for may_share in (True, False) if backend.obstacle(grid) is None else ():
             with closing(backend.transform(layout, Demand(1, SINGLE, may_share))) as transform:
-                route = transform.route((Operand(0),), SINGLE)
-                route.modes[...] = 0
+                plan = transform.plan((Operand(0),), SINGLE)
+                plan.modes[...] = 0
                 legs = [
-                    route.leaving_modes([]),
-                    route.visiting_points([]),
-                    route.reaching_modes([]),
+                    plan.begin_backward([]),
+                    plan.at_points([]),
+                    plan.finish_forward([]),
                 ]
                 seconds[f"{backend.name}, {'window' if may_share else 'messages'}"] = best(
                     in_turn(legs)

@@ -15,7 +15,7 @@ from qce_mpi.spectral.layout import Layout, row_chunks
 from qce_mpi.spectral.operand import Operands
 from qce_mpi.spectral.tiled import Untiled
 from qce_mpi.spectral.tiling import Tiling
-from qce_mpi.spectral.transform import Backend, Demand, Route, Transform
+from qce_mpi.spectral.transform import Backend, Demand, Transform, TransformPlan
 
 
 def _buffers(tiling: Tiling, operands: int) -> Buffers:
@@ -65,8 +65,8 @@ class _StockTransform(Transform):
         )
         self.arrays = allocate(_buffers(layout.tiling, demand.operands))
 
-    def _new_route(self, operands: Operands, precision: np.dtype) -> Route:
-        return _StockRoute(self, operands)
+    def _new_plan(self, operands: Operands, precision: np.dtype) -> TransformPlan:
+        return _StockPlan(self, operands)
 
     def close(self) -> None:
         super().close()
@@ -74,7 +74,7 @@ class _StockTransform(Transform):
             self.pfft.destroy()
 
 
-class _StockRoute(Route):
+class _StockPlan(TransformPlan):
     def __init__(self, transform: _StockTransform, operands: Operands) -> None:
         self._transform, self.operands = transform, operands
         self._tiling, self._pfft = transform.layout.tiling, transform.pfft
@@ -105,17 +105,17 @@ class _StockRoute(Route):
         chunk = self._chunk(number)
         chunk[...] = self.points[:, : chunk.shape[1]]
 
-    def leaving_modes(self, steps: Sequence[Step], coming_from: Route | None = None) -> Program:
-        arriving = [] if coming_from is None else [coming_from.reaching_modes([])]
+    def begin_backward(self, steps: Sequence[Step], after: TransformPlan | None = None) -> Program:
+        arriving = [] if after is None else [after.finish_forward([])]
         return in_turn([*arriving, self._program(steps, range(self._tiling.tiles)), self._backward])
 
-    def visiting_points(
-        self, steps: Sequence[Step], arrive: bool = True, leave: bool = True
+    def at_points(
+        self, steps: Sequence[Step], backward: bool = True, forward: bool = True
     ) -> Program:
-        steps = [self._take] * arrive + list(steps) + [self._give] * leave
+        steps = [self._take] * backward + list(steps) + [self._give] * forward
         return self._program(steps, range(self._tiling.chunks))
 
-    def reaching_modes(self, steps: Sequence[Step]) -> Program:
+    def finish_forward(self, steps: Sequence[Step]) -> Program:
         return in_turn([self._forward, self._program(steps, range(self._tiling.tiles))])
 
     def _backward(self) -> None:

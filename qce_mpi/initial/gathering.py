@@ -7,11 +7,11 @@ from typing import NamedTuple
 import h5py
 
 from qce_mpi.errors import InputError, suggestion
+from qce_mpi.initial import starts
+from qce_mpi.initial.smoothing import blurred
+from qce_mpi.initial.starts import Given
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job, Start, field_names, starts_of
-from qce_mpi.simulation import initial
-from qce_mpi.simulation.initial import Given
-from qce_mpi.simulation.smoothing import blurred
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.transform import Transform
@@ -41,12 +41,12 @@ def gather_fields(job: Job, source: Source, transform: Transform) -> Beginning:
             found.fields[start.field], found.kinds[start.field] = given[start.field], "file"
             continue
         with layout.team.together():
-            field = initial.initial_block(job, start, layout.grid, layout.block)
+            field = starts.initial_block(job, start, layout.grid, layout.block)
         if start.keys.path is not None:
             _describe_loaded(job, start, field, layout, found)
         if start.keys.smooth:
             field = blurred(field, start.keys.smooth, transform)
-        initial.add_noise(field, start, layout.grid, layout.block)
+        starts.add_noise(field, start, layout.grid, layout.block)
         found.fields[start.field], found.kinds[start.field] = field, start.keys.kind
     return found
 
@@ -60,7 +60,7 @@ def _from_source(job: Job, source: Source, layout: Layout) -> dict[str, Array]:
     given = source if isinstance(source, Mapping) else {names[0]: source}
     for name in given.keys() - set(names):
         raise InputError(f"initial has {name!r}, which is no field. {suggestion(str(name), names)}")
-    return {name: initial.given_block(own, layout) for name, own in given.items()}
+    return {name: starts.given_block(own, layout) for name, own in given.items()}
 
 
 def _from_checkpoint(names: list[str], header: Header, layout: Layout) -> dict[str, Array]:
@@ -73,7 +73,7 @@ def _from_checkpoint(names: list[str], header: Header, layout: Layout) -> dict[s
 
     def read(file: h5py.File) -> dict[str, Array]:
         files = {name: FieldFile(Path(file.filename), file[own]) for name, own in datasets.items()}
-        return {n: initial.block_from_file(f, layout.grid, layout.block) for n, f in files.items()}
+        return {n: starts.block_from_file(f, layout.grid, layout.block) for n, f in files.items()}
 
     return read_patiently(header.path, read)
 
@@ -85,7 +85,7 @@ def _describe_loaded(
     highest, lowest = team.max([field.max(), -field.min()]).tolist()
     mean = float(team.sum(field.sum())) / layout.grid.size
     found.notes.append(describe_loaded(start, -lowest, highest, mean))
-    found.warnings.update(team.on_root(lambda: doubts_about_file(job, start, -lowest, highest)))
+    found.warnings.update(team.on_root(lambda: file_warnings(job, start, -lowest, highest)))
 
 
 def describe_loaded(start: Start, lowest: float, highest: float, mean: float) -> str:
@@ -95,9 +95,9 @@ def describe_loaded(start: Start, lowest: float, highest: float, mean: float) ->
     )
 
 
-def doubts_about_file(job: Job, start: Start, lowest: float, highest: float) -> dict[str, str]:
+def file_warnings(job: Job, start: Start, lowest: float, highest: float) -> dict[str, str]:
     """By topic, given the range of its values."""
-    with initial.opened_start(job, start) as file:
+    with starts.opened_start(job, start) as file:
         levels, topic = file.levels, f"file of {start.field}"
     if file.is_from_matlab and not start.keys.transpose and len(file.shape) > 1:
         return {

@@ -7,11 +7,11 @@ from qce_mpi.algebra.gradient import derivative, second_derivative
 from qce_mpi.algebra.graph import Node, evaluate, in_order, substitute
 from qce_mpi.model.fields import GRADIENT
 from qce_mpi.model.model import Model
-from qce_mpi.spectral.operand import SLOPES
+from qce_mpi.spectral.operand import FIRST_DERIVATIVES
 
 
 @dataclass(frozen=True)
-class FlatState:
+class HomogeneousState:
     """The coefficients of u^2/2, of each slope^2/2 and of lap^2/2, and the mobility."""
 
     curvature: float
@@ -24,11 +24,11 @@ class FlatState:
         return sum(self.gradient) / len(self.gradient)
 
 
-def flat_state(model: Model, u: float) -> FlatState:
+def homogeneous_state(model: Model, u: float) -> HomogeneousState:
     """A coefficient that is singular at zero slope is given as zero."""
     (field,) = model.fields
     u_times_lap = _finite(_at(model, derivative(derivative(model.density, "u"), "lap"), u))
-    return FlatState(
+    return HomogeneousState(
         curvature=_finite(_at(model, second_derivative(model.potential, "u"), u)),
         gradient=tuple(
             _finite(_stiffness(model, name, u)) - 2 * u_times_lap for name in GRADIENT[: model.ndim]
@@ -41,7 +41,9 @@ def flat_state(model: Model, u: float) -> FlatState:
 def with_orientation_held(model: Model, density: Node) -> Node:
     """A quotient by a function of the gradient is an orientation factor. It levels off at slopes
     above its regularisation, so a gradient coefficient takes it at its value for zero slope."""
-    slopes = {name for name, operand in model.operands.items() if operand.derivative in SLOPES}
+    slopes = {
+        name for name, operand in model.operands.items() if operand.derivative in FIRST_DERIVATIVES
+    }
     held = {
         node: model.flattened(node)
         for node in in_order([density])

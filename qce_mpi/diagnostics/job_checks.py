@@ -4,21 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qce_mpi.diagnostics.model_warnings import model_warnings
 from qce_mpi.errors import InputError
-from qce_mpi.job.doubts import model_warnings
 from qce_mpi.job.schedule import count_outputs
 from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.model.fields import GRADIENT
 from qce_mpi.model.linear import Linearised
 from qce_mpi.model.scales import Scales
-from qce_mpi.parallel.team import Team
-from qce_mpi.simulation import memory
-from qce_mpi.simulation.plan import Plan
-from qce_mpi.spectral.decomposition import largest_block
-from qce_mpi.spectral.exchange import window_bytes
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.stepping.problem import Problem
-from qce_mpi.storage.aggregation import BUFFER_BYTES
 from qce_mpi.storage.parallel import has_parallel_hdf5
 
 _WIDEST_SPACING = 1.25  # in interface lengths, such as epsilon
@@ -47,42 +41,8 @@ def check_job(job: Job, step: int = 0, time: float = 0.0) -> None:
         )
 
 
-def check_memory(plan: Plan, team: Team, keeps_fields: bool) -> None:
-    job, grid = plan.job, plan.grid
-    neighbours = team.node()[0]
-    each = plan.array_bytes(keeps_fields=keeps_fields) + BUFFER_BYTES
-    room = min(memory.available_bytes(neighbours), neighbours * memory.address_space_bytes())
-    with team.together():
-        if job.limits.check_memory and neighbours * each > room:
-            raise InputError(
-                f"A {' x '.join(map(str, grid.shape))} grid needs {memory.in_words(each)} of "
-                f"memory a rank, so {memory.in_words(neighbours * each)} for the {neighbours} on "
-                f"this node, which has {memory.in_words(room)} free. Use more nodes, a smaller "
-                "grid or solver.depth = 1; limits.check_memory = false tries anyway."
-            )
-        check_counts(plan)
-
-
-def can_map_neighbours(plan: Plan, team: Team, keeps_fields: bool) -> bool:
-    """Whether `ulimit -v` leaves every rank room for its node's whole shared window."""
-    neighbours = min(team.node()[0], plan.process_grid[0])
-    window = neighbours * window_bytes(plan.tiling, plan.demand)
-    need = plan.array_bytes(keeps_fields=keeps_fields) + window + memory.PROCESS_BYTES
-    return not team.max(need > memory.address_space_bytes())
-
-
-def check_counts(plan: Plan) -> None:
-    """Every operand travels in one message, and MPI counts in 32 bits."""
-    points, operands = largest_block(plan.grid, plan.process_grid), plan.demand.operands
-    if plan.process_grid != (1, 1) and points * max(operands, 2) >= 2**31:
-        raise InputError(
-            f"A rank would exchange {operands} fields of {points:,} points at once, which is more "
-            "than MPI can count. Use more ranks."
-        )
-
-
 def check_well_posed(problem: Problem) -> None:
-    flats = [field.scales.flat for field in problem.fields]
+    flats = [field.scales.homogeneous for field in problem.fields]
     falls = any(
         flat.quartic < 0 or (flat.quartic == 0 and min(flat.gradient) < 0) for flat in flats
     )
@@ -100,7 +60,7 @@ def check_well_posed(problem: Problem) -> None:
 def _short_ripples_fall(problem: Problem) -> bool:
     linear = Linearised(problem.still, [field.mean for field in problem.fields])
     waves = 1e4 * problem.grid.largest_wavenumber * np.eye(problem.grid.ndim)
-    own = np.flatnonzero([any(field.scales.flat.gradient) for field in problem.fields])
+    own = np.flatnonzero([any(field.scales.homogeneous.gradient) for field in problem.fields])
     with np.errstate(all="ignore"):  # a kernel may overflow so far beyond the grid
         matrices = np.nan_to_num(linear.stiffness(waves).real, posinf=1e300, neginf=-1e300)
     for matrix in matrices:
@@ -128,7 +88,7 @@ def run_warnings(job: Job, problem: Problem) -> list[str]:
         spinodal, keys = field.scales.spinodal, start.keys
         is_quench = len(problem.fields) == 1 and field.is_conserved and keys.mean is not None
         is_quench &= not (problem.model.temperature or problem.model.given)
-        if is_quench and spinodal and field.scales.flat.curvature > 0:
+        if is_quench and spinodal and field.scales.homogeneous.curvature > 0:
             warnings.append(
                 f"{start.label}.mean = {keys.mean:g} is outside the spinodal, "
                 f"{spinodal[0]:.4g} to {spinodal[1]:.4g}, so small noise will decay."
@@ -137,7 +97,7 @@ def run_warnings(job: Job, problem: Problem) -> list[str]:
 
 
 def _scale_warnings(grid: Grid, scales: Scales) -> Iterator[str]:
-    spacing, flat = max(grid.spacing), scales.flat
+    spacing, flat = max(grid.spacing), scales.homogeneous
     if scales.length is not None and spacing > _WIDEST_SPACING * scales.length:
         wanted = [int(np.ceil(length / scales.length)) for length in grid.length]
         yield (

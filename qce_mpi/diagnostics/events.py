@@ -31,11 +31,11 @@ class EventWatch:
         if self._end - record.time < _FEWEST_STEPS_LEFT * record.dt:
             return None
         now = integrator.state.progress
-        if now.pace.ceiling:  # A solve has failed, which is another cause of short steps.
+        if now.controller.ceiling:  # A solve has failed, which is another cause of short steps.
             return None
         change = integrator.last_typical_change()
         allowed_dt = min(record.dt * DEFAULT_CHANGE / change, self._longest_dt) if change else 0.0
-        self._gains.append(allowed_dt / max(record.dt, now.pace.next_dt))
+        self._gains.append(allowed_dt / max(record.dt, now.controller.next_dt))
         if len(self._gains) < _SAMPLES or (gain := statistics.median(self._gains)) < _LEAST_GAIN:
             return None
         self._is_wanted = False

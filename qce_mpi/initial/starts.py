@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from qce_mpi.algebra.graph import Node, evaluate
 from qce_mpi.errors import InputError
+from qce_mpi.initial.droplets import droplet_field
 from qce_mpi.job.physics import start_formula, vocabulary_of
 from qce_mpi.job.schema import Job, Start, starts_of
 from qce_mpi.model.fields import AXES
-from qce_mpi.simulation.droplets import droplet_field
 from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
 from qce_mpi.spectral.layout import Layout, along, row_chunks
 from qce_mpi.spectral.resample import resampled_block

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.algebra.graph import ZERO, Node, evaluate, in_order
+from qce_mpi.diagnostics.causes import OTHER_FORM
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import UNSOUND_MOBILITIES
 from qce_mpi.job.schema import Job, ModelSection
@@ -15,7 +16,6 @@ from qce_mpi.model.fields import TIME
 from qce_mpi.model.mobility import SLACK, lowest_eigenvalue
 from qce_mpi.model.model import Model
 from qce_mpi.model.named import ANISOTROPIES
-from qce_mpi.simulation.diagnosis import OTHER_FORM
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import row_chunks
 

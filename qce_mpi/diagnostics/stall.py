@@ -3,7 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
-from qce_mpi.stepping.state import Pace, StepRecord
+from qce_mpi.stepping.state import ControllerState, StepRecord
 
 _STEPS = 200  # that it must last
 _COLLAPSED = 0.01  # of the longest step so far
@@ -34,7 +34,7 @@ class StallWatch:
         self._end, self._longest_dt = end, 0.0
         self._recent: deque[_Step] = deque(maxlen=_STEPS)
 
-    def after(self, record: StepRecord, pace: Pace, target: float) -> Stall | None:
+    def after(self, record: StepRecord, pace: ControllerState, target: float) -> Stall | None:
         self._longest_dt = max(self._longest_dt, record.dt)
         is_short = pace.ceiling > 0 or record.dt < _COLLAPSED * self._longest_dt
         self._recent.append(_Step(record.dt, is_short and record.time < target, record.rejections))

@@ -1,0 +1,1 @@
+"""The checks that refuse a job, and the warnings that explain a doubtful one."""
