@@ -1,1 +1,1 @@
-"""The run folder and every file in it."""
+"""This package reads and writes the run folder and every file in it."""

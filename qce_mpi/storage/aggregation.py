@@ -1,4 +1,4 @@
-"""Two-phase I/O: neighbouring ranks trade parts of their blocks, so that each has long runs.
+"""In two-phase I/O, neighbouring ranks exchange data so that each reads or writes long runs.
 
 A run is a stretch of numbers that lie side by side in the file. A pencil of a spectrum has runs of
 a few hundred bytes, which a parallel file system handles very slowly. So a group of neighbours cuts
@@ -26,12 +26,12 @@ BUFFER_BYTES = 8 * PIECE_BYTES
 
 
 class Distributed(NamedTuple):
-    """A dataset, of which each rank has one block."""
+    """This describes a dataset of which each rank holds one block."""
 
     shape: tuple[int, ...]
     block: Block
     values: NDArray | Untiled  # this rank's block
-    dtype: np.dtype  # in the file
+    dtype: np.dtype  # the type in the file
     line: MPI.Intracomm  # the ranks whose blocks differ from this one in the last divided axis
 
     @property
@@ -45,11 +45,11 @@ class Transfer(NamedTuple):
 
 
 class Round(NamedTuple):
-    """One rank's view of a turn in which each member of its group takes at most one piece."""
+    """This is one rank's work in a round, in which each group member takes at most one piece."""
 
-    held: list[Transfer]  # the parts of its block, and who takes them
-    piece: Block | None  # that it takes
-    parts: list[Transfer]  # the parts of that piece, and who holds them
+    held: list[Transfer]  # the parts of this rank's block, and the ranks that take them
+    piece: Block | None  # the piece that this rank takes
+    parts: list[Transfer]  # the parts of that piece, and the ranks that hold them
 
 
 def run_length(shape: Sequence[int], block: Block) -> int:
@@ -58,7 +58,7 @@ def run_length(shape: Sequence[int], block: Block) -> int:
 
 
 def run_starts(shape: Sequence[int], block: Block) -> list[int]:
-    """Give the index of each run's first number in the flattened dataset."""
+    """Return the index of each run's first number in the flattened dataset."""
     axis = _first_axis_of_run(shape, block)
     starts = np.zeros(1, np.int64)
     for number, (size, part) in enumerate(zip(shape, block, strict=True)):
@@ -89,57 +89,57 @@ def rounds(
         piece = taken.get(rank)
         held = [Transfer(n, overlap(taken[n], blocks[rank])) for n in order if n in taken]
         parts = [Transfer(n, overlap(piece, blocks[n])) for n in order] if piece else []
-        yield Round(_filled(held), piece, _filled(parts))
+        yield Round(_nonempty(held), piece, _nonempty(parts))
 
 
-def _filled(transfers: list[Transfer]) -> list[Transfer]:
+def _nonempty(transfers: list[Transfer]) -> list[Transfer]:
     return [transfer for transfer in transfers if block_size(transfer.part)]
 
 
-def gather_pieces(item: Distributed) -> Iterator[tuple[Block, NDArray]]:
+def gather_pieces(dataset: Distributed) -> Iterator[tuple[Block, NDArray]]:
     """Yield the pieces that this rank is to write. Every rank of the line must use them all."""
-    for held, piece, parts in _rounds_of(item):
+    for held, piece, parts in _rounds_of(dataset):
         outgoing = {
-            rank: np.ascontiguousarray(item.values[within(part, item.block)], item.dtype)
+            rank: np.ascontiguousarray(dataset.values[within(part, dataset.block)], dataset.dtype)
             for rank, part in held
         }
-        arrived = _trade(item, outgoing, parts)
+        arrived = _exchange(dataset, outgoing, parts)
         if piece is not None and len(parts) == 1:
             yield piece, arrived[parts[0].rank]
         elif piece is not None:
-            values = np.empty(block_shape(piece), item.dtype)
+            values = np.empty(block_shape(piece), dataset.dtype)
             for rank, part in parts:
                 values[within(part, piece)] = arrived[rank]
             yield piece, values
 
 
-def scatter_pieces(item: Distributed, read: Callable[[Block], NDArray]) -> None:
+def scatter_pieces(dataset: Distributed, read: Callable[[Block], NDArray]) -> None:
     """Fill this rank's block from the pieces that its group reads. `read` must not raise."""
-    for held, piece, parts in _rounds_of(item):
+    for held, piece, parts in _rounds_of(dataset):
         outgoing = {}
         if piece is not None:
             values = read(piece)
             outgoing = {
-                rank: np.ascontiguousarray(values[within(part, piece)], item.dtype)
+                rank: np.ascontiguousarray(values[within(part, piece)], dataset.dtype)
                 for rank, part in parts
             }
-        arrived = _trade(item, outgoing, held)
+        arrived = _exchange(dataset, outgoing, held)
         for rank, part in held:
-            item.values[within(part, item.block)] = arrived[rank]
+            dataset.values[within(part, dataset.block)] = arrived[rank]
 
 
-def _rounds_of(item: Distributed) -> Iterator[Round]:
-    blocks = item.line.allgather(item.block)
-    return rounds(item.shape, item.dtype.itemsize, blocks, item.line.rank)
+def _rounds_of(dataset: Distributed) -> Iterator[Round]:
+    blocks = dataset.line.allgather(dataset.block)
+    return rounds(dataset.shape, dataset.dtype.itemsize, blocks, dataset.line.rank)
 
 
-def _trade(
-    item: Distributed, outgoing: dict[int, NDArray], expected: list[Transfer]
+def _exchange(
+    dataset: Distributed, outgoing: dict[int, NDArray], expected: list[Transfer]
 ) -> dict[int, NDArray]:
-    """Send each array to its rank, and return what arrives by its sender."""
-    line = item.line
+    """Send each array to its rank, and return the arrays that arrive, keyed by sender."""
+    line = dataset.line
     arrived = {
-        rank: outgoing[rank] if rank == line.rank else np.empty(block_shape(part), item.dtype)
+        rank: outgoing[rank] if rank == line.rank else np.empty(block_shape(part), dataset.dtype)
         for rank, part in expected
     }
     requests = [line.Irecv(array, rank) for rank, array in arrived.items() if rank != line.rank]
@@ -149,7 +149,7 @@ def _trade(
 
 
 class DeferredFailure:
-    """Holds back a rank's failure to read or write, since its neighbours are waiting to trade."""
+    """This defers a rank's I/O error, since its neighbours are waiting to exchange data."""
 
     def __init__(self) -> None:
         self.error: Exception | None = None

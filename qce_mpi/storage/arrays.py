@@ -1,4 +1,4 @@
-"""Arrays in binary files. Each is read in blocks, as far as its format allows."""
+"""This module opens arrays in binary files, to be read in blocks where the format allows."""
 
 import math
 import zipfile
@@ -17,7 +17,10 @@ from qce_mpi.storage.names import stored_fields
 
 
 def chosen_name(path: Path, names: Collection[str], wanted: str | None, field: str) -> str:
-    """By default the field's own name, u, or the only one."""
+    """Return the name of the dataset to read.
+
+    If none is `wanted`, take the field's name, or else "u", or else the only name there is.
+    """
     for name in (wanted,) if wanted else (field, "u", *(names if len(names) == 1 else ())):
         if name in names:
             return name
@@ -56,36 +59,40 @@ def open_npz(path: Path, dataset: str | None, field: str, stack: ExitStack) -> "
 
 
 class _Zipped:
-    """Unpacked a plane at a time, along the axis that varies slowest."""
+    """This reads an array in a zip archive a plane at a time, along its slowest axis."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        layout = np.lib.format
-        is_first = layout.read_magic(file) == (1, 0)
-        read_header = layout.read_array_header_1_0 if is_first else layout.read_array_header_2_0
+        npy = np.lib.format
+        is_version_1 = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
         self.shape, is_fortran, self.dtype = read_header(file)
-        self._file, self._start, self._way = file, file.tell(), -1 if is_fortran else 1
+        self._file = file
+        self._start = file.tell()
+        self._axis_order = -1 if is_fortran else 1
 
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray:
-        (count, *plane), (rows, *within) = self.shape[:: self._way], index[:: self._way]
-        size, planes = math.prod(plane) * self.dtype.itemsize, []
+        count, *plane = self.shape[:: self._axis_order]
+        rows, *within = index[:: self._axis_order]
+        size = math.prod(plane) * self.dtype.itemsize
+        planes = []
         for row in range(count)[rows]:
             self._file.seek(self._start + row * size)
             whole = np.frombuffer(self._file.read(size), self.dtype).reshape(plane)
             planes.append(np.array(whole[tuple(within)]))
-        return np.array(planes).T if self._way < 0 else np.array(planes)
+        return np.array(planes).T if self._axis_order < 0 else np.array(planes)
 
 
 def open_hdf5(path: Path, dataset: str | None, field: str, stack: ExitStack) -> h5py.Dataset:
-    """By its name, so that its links to other files work."""
+    """Return a dataset of the file, which is opened by name so that its external links work."""
     try:
         file = stack.enter_context(h5py.File(path, "r", locking=False))
     except OSError as error:
         if "locking flag" not in str(error):
             raise
-        file = stack.enter_context(h5py.File(path, "r"))  # as this process has it open already
+        file = stack.enter_context(h5py.File(path, "r"))  # This process has it open with locking.
     for name in (dataset,) if dataset else (field, "u"):
-        if isinstance(found := file.get(name), h5py.Dataset):
-            return found
+        if isinstance(entry := file.get(name), h5py.Dataset):
+            return entry
     names: list[str] = []
     file.visititems(lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None)
     names = [name for name in stored_fields(file) if name in names] or names
@@ -93,17 +100,17 @@ def open_hdf5(path: Path, dataset: str | None, field: str, stack: ExitStack) -> 
 
 
 def open_matlab(path: Path, dataset: str | None, field: str) -> Any:
-    """Up to version 7, whose variables cannot be read in parts."""
+    """Load a whole variable, since MATLAB files up to version 7 cannot be read in parts."""
     from scipy import io  # slow to import
 
     try:
-        listed = io.whosmat(path, appendmat=False)
-        arrays = [name for name, shape, _ in listed if math.prod(shape) > 1 or name == dataset]
+        variables = io.whosmat(path, appendmat=False)
+        arrays = [name for name, shape, _ in variables if math.prod(shape) > 1 or name == dataset]
         name = chosen_name(path, arrays, dataset, field)
-        found = io.loadmat(path, appendmat=False, variable_names=[name])[name]
+        array = io.loadmat(path, appendmat=False, variable_names=[name])[name]
     except (io.matlab.MatReadError, TypeError, IndexError) as error:
         raise ValueError(error) from error
-    return found.toarray() if hasattr(found, "toarray") else found
+    return array.toarray() if hasattr(array, "toarray") else array
 
 
 def open_raw(path: Path, dtype: str, shape: Sequence[int]) -> NDArray:
@@ -116,10 +123,11 @@ def open_raw(path: Path, dtype: str, shape: Sequence[int]) -> NDArray:
             f"initial.dtype = {dtype!r:.40} is no type of real number. Write it as uint8 or "
             "float32, or as >u2 or >f4 if it is big-endian."
         )
-    size, wanted = path.stat().st_size, math.prod(shape) * kind.itemsize
-    if size != wanted:
+    size = path.stat().st_size
+    expected = math.prod(shape) * kind.itemsize
+    if size != expected:
         raise InputError(
             f"{path} has {size:,} bytes, but {' x '.join(map(str, shape))} values of {kind} take "
-            f"{wanted:,}. Check initial.dtype and the shape, and strip any header."
+            f"{expected:,}. Check initial.dtype and the shape, and strip any header."
         )
     return np.memmap(path, kind, "r", shape=tuple(shape))

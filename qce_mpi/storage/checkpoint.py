@@ -1,4 +1,7 @@
-"""Checkpoints. docs/outputs.md defines the format, which every later release must still open."""
+"""This module writes, verifies and reads checkpoints.
+
+docs/outputs.md defines the format, which every later release must still open.
+"""
 
 import functools
 import hashlib
@@ -34,7 +37,7 @@ class Header(NamedTuple):
     path: Path
     job: str  # TOML
     progress: Progress
-    backend: str | None  # that wrote it; version 1 does not say
+    backend: str | None  # the back end that wrote it, or None in format version 1
     checksums: dict[str, int]
 
 
@@ -57,11 +60,11 @@ def _datasets(layout: Layout, state: State, fields: Mapping[str, Array]) -> dict
     return datasets
 
 
-def _summed(team: Team, own: Mapping[str, int]) -> dict[str, int]:
-    return dict(zip(own, summed_over_ranks(team, list(own.values())), strict=True))
+def _global_checksums(team: Team, local: Mapping[str, int]) -> dict[str, int]:
+    return dict(zip(local, summed_over_ranks(team, list(local.values())), strict=True))
 
 
-def _own_checksums(datasets: Mapping[str, Distributed]) -> dict[str, int]:
+def _local_checksums(datasets: Mapping[str, Distributed]) -> dict[str, int]:
     return {name: block_checksum(d.values, d.block, d.shape) for name, d in datasets.items()}
 
 
@@ -79,8 +82,12 @@ def write_checkpoint(
     backend: str,
     options: WriteOptions,
 ) -> None:
-    team, datasets = layout.team, _datasets(layout, state, fields)
-    checksums = _summed(team, _own_checksums(datasets))
+    """Write the state and the fields. All ranks must call this.
+
+    Texts are stored with a fixed length, so that they lie in metadata that HDF5 itself checks.
+    """
+    datasets = _datasets(layout, state, fields)
+    checksums = _global_checksums(layout.team, _local_checksums(datasets))
     texts = {
         "job": job,
         "progress": json.dumps(stored_progress(state.progress) | {"backend": backend}),
@@ -95,11 +102,10 @@ def write_checkpoint(
         "format_version": FORMAT_VERSION,
         "time": state.progress.time,
         "step": state.progress.step,
-        # Fixed-length, so that the text lies in metadata that HDF5 itself checks.
         **{name: np.bytes_(text.encode()) for name, text in texts.items()},
     }
-    kinds = {name: (item.shape, item.dtype) for name, item in datasets.items()}
-    write_collectively(path, team, datasets, lambda: outline(kinds, attributes), options)
+    kinds = {name: (dataset.shape, dataset.dtype) for name, dataset in datasets.items()}
+    write_collectively(path, layout.team, datasets, lambda: outline(kinds, attributes), options)
 
 
 def read_header(path: Path) -> Header:
@@ -128,23 +134,26 @@ def read_header(path: Path) -> Header:
 
 
 def verify_checkpoint(header: Header, team: Team) -> None:
-    """On any number of ranks, whatever the grid."""
+    """Raise an error unless every checksum is right.
 
-    def own_checksums(file: h5py.File) -> dict[str, int]:
-        found = dict.fromkeys(header.checksums, 0)
-        for name in found:
+    This call is collective, and works on any number of ranks, whatever the grid.
+    """
+
+    def read(file: h5py.File) -> dict[str, int]:
+        checksums = dict.fromkeys(header.checksums, 0)
+        for name in checksums:
             dataset = file[name]
             for piece in own_pieces(dataset.shape, team):
-                found[name] += block_checksum(dataset[piece], piece, dataset.shape)
-        return found
+                checksums[name] += block_checksum(dataset[piece], piece, dataset.shape)
+        return checksums
 
-    found = _read_until_sure(header, team, lambda: read_patiently(header.path, own_checksums))
-    if wrong := [name for name in found if found[name] != header.checksums[name]]:
+    checksums = _read_repeatedly(header, team, lambda: read_patiently(header.path, read))
+    if wrong := [name for name, value in checksums.items() if value != header.checksums[name]]:
         raise shared(DamagedFileError(header.path, f"the checksum of {wrong[0]} is wrong"))
 
 
 def read_arrays(header: Header, layout: Layout, state: State, fields: Mapping[str, Array]) -> None:
-    """Of a checkpoint that has been verified."""
+    """Fill `state` and `fields` from a checkpoint that has been verified."""
     datasets = _datasets(layout, state, fields)
 
     def fill() -> dict[str, int]:
@@ -157,27 +166,28 @@ def read_arrays(header: Header, layout: Layout, state: State, fields: Mapping[st
             )
             return values
 
-        # A rank that runs out of memory here cannot go on trading, and the others would wait.
+        # A rank that runs out of memory here stops exchanging data, and the others would wait.
         with layout.team.never_hanging():
-            for name, item in datasets.items():
-                scatter_pieces(item, functools.partial(read, name))
+            for name, dataset in datasets.items():
+                scatter_pieces(dataset, functools.partial(read, name))
         failure.raise_now()
-        return _own_checksums(datasets)
+        return _local_checksums(datasets)
 
-    if _read_until_sure(header, layout.team, fill) != header.checksums:
-        raise shared(_unsteady(header.path, layout.team))
+    if _read_repeatedly(header, layout.team, fill) != header.checksums:
+        raise shared(_inconsistent_reads(header.path, layout.team))
 
 
-def _read_until_sure(
+def _read_repeatedly(
     header: Header, team: Team, read: Callable[[], dict[str, int]]
 ) -> dict[str, int]:
-    """The checksums that `read` finds, once they are right or have come out the same twice."""
+    """Repeat `read` until its checksums are right or the same twice in a row, and return them."""
     earlier = None
     for _ in range(_MOST_READINGS):
-        damage, own = None, {}
+        damage = None
+        local = {}
         with team.together():
             try:
-                own = read()
+                local = read()
             except DamagedFileError as error:
                 damage = error
         sees_damage_everywhere = not team.max(damage is None)
@@ -187,13 +197,13 @@ def _read_until_sure(
             if damage is not None:
                 cause = f"other ranks can open it, but here {damage.cause}"
                 raise UnreadableFileError(header.path, cause, socket.gethostname())
-        found = _summed(team, own)
-        if found in (header.checksums, earlier):
-            return found
-        earlier = found
-    raise shared(_unsteady(header.path, team))
+        checksums = _global_checksums(team, local)
+        if checksums in (header.checksums, earlier):
+            return checksums
+        earlier = checksums
+    raise shared(_inconsistent_reads(header.path, team))
 
 
-def _unsteady(path: Path, team: Team) -> UnreadableFileError:
+def _inconsistent_reads(path: Path, team: Team) -> UnreadableFileError:
     hosts = sorted(set(team.comm.allgather(socket.gethostname())))
     return UnreadableFileError(path, "it reads differently each time", " or ".join(hosts[:8]))

@@ -1,4 +1,7 @@
-"""A checksum of a distributed array that does not depend on how it is distributed."""
+"""This module computes a checksum of an array that does not depend on how it is distributed.
+
+The checksum is the sum, modulo 2^64, of a hash of each number's bits and global index.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,13 +18,13 @@ _SPREAD, _MIX = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
 
 
 def own_pieces(shape: Sequence[int], team: Team) -> Iterator[Block]:
-    """Give this rank its part of an array that is read only to be summed."""
+    """Return the pieces that this rank reads of an array that is only to be checksummed."""
     rows, *others = whole(shape)
     return pieces((share(rows.stop, team.size, team.rank), *others), 2**18)
 
 
 def block_checksum(values: NDArray | Untiled, block: Block, shape: Sequence[int]) -> int:
-    """The sum of a hash of each number's bits and global index. Those of the blocks add up."""
+    """Return one block's contribution to the checksum of an array of the given `shape`."""
     total = 0
     for piece in pieces(block, 2**15):
         mixed = np.zeros((), np.uint64)
@@ -37,6 +40,6 @@ def block_checksum(values: NDArray | Untiled, block: Block, shape: Sequence[int]
 
 
 def summed_over_ranks(team: Team, checksums: Sequence[int]) -> list[int]:
-    """Add them in halves, whose sums are exact as floating-point numbers."""
+    """Sum each checksum over the ranks, in 32-bit halves whose floating-point sums are exact."""
     halves = team.sum([divmod(checksum % MODULUS, 2**32) for checksum in checksums])
     return [(int(high) * 2**32 + int(low)) % MODULUS for high, low in halves]

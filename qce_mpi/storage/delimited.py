@@ -1,4 +1,4 @@
-"""Fields and tables in delimited text, read a line at a time."""
+"""This module reads fields and tables from delimited text, a line at a time."""
 
 import contextlib
 import re
@@ -13,27 +13,29 @@ from qce_mpi.errors import InputError
 from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.text import open_text, printable
 
-_LINES_LOOKED_AT, _CELLS_AT_ONCE = 40, 2**16
+_LINES_LOOKED_AT = 40
+_CELLS_AT_ONCE = 2**16
 _ROWS_COMPARED = 8
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _ONLY_NUMBERS = re.compile(r'(?=.*\d)[\d\s.,;|"eEdD+-]*$')
 _LEADING_NUMBER = re.compile(r'[\s"]*[-+]?[.,]?\d')
 _CLEANED = str.maketrans({"\u2212": "-", "\u00a0": " ", "\x1a": None, "\ufeff": None})
 _AS_PYTHON = str.maketrans(",dD", ".ee")
-# Not a spreadsheet's #N/A or #DIV/0!, which stand where a number should.
+# A spreadsheet's #N/A or #DIV/0! is no comment, since it stands where a number should.
 _COMMENT = re.compile(r"(^|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]).*")
-# A spoilt or missing number, such as n/a, 0.5 K, 5% or 21 443.
-_NO_WORD = re.compile(r"^(|-+|n/?a|#.*|[\W_]*\d[\W\d_]*)$|\d[.,\uff0e]\d|(^|\s)-?\d+(\s|$)", re.I)
+# This matches a damaged or missing number, such as n/a, 0.5 K, 5% or 21 443.
+_DAMAGED = re.compile(r"^(|-+|n/?a|#.*|[\W_]*\d[\W\d_]*)$|\d[.,\uff0e]\d|(^|\s)-?\d+(\s|$)", re.I)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \u2019\u2009\u202f]\d{3})+([.,]\d*)?")
 _THOUSANDS_OR_DECIMALS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_UNNAMED_SERIES = ["", "0"]  # the header that pandas gives one
+_UNNAMED_SERIES = ["", "0"]  # the header that pandas gives a Series without a name
 _CELL = re.compile(r'"[^"]*"|[^,]+|(?<![^,])(?![^,])')
 
 
 class DelimitedText:
-    """Line i of the numbers is row i. Titles above them, empty rows and # comments are skipped.
+    """This presents a text file as a 2D array, with one row for each line of numbers.
 
-    NumPy reads the rows. Only those that it refuses are taken apart here, cell by cell.
+    Titles above the numbers, empty rows and # comments are skipped. NumPy reads the rows, and only
+    those that it refuses are parsed here, cell by cell.
     """
 
     def __init__(self, path: Path) -> None:
@@ -45,7 +47,7 @@ class DelimitedText:
         for number, line in self._rows():
             if count == 0:
                 self._first_line, self._width = number, len(self._cells(line))
-            elif count < _LINES_LOOKED_AT:  # any later one is checked when it is read
+            elif count < _LINES_LOOKED_AT:  # Later rows are checked when they are read.
                 self._checked_cells(number, line)
             count += 1
             text = "".join(self._cells(line)) if self._separator == "," and '"' in line else line
@@ -60,13 +62,16 @@ class DelimitedText:
                 )
         if not count:
             self._refuse_all_lines()
-        # Semicolons come from places where a point groups thousands.
+        # Semicolons are usual in countries where a point groups thousands.
         if "," in first_lines or (first_lines and self._separator == ";"):
             self._refuse_doubtful_marks(*first_lines)
         self.shape = (count, self._width)
 
     def refuse_numbered_header(self) -> None:
-        """A first row of 0, 1, ... may number the columns, unless the next rows continue it."""
+        """Refuse a first row of 0, 1, ...
+
+        as a header, unless the next rows continue it smoothly.
+        """
         rows = list(islice(self._rows(), _ROWS_COMPARED))
         number, line = rows[0]
         cells = self._cells(line)
@@ -76,8 +81,8 @@ class DelimitedText:
             )
         if cells != [str(n) for n in range(self._width)] or len(rows) < 4:
             return
-        bends = np.abs(np.diff(self._parse(rows), 2, axis=0))
-        if (bends[0] > 2 * bends[1:].max(axis=0) + 1e-9).any():
+        curvature = np.abs(np.diff(self._parse(rows), 2, axis=0))
+        if (curvature[0] > 2 * curvature[1:].max(axis=0) + 1e-9).any():
             raise self._fault(
                 number,
                 f"{printable(line[:30])!r} looks like a header that numbers the columns, as pandas "
@@ -90,7 +95,10 @@ class DelimitedText:
         raise InputError(f"{self._path} is text, but holds no numbers in rows. Check the path.")
 
     def _refuse_doubtful_marks(self, mark: str) -> None:
-        """One number such as 0,05 or 21,4 shows that the mark is a decimal one."""
+        """Refuse the file if `mark` could be either a thousands separator or a decimal mark.
+
+        One number such as 0,05 or 21,4 is enough to show that it is a decimal mark.
+        """
         first = None
         for number, line in self._rows():
             for cell in self._cells(line):
@@ -113,7 +121,8 @@ class DelimitedText:
         wanted = islice(self._cursor, start - self._position, stop - self._position, stride)
         self._position = stop
         values = np.empty((len(range(start, stop, stride)), len(range(self._width)[index[1]])))
-        batch, filled = max(_CELLS_AT_ONCE // self._width, 1), 0
+        batch = max(_CELLS_AT_ONCE // self._width, 1)
+        filled = 0
         while rows := list(islice(wanted, batch)):
             values[filled : filled + len(rows)] = self._parse(rows)[:, index[1]]
             filled += len(rows)
@@ -122,9 +131,9 @@ class DelimitedText:
     def _parse(self, rows: list[tuple[int, str]]) -> Array:
         separator = None if self._separator == " " else self._separator
         lines = [line.rstrip(f" {self._separator}") for _, line in rows]
-        for theirs, ours in ("D", "e"), ("d", "e"), (",", "," if separator == "," else "."):
-            if theirs != ours:
-                lines = [line.replace(theirs, ours) for line in lines]
+        lines = [line.replace("D", "e").replace("d", "e") for line in lines]
+        if separator != ",":
+            lines = [line.replace(",", ".") for line in lines]
         with contextlib.suppress(ValueError):
             values: Array = np.loadtxt(
                 lines, delimiter=separator, comments=None, quotechar='"', ndmin=2
@@ -155,20 +164,20 @@ class DelimitedText:
     def _lines(self) -> Iterator[tuple[int, str]]:
         with open_text(self._path) as file:
             for number, line in enumerate(file, 1):
-                code = line.rstrip("\n")
-                if not code.isascii() or "\x1a" in code:
-                    code = code.translate(_CLEANED)
-                if "#" in code:
-                    code = _COMMENT.sub("", code)
-                if code.strip(' \t,;|"'):
-                    yield number, code
+                text = line.rstrip("\n")
+                if not text.isascii() or "\x1a" in text:
+                    text = text.translate(_CLEANED)
+                if "#" in text:
+                    text = _COMMENT.sub("", text)
+                if text.strip(' \t,;|"'):
+                    yield number, text
 
     def _lines_of_data(self) -> list[tuple[int, str]]:
-        """The first lines that hold only numbers, or failing that, that begin with one."""
+        """Return the first lines that hold only numbers, or failing that, that begin with one."""
         for pattern in (_ONLY_NUMBERS, _LEADING_NUMBER):
-            lines = (each for each in self._lines() if pattern.match(each[1][:_CELLS_AT_ONCE]))
-            if found := list(islice(lines, _LINES_LOOKED_AT)):
-                return found
+            lines = ((n, line) for n, line in self._lines() if pattern.match(line[:_CELLS_AT_ONCE]))
+            if sample := list(islice(lines, _LINES_LOOKED_AT)):
+                return sample
         return []
 
     def _find_separator(self) -> str:
@@ -192,7 +201,7 @@ class DelimitedText:
         def is_title(numbered: tuple[int, str]) -> bool:
             cells = self._cells(numbered[1])
             others = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
-            is_damaged_row = len(others) < len(cells) and all(map(_NO_WORD.search, others))
+            is_damaged_row = len(others) < len(cells) and all(map(_DAMAGED.search, others))
             return cells == _UNNAMED_SERIES or (
                 2 * len(others) >= len(cells) and not is_damaged_row
             )

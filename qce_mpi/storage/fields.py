@@ -1,4 +1,4 @@
-"""Fields in other people's files, told apart by their first bytes and read block by block."""
+"""This module reads fields from users' files block by block, whatever their format."""
 
 import math
 import struct
@@ -31,46 +31,49 @@ _UNREADABLE = (
 
 
 class Request(NamedTuple):
-    """How to read a file. The names are those of a job's keys."""
+    """This says how to read a file. The attributes are named after the job's keys."""
 
     field: str = SOLE_FIELD
     dataset: str | None = None
     range: Sequence[float] | None = None
     levels: Sequence[float] | None = None
     transpose: bool = False
-    dtype: str | None = None  # with `shape`, for a raw file
+    dtype: str | None = None  # A raw file needs this and `shape`.
     shape: Sequence[int] = ()
 
 
 class Levels(NamedTuple):
-    """Two stored values, and the field's values for them."""
+    """This is the linear map that takes two stored values to two values of the field."""
 
     stored: Sequence[float]
     range: Sequence[float]
-    are_shades: bool  # black and white, for want of others
+    are_shades: bool  # The job gave no levels, so `stored` is a picture's black and white.
 
     def field_value(self, stored: Any) -> Any:
-        share = (stored - self.stored[0]) / (self.stored[1] - self.stored[0])
-        return self.range[0] + (self.range[1] - self.range[0]) * share
+        fraction = (stored - self.stored[0]) / (self.stored[1] - self.stored[0])
+        return self.range[0] + (self.range[1] - self.range[0]) * fraction
 
     def stored_value(self, value: float) -> float:
         return float(self._replace(stored=self.range, range=self.stored).field_value(value))
 
 
 class FieldFile:
-    """Axes of length one are dropped, so that a single column is a 1D field."""
+    """This is a field in an open file. Axes of length one are dropped, so a column is 1D."""
 
     def __init__(
         self, path: Path, array: Any, transpose: bool = False, levels: Levels | None = None
     ) -> None:
-        self.path, self._array, self._transpose, self.levels = path, array, transpose, levels
+        self.path = path
+        self.levels = levels
+        self._array = array
+        self._transpose = transpose
         self._axes = [axis for axis, n in enumerate(array.shape) if n != 1]
         shape = tuple(array.shape[axis] for axis in self._axes)
         self.shape = shape[::-1] if transpose else shape
         self.is_from_matlab = "MATLAB_class" in getattr(array, "attrs", ())
 
     def read(self, block: Block) -> Array:
-        """A NaN is an error that says where it is."""
+        """Return a block of the field, or raise an error that locates a NaN or an infinity."""
         index = [slice(0, 1)] * len(self._array.shape)
         for axis, part in zip(self._axes, block[:: -1 if self._transpose else 1], strict=True):
             index[axis] = part
@@ -78,9 +81,9 @@ class FieldFile:
         values = values.reshape([values.shape[axis] for axis in self._axes])
         values = values.T if self._transpose else values
         if not np.isfinite(values).all():
-            place = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
-            where = [int(s.start + i * (s.step or 1)) for s, i in zip(block, place, strict=True)]
-            kind = "NaN" if np.isnan(values[place]) else "an infinity"
+            bad = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
+            where = [int(s.start + i * (s.step or 1)) for s, i in zip(block, bad, strict=True)]
+            kind = "NaN" if np.isnan(values[bad]) else "an infinity"
             raise InputError(f"{self.path} holds {kind} at index {where}. Replace it by a number.")
         return values if self.levels is None else self._mapped(values, self.levels)
 
@@ -108,9 +111,9 @@ def open_field(path: Path, request: Request | None = None) -> Iterator[FieldFile
 
 
 def _levels(path: Path, request: Request, array: Any, shades: Shades | None) -> Levels | None:
-    onto = request.range or (-1.0, 1.0)
+    field_range = request.range or (-1.0, 1.0)
     if request.levels is not None:
-        return Levels(request.levels, onto, are_shades=False)
+        return Levels(request.levels, field_range, are_shades=False)
     if shades is None and request.range is not None:
         raise InputError(
             f"initial.range is for pictures, and {path} is none. Remove it, or add initial.levels: "
@@ -118,18 +121,18 @@ def _levels(path: Path, request: Request, array: Any, shades: Shades | None) -> 
         )
     if shades is None or (array.dtype.kind == "f" and request.range is None):
         return None
-    return Levels(shades, onto, are_shades=True)
+    return Levels(shades, field_range, are_shades=True)
 
 
 def _open_array(path: Path, request: Request, stack: ExitStack) -> tuple[Any, Shades | None]:
     if request.dtype is not None:
         return arrays.open_raw(path, request.dtype, request.shape), None
-    kind, shades, names = kinds.kind_of(path), None, (request.dataset, request.field)
+    shades = None
     array: Any
-    match kind:
+    match kind := kinds.kind_of(path):
         case kinds.TEXT:
             text = DelimitedText(path)
-            if math.prod(text.shape) != math.prod(request.shape):  # A header would be too much.
+            if math.prod(text.shape) != math.prod(request.shape):  # A header may be the cause.
                 text.refuse_numbered_header()
             return text, None
         case kinds.PICTURE:
@@ -140,11 +143,11 @@ def _open_array(path: Path, request: Request, stack: ExitStack) -> tuple[Any, Sh
         case kinds.NPY:
             array = arrays.open_npy(path)
         case kinds.ZIP:
-            array = arrays.open_npz(path, *names, stack)
+            array = arrays.open_npz(path, request.dataset, request.field, stack)
         case kinds.HDF5:
-            array = arrays.open_hdf5(path, *names, stack)
+            array = arrays.open_hdf5(path, request.dataset, request.field, stack)
         case kinds.MATLAB:
-            array = arrays.open_matlab(path, *names)
+            array = arrays.open_matlab(path, request.dataset, request.field)
         case _:
             raise InputError(f"{path} is {kind.name}. {kind.remedy}.")
     if array.dtype.kind not in "fiub" or not array.shape:

@@ -1,4 +1,4 @@
-"""The run folder: where everything is, and which files are the product's own."""
+"""This module knows the paths in a run folder, and which of its files the package wrote."""
 
 import contextlib
 import errno
@@ -54,7 +54,7 @@ class RunFolder:
 
     @classmethod
     def fresh(cls, name: str) -> "RunFolder":
-        """A folder that did not exist, in the working directory."""
+        """Create a folder with a new name in the working directory."""
         word = re.sub(r"[^\w.-]+", "-", name).strip("-")[:40]
         stem = f"run-{word}-{time.strftime('%Y%m%d-%H%M%S')}"
         return cls(_new_folder(Path(stem)))
@@ -85,8 +85,11 @@ class RunFolder:
         return _series(self.checkpoint(0).parent)
 
     def results(self) -> list[Path]:
-        """The files that a run or its report writes, as far as they exist. Checkpoints come first:
-        a kill while these are cleared must not leave one whose other results are gone."""
+        """List the existing files that a run or its report has written.
+
+        Checkpoints come first, so that a kill while the files are being removed cannot leave a
+        checkpoint whose other results are gone.
+        """
         single = [self.diagnostics, self.analysis, self.structure, self.free_energy, self.xdmf]
         single += [self.report, *(self.figures / name for name in FIGURE_NAMES), self.status]
         single += [self.start_checksum, self.morphology, self.domains]
@@ -97,11 +100,11 @@ class RunFolder:
         return bool(self.results())
 
     def is_ours(self) -> bool:
-        """Whether a run has written here, so that files with its names are not someone else's."""
+        """Tell whether a run has written here, so that files with its names are not the user's."""
         return self.job.exists() and (self._job_is_ours() or self.status.exists())
 
     def write_job(self, toml: str) -> list[str]:
-        """Returns lines for the log, as `rewind` does."""
+        """Write job.toml, rename any that the user wrote, and return lines for the log."""
         notes = []
         if self.job.exists() and not self._job_is_ours():
             names = (self.job.with_name(f"job.original-{n}.toml") for n in count(1))
@@ -115,19 +118,23 @@ class RunFolder:
         with open_text(self.job) as file:
             return file.readline(len(JOB_HEADER)) == JOB_HEADER
 
-    def place_aside(self, path: Path) -> Path:
-        """A name in set-aside/ that nothing has yet."""
+    def unused_path_aside(self, path: Path) -> Path:
+        """Return an unused path in set-aside/ that is named after `path`."""
         with writing(self.aside):
             self.aside.mkdir(exist_ok=True)
-        names = (f"{path.stem}{f'-{n}' * (n > 1)}{path.suffix}" for n in count(1))
+        names = (path.name if n == 1 else f"{path.stem}-{n}{path.suffix}" for n in count(1))
         return next(self.aside / name for name in names if not os.path.lexists(self.aside / name))
 
     def set_aside(self, path: Path) -> Path:
         with writing(self.aside):
-            return path.replace(self.place_aside(path))
+            return path.replace(self.unused_path_aside(path))
 
     def rewind(self, step: int) -> list[str]:
-        """Clear the way for going on from `step`. Later snapshots will be written again."""
+        """Prepare the folder for continuing from `step`, and return lines for the log.
+
+        Partial files are removed. Later snapshots and extracts are set aside, since the run will
+        write them again.
+        """
         with writing(self.path):
             for path in self._partial_files():
                 path.unlink()
@@ -135,11 +142,11 @@ class RunFolder:
         moved = [self.set_aside(path) for path in fields if (step_of(path) or 0) > step]
         if not moved:
             return []
-        names = moved[0].name + f" to {moved[-1].name}" * (len(moved) > 1)
+        names = f"{moved[0].name} to {moved[-1].name}" if len(moved) > 1 else moved[0].name
         return [f"aside   snapshots after the checkpoint were set aside in {self.aside}: {names}"]
 
     def clear(self) -> None:
-        """Remove what the product wrote, and nothing else."""
+        """Remove what the package wrote, and nothing else."""
         with writing(self.path):
             for path in (*self.results(), *self._partial_files(), *_series(self.aside), self.log):
                 path.unlink(missing_ok=True)
@@ -148,7 +155,7 @@ class RunFolder:
                 folder.rmdir()
 
     def shelve(self) -> Path:
-        """Move all results out of the way, and say where to."""
+        """Move all results into a new folder in set-aside/, and return that folder."""
         shelf = _new_folder(self.aside / "earlier")
         with writing(shelf):
             for path in self.results():
@@ -162,7 +169,7 @@ class RunFolder:
         small += [self.diagnostics, self.analysis, self.structure, self.free_energy]
         small += [self.morphology, self.domains]
         return [
-            *(found for path in small for found in self.path.glob(f"{path.name}{PARTIAL}*")),
+            *(file for path in small for file in self.path.glob(f"{path.name}{PARTIAL}*")),
             *_series(self.snapshot(0).parent, whole=False),
             *_series(self.checkpoint(0).parent, whole=False),
             *_series(self.extract(0).parent, whole=False),
@@ -170,7 +177,7 @@ class RunFolder:
 
 
 def _new_folder(stem: Path) -> Path:
-    """Made in one step, so that two runs cannot both take it."""
+    """Create a folder named after `stem`. As mkdir is atomic, two runs cannot both take it."""
     with writing(stem):
         for attempt in count(1):
             path = stem if attempt == 1 else stem.with_name(f"{stem.name}-{attempt}")
@@ -186,7 +193,7 @@ def _series(folder: Path, whole: bool = True) -> list[Path]:
     except (FileNotFoundError, NotADirectoryError):
         return []
     except OSError as error:
-        if error.errno == errno.ENAMETOOLONG:  # nothing is there, and writing will say why
+        if error.errno == errno.ENAMETOOLONG:  # Nothing is there, and a write will report why.
             return []
         raise InputError(f"{folder} cannot be read: {error.strerror}. Mend that.") from error
     return sorted(p for p in files if step_of(p) is not None and (p.suffix == ".h5") == whole)

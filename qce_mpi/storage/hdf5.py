@@ -1,4 +1,4 @@
-"""Opens the product's own HDF5 files so that damage is told from a failure to read.
+"""This module opens the package's HDF5 files so that damage is told from a failure to read.
 
 HDF5 reports both alike, and also refuses a file that this process has open with other flags. So it
 gets the bytes through a Python file, where the system's errors can be seen.
@@ -24,22 +24,25 @@ _PAUSES = (0.1, 0.5, 1.5)  # seconds before each further try
 
 
 class DamagedFileError(InputError):
-    """Its bytes were read, and are wrong."""
+    """The file's bytes were read, and they are wrong."""
 
     def __init__(self, path: Path, cause: str) -> None:
         super().__init__(path, cause)
-        self.path, self.cause = path, cause
+        self.path = path
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"{self.path} is damaged or no checkpoint ({self.cause}). Use an earlier one."
 
 
 class UnreadableFileError(StorageError):
-    """The system would not give its bytes, which says nothing about them."""
+    """The system failed to read the file, whose contents may still be intact."""
 
     def __init__(self, path: Path, cause: str, host: str) -> None:
         super().__init__(path, cause, host)
-        self.path, self.cause, self.host = path, cause, host
+        self.path = path
+        self.cause = cause
+        self.host = host
 
     def __str__(self) -> str:
         return (
@@ -50,10 +53,10 @@ class UnreadableFileError(StorageError):
 
 
 class _WatchedFile(io.FileIO):
-    failure: int | None = None  # the system's number for it
+    failure: int | None = None  # the errno of a read that failed
 
     def readinto(self, buffer: Any) -> int:
-        """All of it, since h5py does not look at the count."""
+        """Fill the whole buffer, with zeros past the file's end, since h5py ignores the count."""
         left = memoryview(buffer).cast("B")
         size = len(left)
         try:
@@ -84,7 +87,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
 
 @contextmanager
 def _forgetting_frames() -> Iterator[None]:
-    """A traceback would keep h5py's hold on the Python file, which crashes HDF5 at exit."""
+    """Clear an error's frames, whose hold on the Python file would crash HDF5 at exit."""
     try:
         yield
     except BaseException as error:
@@ -93,7 +96,11 @@ def _forgetting_frames() -> Iterator[None]:
 
 
 def read_patiently(path: Path, read: Callable[[h5py.File], T]) -> T:
-    """A failure to read may pass, and is tried again. Damage has to show twice."""
+    """Open the file and return `read(file)`, trying again after a failure.
+
+    A failure to read may be temporary, and damage is reported only once it has shown twice or on
+    the last try.
+    """
     seemed_damaged = False
     for pause in _PAUSES:
         try:

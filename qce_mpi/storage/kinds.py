@@ -1,4 +1,4 @@
-"""What a file is, by its first bytes."""
+"""This module recognises a file's format by its first bytes."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +11,7 @@ _AS_NPY = "Save the field as .npy, HDF5 or text"
 
 class Kind(NamedTuple):
     name: str
-    remedy: str = ""  # for one that is not read as a field
+    remedy: str = ""  # advice for a format that cannot be read as a field
 
 
 TEXT = Kind("text")
@@ -78,7 +78,7 @@ def _kind_of_text(start: str) -> Kind:
 
 
 def _is_hdf5(path: Path) -> bool:
-    """The signature may follow a block of the user's, whose size is a power of two."""
+    """Look for the signature at the start, or after a user block, whose size is a power of two."""
     with path.open("rb") as file:
         for offset in (0, *(2**power for power in range(9, 24))):
             file.seek(offset)

@@ -1,9 +1,9 @@
-"""One run at a time in a folder.
+"""This module locks a folder, so that only one run at a time writes to it.
 
 The kernel drops an flock when its holder dies, so a killed run leaves nothing in the way. Some
 cluster file systems have no flock, or one that other hosts cannot see. So the holder also rewrites
-the file every second, and a run elsewhere takes over only when that has stopped. If the
-holder was only suspended, it finds that out before its next write.
+the file every second, as a heartbeat, and a run elsewhere takes over only when that has stopped. If
+the holder was only suspended, it finds that out before its next write.
 """
 
 import contextlib
@@ -22,20 +22,23 @@ from typing import Any
 from qce_mpi.errors import InputError, StorageError
 
 _BEAT_SECONDS = 1.0
-_SILENCE_SECONDS = 8.0  # without a beat, after which a holder elsewhere counts as dead
-_DYING_SECONDS = 3.0  # for which the ranks of a killed launcher may live on
+_SILENCE_SECONDS = 8.0  # A holder elsewhere counts as dead after this long without a heartbeat.
+_DYING_SECONDS = 3.0  # The ranks of a killed launcher may live on for this long.
 _RECORD_BYTES = 512
 
 
 class LostLockError(StorageError):
-    pass
+    """Another run has taken the folder over, or the lock file was removed."""
 
 
 _held: set["Lock"] = set()
 
 
 def confirm_lock(path: Path) -> None:
-    """Before any write: a run that was suspended may wake to find its folder taken over."""
+    """Raise an error if this process has lost its lock on a folder that holds `path`.
+
+    Call this before any write, since a suspended run may wake to find its folder taken over.
+    """
     for lock in list(_held):
         if not lock.is_ours() and lock.folder in (path, *path.parents):
             raise LostLockError(
@@ -47,21 +50,26 @@ def confirm_lock(path: Path) -> None:
 
 class Lock:
     def __init__(self, path: Path) -> None:
-        # Absolute, since the heart beats on while a write or a callback changes the directory.
-        self._path, self.folder, self._token = path.absolute(), path.parent, uuid.uuid4().hex
-        self._released, self._is_lost = threading.Event(), False
+        self._path = path.absolute()  # A write or a callback may change the working directory.
+        self.folder = path.parent
+        self._token = uuid.uuid4().hex
+        self._released = threading.Event()
+        self._is_lost = False
         while not self._take():
             pass
-        self._is_signed = False
-        with contextlib.suppress(OSError):  # a full disk is reported by the first real write
+        self._has_written = False
+        with contextlib.suppress(OSError):  # The first real write will report a full disk.
             self._write(0)
         self._confirmed = time.time()
         _held.add(self)
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._heart.start()
+        self._heartbeat = threading.Thread(target=self._beat, daemon=True)
+        self._heartbeat.start()
 
     def _take(self) -> bool:
-        """False after removing what a silent holder left."""
+        """Take the lock and return True, or remove a dead holder's file and return False.
+
+        Raise an error if another run holds the lock.
+        """
         deadline = time.monotonic() + _DYING_SECONDS
         while True:
             self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
@@ -73,10 +81,10 @@ class Lock:
                 raise self._refusal()
             time.sleep(0.1)
         holder = _holder(self._path)
-        if not holder or (locked and _is_here(holder)):
+        if not holder or (locked and _is_on_this_host(holder)):
             return True
         try:
-            if _beats(self._path):
+            if _has_heartbeat(self._path):
                 raise self._refusal()
             # With a new file, a holder that wakes cannot write its name over ours.
             self._path.unlink(missing_ok=True)
@@ -85,8 +93,12 @@ class Lock:
         return False
 
     def is_ours(self) -> bool:
-        """Nobody takes over within a beat of the last, so only an older answer is checked again."""
-        now = time.time()  # which, unlike the monotonic clock, runs while the machine sleeps
+        """Tell whether this process still holds the lock.
+
+        No run takes over within one heartbeat of the last check, so only an older answer is
+        renewed.
+        """
+        now = time.time()  # Unlike the monotonic clock, this runs while the machine sleeps.
         if not self._is_lost and not 0 <= now - self._confirmed < _BEAT_SECONDS:
             self._is_lost = self._is_taken()
             self._confirmed = now
@@ -94,22 +106,22 @@ class Lock:
 
     def _is_taken(self) -> bool:
         try:
-            record = self._path.read_bytes()  # opening it gets past a network's cache
+            record = self._path.read_bytes()  # Opening it anew bypasses the network's cache.
         except OSError as error:
-            return isinstance(error, FileNotFoundError)  # any other error may pass
+            return isinstance(error, FileNotFoundError)  # Any other error may be temporary.
         is_another_run = b'"pid"' in record and self._token.encode() not in record
-        return is_another_run and self._is_signed
+        return is_another_run and self._has_written
 
     def release(self) -> None:
         self._released.set()
-        self._heart.join()
+        self._heartbeat.join()
         _held.discard(self)
         if self._is_current() and not self._is_taken():
             self._path.unlink()
         os.close(self._descriptor)
 
     def _is_current(self) -> bool:
-        """False if the last holder removed the file after this process opened it."""
+        """Return False if the last holder removed the file after this process opened it."""
         try:
             return os.path.samestat(os.fstat(self._descriptor), self._path.stat())
         except OSError:
@@ -127,7 +139,7 @@ class Lock:
         record = {"host": socket.gethostname(), "pid": os.getpid(), "token": self._token}
         text = json.dumps(record | {"beat": beat})
         os.pwrite(self._descriptor, text.ljust(_RECORD_BYTES).encode(), 0)
-        self._is_signed = True
+        self._has_written = True
         os.fsync(self._descriptor)
 
     def _beat(self) -> None:
@@ -139,20 +151,20 @@ class Lock:
 
 
 def is_held(path: Path) -> bool:
-    """Answers at once and changes nothing."""
+    """Tell whether a run holds the lock, without waiting or changing anything."""
     try:
         with path.open("rb") as file:
             free = _try_flock(file.fileno(), fcntl.LOCK_SH)
             age = time.time() - os.fstat(file.fileno()).st_mtime
     except OSError:
         return False
-    if free is False or (free and _is_here(_holder(path))):
+    if free is False or (free and _is_on_this_host(_holder(path))):
         return not free
-    return age < 60  # generous, since the clocks of two hosts are compared
+    return age < 60  # This is generous, since the clocks of two hosts are compared.
 
 
 def _try_flock(descriptor: int, mode: int) -> bool | None:
-    """None where the file system has no locks."""
+    """Return whether the lock was obtained, or None if the file system has no locks."""
     try:
         fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
     except OSError as error:
@@ -167,12 +179,13 @@ def _holder(path: Path) -> dict[str, Any]:
         return {}
 
 
-def _is_here(holder: dict[str, Any]) -> bool:
+def _is_on_this_host(holder: dict[str, Any]) -> bool:
     return holder.get("host") == socket.gethostname()
 
 
-def _beats(path: Path) -> bool:
-    first, deadline = _holder(path), time.monotonic() + _SILENCE_SECONDS
+def _has_heartbeat(path: Path) -> bool:
+    first = _holder(path)
+    deadline = time.monotonic() + _SILENCE_SECONDS
     while time.monotonic() < deadline:
         time.sleep(0.2)
         if _holder(path) != first:

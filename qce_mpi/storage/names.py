@@ -1,4 +1,7 @@
-"""What the datasets of snapshots and checkpoints are called. A field's own has the field's name."""
+"""This module names the datasets of snapshots and checkpoints.
+
+A field's values are stored under the field's name.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +16,6 @@ def belonging_to(stem: str, field: str, fields: Sequence[str]) -> str:
 
 
 def stored_fields(file: Any) -> list[str]:
-    """Of an open HDF5 file. Version 1 had no list."""
+    """Return the names of the fields in an open HDF5 file. Format version 1 did not list them."""
     listed = file.attrs.get("fields")
     return listed.decode().split() if isinstance(listed, bytes) else [SOLE_FIELD]

@@ -1,4 +1,4 @@
-"""One HDF5 file, written by all ranks at once, that appears only when it is whole.
+"""All ranks write one HDF5 file at once, and it appears only when it is complete.
 
 Rank 0 lays the file out and reserves its space. The ranks then fill its contiguous datasets, and
 read every number back before the file gets its name.
@@ -22,15 +22,15 @@ from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_pat
 from qce_mpi.storage.skeleton import Skeleton
 from qce_mpi.storage.striping import create_striped, striping_hints
 from qce_mpi.storage.text import forget_cached_pages, partial_path, sync, writing
-from qce_mpi.storage.writers import WRITERS, Place
+from qce_mpi.storage.writers import WRITERS, Extent
 
 # The 1.8 format has checksums on its metadata, and every viewer reads it.
 HDF5_FORMATS = ("v108", "v110")
-_SLOWEST_BYTES_A_SECOND = 1e7  # below which a write counts as stuck
+_SLOWEST_BYTES_A_SECOND = 1e7  # A slower write counts as stuck.
 
 
 class WriteOptions(NamedTuple):
-    """The job's keys of these names."""
+    """These options hold the job's keys of the same names."""
 
     writer: str = "auto"
     stripes: int | None = None
@@ -47,7 +47,7 @@ def has_parallel_hdf5() -> bool:
 
 
 class Outline(NamedTuple):
-    """A file without its numbers, and where each dataset's numbers go."""
+    """This holds a file without its numbers, and the offset at which each dataset begins."""
 
     skeleton: Skeleton
     offsets: dict[str, int]
@@ -58,17 +58,22 @@ def outline(
     attributes: Mapping[str, Any],
     decorate: Callable[[h5py.File], None] | None = None,
 ) -> Outline:
-    """`kinds` has each dataset's shape and type, and `decorate` adds to the file."""
-    skeleton, offsets = Skeleton(), {}
+    """Lay a file out in memory.
+
+    `kinds` gives each dataset's shape and type, and `decorate` may add to the open file.
+    """
+    skeleton = Skeleton()
+    offsets = {}
     with h5py.File(skeleton, "w", libver=HDF5_FORMATS) as file:
         file.attrs.update(attributes)
         for name, (shape, dtype) in kinds.items():
-            plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-            plan.set_obj_track_times(False)
-            kind, space = h5py.h5t.py_create(dtype), h5py.h5s.create_simple(shape)
-            offsets[name] = h5py.h5d.create(file.id, name.encode(), kind, space, plan).get_offset()
+            plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            plist.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            plist.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            plist.set_obj_track_times(False)
+            kind = h5py.h5t.py_create(dtype)
+            space = h5py.h5s.create_simple(shape)
+            offsets[name] = h5py.h5d.create(file.id, name.encode(), kind, space, plist).get_offset()
         if decorate is not None:
             decorate(file)
     return Outline(skeleton, offsets)
@@ -81,7 +86,7 @@ def write_collectively(
     make_outline: Callable[[], Outline],
     options: WriteOptions,
 ) -> None:
-    """`make_outline` is called on rank 0."""
+    """Write the datasets to `path`. All ranks must call this, and rank 0 calls `make_outline`."""
     temporary = partial_path(path)
     size = sum(item.bytes for item in datasets.values())
     seconds = WRITERS[options.writer].patience_seconds + size / _SLOWEST_BYTES_A_SECOND
@@ -93,11 +98,11 @@ def write_collectively(
     try:
         with team.deadline(seconds, stuck):
             offsets = team.on_root(lambda: _lay_out(path, make_outline(), hints))
-            places = {name: Place(offsets[name], item.shape) for name, item in datasets.items()}
-            written = _fill(path, team, datasets, places, options.writer)
+            extents = {name: Extent(offsets[name], item.shape) for name, item in datasets.items()}
+            written = _fill(path, team, datasets, extents, options.writer)
             with team.together(), writing(path):
                 if written:
-                    sync(temporary)  # closing does not, and every node has a cache of its own
+                    sync(temporary)  # Closing does not sync, and every node has its own cache.
             with team.together():
                 if written or team.is_root:
                     _verify(path, lambda file: _compare(file, written, team.is_root))
@@ -112,16 +117,21 @@ def _fill(
     path: Path,
     team: Team,
     datasets: Mapping[str, Distributed],
-    places: Mapping[str, Place],
+    extents: Mapping[str, Extent],
     writer_name: str,
 ) -> list[_Written]:
-    written, failure = [], DeferredFailure()
-    # By its bare name: Open MPI crashes on a long path, and ROMIO misreads a colon.
+    """Write this rank's pieces into the partial file, and return their checksums.
+
+    The file is opened by its bare name, since Open MPI crashes on a long path and ROMIO misreads a
+    colon. No `with` closes it, since closing may be collective and would block a rank that fails
+    alone.
+    """
+    written = []
+    failure = DeferredFailure()
     with team.together(), _blaming_the_disk(path), contextlib.chdir(path.parent):
-        writer = WRITERS[writer_name](partial_path(path).name, team, places)
-    # No `with`: closing may be collective, and would block a rank that is failing alone.
-    for name, item in datasets.items():
-        for piece, values in gather_pieces(item):
+        writer = WRITERS[writer_name](partial_path(path).name, team, extents)
+    for name, dataset in datasets.items():
+        for piece, values in gather_pieces(dataset):
             failure.attempt(writer.write, name, piece, values)
             written.append(_Written(name, piece, zlib.crc32(values.data)))
     with team.together(), _blaming_the_disk(path):
@@ -134,7 +144,7 @@ def _fill(
 def _blaming_the_disk(path: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, RuntimeError, KeyError, ValueError) as error:  # h5py raises them all
+    except (OSError, RuntimeError, KeyError, ValueError) as error:  # h5py raises all of these.
         raise StorageError(
             f"Could not write {path} on {socket.gethostname()}: {error}. Check the disk's space, "
             "and run `doctor` in this folder. Earlier checkpoints are intact."
@@ -142,12 +152,12 @@ def _blaming_the_disk(path: Path) -> Iterator[None]:
 
 
 def _compare(file: h5py.File, written: list[_Written], with_metadata: bool) -> None:
-    """A write may be lost without any error, so each rank reads its pieces back."""
+    """Read this rank's pieces back and compare them, since a write may be lost without an error."""
     for name, piece, checksum in written:
         if zlib.crc32(file[name][piece].data) != checksum:
             raise ValueError(f"{name} differs")
     if with_metadata:
-        file.visit(lambda name: None)  # HDF5 checks each object's own checksum
+        file.visit(lambda name: None)  # HDF5 verifies the checksum of each object it visits.
 
 
 def _verify(path: Path, check: Callable[[h5py.File], None]) -> None:
@@ -162,16 +172,16 @@ def _verify(path: Path, check: Callable[[h5py.File], None]) -> None:
 
 
 def _lay_out(path: Path, layout: Outline, hints: dict[str, str]) -> dict[str, int]:
-    temporary, skeleton = partial_path(path), layout.skeleton
+    temporary = partial_path(path)
     with writing(temporary):
         path.parent.mkdir(exist_ok=True)
         temporary.unlink(missing_ok=True)
         create_striped(temporary, hints)
-        skeleton.save(temporary)
+        layout.skeleton.save(temporary)
 
     def compare_bytes(_: h5py.File) -> None:
-        """HDF5's own checksums leave out the coordinates, the time and the views' heap."""
-        if not skeleton.is_saved_at(temporary):
+        """Compare every byte, as HDF5's checksums omit the coordinates, time and views' heap."""
+        if not layout.skeleton.is_saved_at(temporary):
             raise ValueError("its layout differs")
 
     _verify(path, compare_bytes)
@@ -182,5 +192,5 @@ def _lay_out(path: Path, layout: Outline, hints: dict[str, str]) -> dict[str, in
 def _publish(temporary: Path, path: Path) -> None:
     with writing(path):
         temporary.replace(path)
-    with contextlib.suppress(OSError):  # not every file system can sync a folder
+    with contextlib.suppress(OSError):  # Not every file system can sync a folder.
         sync(path.parent)

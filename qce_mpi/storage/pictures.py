@@ -1,4 +1,4 @@
-"""Greyscale PNG, JPEG and BMP pictures, and what all pictures share."""
+"""This module reads greyscale PNG, JPEG and BMP pictures, and has the parts that TIFF shares."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -8,31 +8,37 @@ from numpy.typing import NDArray
 
 from qce_mpi.errors import InputError
 
-_JPEG_TINT = 8  # of 255: what its compression makes of grey
+_JPEG_TINT = 8  # JPEG's compression may tint grey by this much, out of 255.
 
 
 class Shades(NamedTuple):
-    """The stored values of black and of white."""
+    """These are the stored values of black and of white."""
 
     black: float
     white: float
 
 
 def grey_of(path: Path, colours: NDArray, tint: int = 0) -> NDArray:
-    """`colours` has red, green and blue along its last axis."""
+    """Return the grey levels of `colours`, whose last axis holds red, green and blue.
+
+    The picture is refused if a pixel's channels differ by more than `tint`.
+    """
     if np.ptp(colours, axis=-1).max() > tint:
         raise InputError(f"{path} is in colour. Convert it to greyscale first.")
     return colours[..., 1]
 
 
 def read_picture(path: Path, as_stored: bool) -> tuple[NDArray, Shades]:
-    """Shaped (frame, row, column). With `as_stored`, a palette's indices count, not its colours."""
+    """Return the pixels, shaped (frame, row, column), and the values of black and white.
+
+    With `as_stored`, a picture with a palette gives its indices instead of its colours.
+    """
     from PIL import Image, ImageOps, ImageSequence  # slow to import
 
     def pixels(frame: Image.Image) -> NDArray:
         if frame.mode.startswith("I") or (as_stored and frame.mode in ("P", "1")):
             return np.asarray(frame).astype(np.uint16)
-        if image.format == "JPEG":  # a camera's may lie on its side
+        if image.format == "JPEG":  # A camera may have stored it on its side.
             return grey_of(
                 path, np.asarray(ImageOps.exif_transpose(frame).convert("RGB")), _JPEG_TINT
             )

@@ -1,4 +1,4 @@
-"""An HDF5 file without its numbers, made in memory.
+"""This module builds an HDF5 file in memory, without the numbers of its datasets.
 
 HDF5 may crash when a write of its own fails, so it never gets to see the disk.
 """
@@ -11,11 +11,11 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-_SPARE_ROOM = 2**20  # bytes: a disk with less would fail the tables next, in the middle of a row
+_SPARE_ROOM = 2**20  # With fewer bytes free, a table would fail next, in the middle of a row.
 
 
 class Skeleton(io.RawIOBase):
-    """A file that stores only what is written, however far apart."""
+    """This is a sparse file in memory, which stores only the bytes that are written."""
 
     def __init__(self) -> None:
         self._writes: list[tuple[int, bytes]] = []
@@ -43,7 +43,8 @@ class Skeleton(io.RawIOBase):
         return len(data)
 
     def readinto(self, buffer: Any) -> int:
-        view, start = memoryview(buffer).cast("B"), self._position
+        view = memoryview(buffer).cast("B")
+        start = self._position
         view[:] = bytes(len(view))
         for offset, data in self._writes:
             first, last = max(offset, start), min(offset + len(data), start + len(view))
@@ -53,8 +54,10 @@ class Skeleton(io.RawIOBase):
         return len(view)
 
     def save(self, path: Path) -> None:
-        """With room for the numbers, so that a full disk shows here, on one rank, before
-        any other has begun to write."""
+        """Write the file, and reserve room for the numbers.
+
+        A full disk then shows here, on one rank, before any other has begun to write.
+        """
         with path.open("wb") as file:
             _reserve(file.fileno(), path, max(self._size, _SPARE_ROOM))
             for offset, data in self._writes:
@@ -67,15 +70,19 @@ class Skeleton(io.RawIOBase):
             for offset, data in self._writes:
                 size = max(0, min(len(data), self._size - offset))
                 file.seek(offset)
-                self.seek(offset)  # a later write may have replaced some of this one
+                self.seek(offset)  # A later write may have replaced some of this one.
                 if file.read(size) != self.read(size):
                     return False
         return True
 
 
 def _reserve(descriptor: int, path: Path, size: int) -> None:
-    """Not by posix_fallocate: where a file system cannot reserve, that writes every block."""
-    fallocate, code = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None), errno.ENOSYS
+    """Reserve `size` bytes, or check the free space if the file system cannot reserve.
+
+    posix_fallocate is avoided, since it would write every block on such a file system.
+    """
+    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
+    code = errno.ENOSYS
     if fallocate is not None:
         failed = fallocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size))
         code = ctypes.get_errno() if failed else 0

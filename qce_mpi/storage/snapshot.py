@@ -1,4 +1,4 @@
-"""Snapshots: the fields at one time."""
+"""This module writes and inspects snapshots, which hold the fields at one time."""
 
 import bisect
 import functools
@@ -37,14 +37,15 @@ def write_snapshot(
     options: WriteOptions | None = None,
     selection: Block | None = None,
 ) -> None:
-    """Of the whole grid, or of a `selection` of its points, whose slices have steps."""
-    grid, kind = layout.grid, np.dtype(dtype)
+    """Write the fields on the whole grid, or on a `selection`, whose slices must state a step."""
+    grid = layout.grid
+    kind = np.dtype(dtype)
     parts = selection or tuple(slice(0, n, 1) for n in grid.shape)
     points = tuple(range(n)[part] for n, part in zip(grid.shape, parts, strict=True))
-    block, own = zip(*map(_share, parts, layout.block), strict=True)
+    block, local = zip(*map(_selected_part, parts, layout.block), strict=True)
     shape = tuple(map(len, points))
     datasets = {
-        name: Distributed(shape, block, u[own], kind, layout.line) for name, u in fields.items()
+        name: Distributed(shape, block, u[local], kind, layout.line) for name, u in fields.items()
     }
 
     def make_outline() -> Outline:
@@ -63,7 +64,11 @@ def write_snapshot(
 def _timeless_outline(
     grid: Grid, fields: tuple[str, ...], dtype: np.dtype, points: tuple[range, ...], has_views: bool
 ) -> Outline:
-    """It is kept, since the views of a large grid take as long to make as its numbers to write."""
+    """Lay out a snapshot whose time and step are still to be set.
+
+    The result is cached, since the views of a large grid take as long to make as its numbers take
+    to write.
+    """
     attributes = {
         "format_version": FORMAT_VERSION,
         "time": 0.0,
@@ -75,15 +80,15 @@ def _timeless_outline(
     }
 
     def decorate(file: h5py.File) -> None:
-        _name_axes(file, fields, [grid.points(axis)[own] for axis, own in enumerate(points)])
+        _name_axes(file, fields, [grid.points(axis)[kept] for axis, kept in enumerate(points)])
         if has_views:
             add_reversed_views(file, fields)
 
     return outline(dict.fromkeys(fields, (tuple(map(len, points)), dtype)), attributes, decorate)
 
 
-def _share(part: slice, block: slice) -> tuple[slice, slice]:
-    """Along one axis: where a rank's selected points lie among all, and in its own block."""
+def _selected_part(part: slice, block: slice) -> tuple[slice, slice]:
+    """Locate a rank's selected points along one axis, within the selection and within its block."""
     selected = range(part.start, part.stop, part.step)
     first, last = (bisect.bisect_left(selected, end) for end in (block.start, block.stop))
     start = selected[first] - block.start if first < last else 0
@@ -91,7 +96,7 @@ def _share(part: slice, block: slice) -> tuple[slice, slice]:
 
 
 def _name_axes(file: h5py.File, fields: Sequence[str], points: list[Array]) -> None:
-    """As netCDF-4 does, so that xarray finds the coordinates."""
+    """Add the coordinates and the time as netCDF-4 does, so that xarray finds them."""
     file.create_dataset("time", data=0.0, track_times=False)
     for axis, (name, values) in enumerate(zip(AXES, points, strict=False)):
         scale = file.create_dataset(name, data=values, track_times=False)
@@ -103,11 +108,12 @@ def _name_axes(file: h5py.File, fields: Sequence[str], points: list[Array]) -> N
 
 
 def snapshot_grid(path: Path) -> Grid | None:
-    """None for a file that is no snapshot."""
+    """Return a snapshot's grid, or None if the file is not a snapshot."""
 
     def read(file: h5py.File) -> Grid:
         periodic = tuple(map(bool, file.attrs["periodic"]))
-        shape, origin = file[stored_fields(file)[0]].shape, tuple(file.attrs.get("origin", ()))
+        shape = file[stored_fields(file)[0]].shape
+        origin = tuple(file.attrs.get("origin", ()))
         return Grid(shape, tuple(file.attrs["length"].tolist()), periodic, origin)
 
     try:
@@ -117,5 +123,5 @@ def snapshot_grid(path: Path) -> Grid | None:
 
 
 def snapshot_contents(path: Path) -> tuple[float, list[str]]:
-    """Its time, and the names of its fields."""
+    """Return a snapshot's time and the names of its fields."""
     return read_patiently(path, lambda file: (float(file.attrs["time"]), stored_fields(file)))

@@ -1,4 +1,4 @@
-"""Spreads a large file over the storage targets of a parallel file system, such as Lustre."""
+"""This module spreads a large file over the targets of a parallel file system, such as Lustre."""
 
 import contextlib
 from pathlib import Path
@@ -12,7 +12,10 @@ _MOST_TARGETS = 64
 
 
 def striping_hints(size: int, stripes: int | None) -> dict[str, str]:
-    """`stripes` is the job's key: None chooses by the size, and 0 keeps the folder's setting."""
+    """Return the MPI-IO hints for a file of `size` bytes.
+
+    `stripes` is the job's key: None chooses by the size, and 0 keeps the folder's setting.
+    """
     if stripes is None:
         stripes = min(size // BYTES_A_TARGET, _MOST_TARGETS)
         if stripes < 2:
@@ -26,12 +29,12 @@ def create_striped(path: Path, hints: dict[str, str]) -> None:
     """Make an empty file, since the striping is fixed when a file is made.
 
     A library or a file system that knows no stripes ignores the hints. If MPI fails, whoever writes
-    the file next makes it, or can say why not.
+    the file next makes it, or can say why not. The file is opened by its bare name, since Open MPI
+    crashes on a long path and ROMIO misreads a colon.
     """
     if not hints:
         return
     info = MPI.Info.Create(hints)
-    # By its bare name: Open MPI crashes on a long path, and ROMIO misreads a colon.
     with contextlib.suppress(MPI.Exception), contextlib.chdir(path.parent):
         MPI.File.Open(MPI.COMM_SELF, path.name, MPI.MODE_CREATE | MPI.MODE_WRONLY, info).Close()
     info.Free()

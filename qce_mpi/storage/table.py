@@ -1,4 +1,4 @@
-"""CSV files that grow by whole rows, each beginning with its step.
+"""This module writes and reads CSV files that grow by whole rows, each beginning with its step.
 
 They are read as people save them: in any encoding and with any line ends, with semicolons and
 decimal commas, quoted, sorted, or with columns moved, added or removed.
@@ -22,12 +22,12 @@ from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.text import open_text, renew, replace_text, sync, writing
 
-_OWN_ROW = re.compile(rb"\d+,[-+.,\deinfa]+\n")
+_CANONICAL_ROW = re.compile(rb"\d+,[-+.,\deinfa]+\n?")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.ASCII)
 _AS_PYTHON = str.maketrans({",": ".", "\u2212": "-", "\u00a0": None, "\x1a": None})
 _MOST_TITLE_LINES = 20
-# What was true in the releases that lacked these.
-_BEFORE_A_COLUMN = dict.fromkeys(("filtered", "work", "elastic_energy"), "0.0")
+# These quantities were zero in the releases that lacked their columns.
+_COLUMN_DEFAULTS = dict.fromkeys(("filtered", "work", "elastic_energy"), "0.0")
 
 
 class Contents(NamedTuple):
@@ -36,9 +36,10 @@ class Contents(NamedTuple):
 
 
 class Table:
-    """Open for appending, without the rows after `last_step`, which will be written again.
+    """This is a CSV file that is open for appending.
 
-    `notes` says what had to be done to a file that is not as the product left it.
+    The rows after `last_step` are dropped, since they will be written again. `notes` says what had
+    to be done to a file that is not as the package left it.
     """
 
     def __init__(self, path: Path, columns: Sequence[str], last_step: int) -> None:
@@ -51,10 +52,11 @@ class Table:
                 self.notes.append(_rewrite(path, columns, last_step))
                 kept = path.stat().st_size
             elif path.exists():
-                renew(path)  # a run that was suspended in the middle of an append may yet wake
+                renew(path)  # A run that was suspended in the middle of an append may yet wake.
             self._file = path.open("ab")
             self._file.truncate(kept)
-            self._file.write(b"" if kept else header)
+            if not kept:
+                self._file.write(header)
             self._file.flush()
 
     def append(self, rows: Iterable[Sequence[float]]) -> None:
@@ -67,13 +69,14 @@ class Table:
             os.fsync(self._file.fileno())
 
     def close(self) -> None:
-        with contextlib.suppress(OSError):  # a failed append has been reported already
+        with contextlib.suppress(OSError):  # A failed append has been reported already.
             self._file.close()
 
 
 def _length_through(path: Path, header: bytes, last_step: int) -> int | None:
-    """The bytes up to the last row of that step or an earlier one; None if it has been edited."""
-    commas, earlier = header.count(b","), 0
+    """Count the bytes through the last row up to `last_step`, or return None for an edited file."""
+    commas = header.count(b",")
+    earlier = 0
     with path.open("rb") as file:
         first = file.readline()
         if first != header:
@@ -83,43 +86,49 @@ def _length_through(path: Path, header: bytes, last_step: int) -> int | None:
             is_torn = not line.endswith(b"\n")
             if is_torn and line.count(b",") < commas:
                 break
-            if not _OWN_ROW.fullmatch(line + b"\n" * is_torn) or line.count(b",") != commas:
+            if not _CANONICAL_ROW.fullmatch(line) or line.count(b",") != commas:
                 return None
             step = int(line.partition(b",")[0])
             if step < earlier or (is_torn and step <= last_step):
                 return None
-            earlier, kept = step, kept + len(line) * (step <= last_step)
+            earlier = step
+            if step <= last_step:
+                kept += len(line)
     return kept
 
 
 def _rewrite(path: Path, columns: Sequence[str], last_step: int) -> str:
-    """With its rows in the product's own form, after putting a copy aside."""
-    found, damaged = _read_leniently(path, columns, last_line_is_whole=True)
-    steps = [float(cell) for cell in found.get("step", [])]
+    """Set a copy of the table aside, rewrite it in the package's form, and return a warning."""
+    table, damaged = _read_leniently(path, columns, last_line_is_whole=True)
+    steps = [float(cell) for cell in table.get("step", [])]
     order = [row for row in np.argsort(steps, kind="stable") if 0 <= steps[row] <= last_step]
     others = [
-        found.get(name, [_BEFORE_A_COLUMN.get(name, "nan")] * len(steps)) for name in columns[1:]
+        table.get(name, [_COLUMN_DEFAULTS.get(name, "nan")] * len(steps)) for name in columns[1:]
     ]
     lines = (",".join([str(int(steps[row])), *(cells[row] for cells in others)]) for row in order)
-    copy = RunFolder(path.parent).place_aside(path)
+    copy = RunFolder(path.parent).unused_path_aside(path)
     shutil.copyfile(path, copy)
     sync(copy)
     replace_text(path, "\n".join([",".join(columns), *lines]) + "\n", durable=True)
     note = f"warning: {path} was not in this release's form. It was set aside as {copy}, and "
     note += f"{len(order)} of its rows carry over"
-    if order and (missing := [n for n in columns if n not in found | _BEFORE_A_COLUMN]):
+    if order and (missing := [n for n in columns if n not in table | _COLUMN_DEFAULTS]):
         note += f", with nan for {', '.join(missing)}"
     return note + "." + (f" {describe_damage(damaged)}" if damaged else "")
 
 
-def for_each_field(shared: Sequence[str], own: Sequence[str], fields: Sequence[str]) -> list[str]:
-    """A table's columns: those of one field, and then the `own` ones again for each other."""
-    return [*shared, *(f"{column}_{field}" for field in fields[1:] for column in own)]
+def for_each_field(shared: Sequence[str], extra: Sequence[str], fields: Sequence[str]) -> list[str]:
+    """Return a table's columns for several fields.
+
+    The `shared` columns cover the first field. Those in `extra` follow for each further field,
+    with its name as a suffix.
+    """
+    return [*shared, *(f"{column}_{field}" for field in fields[1:] for column in extra)]
 
 
 def describe_damage(lines: Sequence[int]) -> str:
-    shown = ", ".join(map(str, lines[:5])) + ", ..." * (len(lines) > 5)
-    return f"Line{'s' * (len(lines) > 1)} {shown} could not be read."
+    shown = ", ".join(map(str, lines[:5])) + (", ..." if len(lines) > 5 else "")
+    return f"{'Lines' if len(lines) > 1 else 'Line'} {shown} could not be read."
 
 
 def column_names(path: Path) -> list[str]:
@@ -127,7 +136,7 @@ def column_names(path: Path) -> list[str]:
 
 
 def read_table(path: Path, columns: Sequence[str]) -> Contents:
-    """The whole rows so far, in as many of `columns` as it has.
+    """Return the complete rows so far, in those of `columns` that the file has.
 
     A run may be in the middle of writing the last line.
     """
@@ -139,17 +148,17 @@ def read_table(path: Path, columns: Sequence[str]) -> Contents:
             values = np.loadtxt(lines, delimiter=",", comments=None, ndmin=2)
             if values.shape[1] == len(names) and (np.diff(values[:, 0]) >= 0).all():
                 return Contents(dict(zip(columns, values.T, strict=False)), [])
-    found, damaged = _read_leniently(path, columns, last_line_is_whole=False)
-    order = np.argsort(np.array(found.get("step", []), float), kind="stable")
-    return Contents({name: np.array(cells, float)[order] for name, cells in found.items()}, damaged)
+    table, damaged = _read_leniently(path, columns, last_line_is_whole=False)
+    order = np.argsort(np.array(table.get("step", []), float), kind="stable")
+    return Contents({name: np.array(cells, float)[order] for name, cells in table.items()}, damaged)
 
 
 def _read_leniently(
     path: Path, wanted: Sequence[str], last_line_is_whole: bool
 ) -> tuple[dict[str, list[str]], list[int]]:
-    """The numbers as the product would spell them, and the lines that are damaged.
+    """Return the columns, spelt as the package would, and the numbers of the damaged lines.
 
-    Any other column is the user's own, and may hold anything.
+    A column that is not `wanted` is the user's, and may hold anything.
     """
     names: list[str] = []
     rows: dict[int, list[str]] = {}
@@ -159,20 +168,20 @@ def _read_leniently(
         else:
             spellings = {name.lower(): name for name in wanted}
             names = [spellings.get(cell.lower(), cell) for cell in cells]
-    places = {
+    indices = {
         name: names.index(name)
         for name in names
         if name in wanted and any(row[names.index(name)] for row in rows.values())
     }
-    whole = {n: row for n, row in rows.items() if all(row[place] for place in places.values())}
-    columns = {name: [row[place] for row in whole.values()] for name, place in places.items()}
+    whole = {n: row for n, row in rows.items() if all(row[index] for index in indices.values())}
+    columns = {name: [row[index] for row in whole.values()] for name, index in indices.items()}
     if not whole or "step" not in columns:
         return {}, list(rows)
     return columns, [number for number in rows if number not in whole]
 
 
 def _cells(path: Path, last_line_is_whole: bool) -> Iterator[tuple[int, list[str]]]:
-    """The lines that are not empty, from the one that names the columns on."""
+    """Yield the number and the cells of each line that is not empty, from the header on."""
     with open_text(path) as file:
         for number, line in enumerate(itertools.islice(file, _MOST_TITLE_LINES), 1):
             marks = [
@@ -197,13 +206,13 @@ def _split(line: str, mark: str) -> list[str]:
 
 
 def _number(cell: str) -> str:
-    """Empty for anything else."""
+    """Return the cell's number as Python spells it, or "" if it holds no number."""
     text = cell.translate(_AS_PYTHON).lower()
     return text if _NUMBER.fullmatch(text) else ""
 
 
 def export_free_energy(folder: RunFolder) -> list[str]:
-    """The table that PFHub asks for. Returns lines for the log."""
+    """Write the table that PFHub asks for, and return lines for the log."""
     table, damaged = read_table(folder.diagnostics, StepRecord._fields)
     times, energies = (table.get(name, np.zeros(0)).tolist() for name in ("time", "energy"))
     rows = "".join(f"{t},{e}\n" for t, e in zip(times, energies, strict=False))

@@ -1,4 +1,4 @@
-"""Reads text as people save it, and replaces small files in one piece."""
+"""This module reads text as people save it, and replaces small files atomically."""
 
 import codecs
 import errno
@@ -14,13 +14,13 @@ from typing import TextIO
 from qce_mpi.errors import StorageError
 from qce_mpi.storage.lock import confirm_lock
 
-UNDECODED = "\ufffd"  # stands for a byte of some legacy code page
+UNDECODED = "\ufffd"  # This stands for a byte of some legacy code page.
 PARTIAL = ".partial"
 _NOT_READ_BACK = "it did not read back as it was written"
 
 
 def open_text(path: Path) -> TextIO:
-    """UTF-8, -16 or -32, with or without a byte-order mark, and with any line ends."""
+    """Open text in UTF-8, -16 or -32, with or without a byte-order mark, with any line ends."""
     with path.open("rb") as file:
         start = file.read(64)
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -35,7 +35,7 @@ def open_text(path: Path) -> TextIO:
 
 
 def printable(text: str) -> str:
-    """Without control characters, which would act on a terminal or break XML."""
+    """Replace control characters, which would act on a terminal or break XML, by "?"."""
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
 
 
@@ -46,7 +46,7 @@ def clock(seconds: float) -> str:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Around every change to a file."""
+    """Confirm the lock, and turn an OSError into a StorageError. Wrap every file change in this."""
     confirm_lock(path)
     try:
         yield
@@ -62,7 +62,7 @@ def partial_path(path: Path) -> Path:
 
 
 def replace_text(path: Path, text: str, durable: bool = False) -> None:
-    """A reader sees the old text or the new, never a part."""
+    """Replace a file so that a reader sees the old text or the new, never a part."""
     replace_bytes(path, text.encode("utf-8", errors="replace"), durable)
 
 
@@ -76,7 +76,7 @@ def replace_bytes(path: Path, data: bytes, durable: bool = False) -> None:
 
 
 def renew(path: Path) -> None:
-    """The same contents in a new file, which whoever has the old one open can no longer reach."""
+    """Replace a file by a copy, so that a process with the old one open can no longer change it."""
     with _replacing(path) as temporary:
         shutil.copyfile(path, temporary)
         sync(temporary)
@@ -106,6 +106,6 @@ def sync(path: Path) -> None:
 
 
 def forget_cached_pages(path: Path) -> None:
-    """NFS writes a cached page back whole, over whatever other hosts have since put in it."""
+    """Drop a file's cached pages, which NFS would write back whole over other hosts' changes."""
     with suppress(OSError), path.open("rb") as file:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

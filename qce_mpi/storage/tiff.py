@@ -1,4 +1,4 @@
-"""TIFF pictures and stacks, read a page at a time."""
+"""This module reads TIFF pictures and stacks, a page at a time."""
 
 import logging
 import math
@@ -14,11 +14,11 @@ from qce_mpi.storage.pictures import Shades, grey_of
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
 _LARGEST_PAGE = 2**30  # pixels
-_WAYS = {1: (1, 1), 2: (1, -1), 3: (-1, -1), 4: (-1, 1)}  # of rows and columns, by orientation
+_STRIDES = {1: (1, 1), 2: (1, -1), 3: (-1, -1), 4: (-1, 1)}  # (row, column) for each orientation
 
 
-class _Complaints(logging.Handler):
-    """tifffile only logs that a file is cut short, and goes on with the pages that it has."""
+class _RaisingHandler(logging.Handler):
+    """This raises the errors that tifffile only logs, as when a file is cut short."""
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.ERROR:
@@ -26,34 +26,36 @@ class _Complaints(logging.Handler):
 
 
 class Tiff:
-    """Shaped (page, row, column). With `as_stored`, a palette's indices count, not its colours."""
+    """This presents a TIFF file as an array shaped (page, row, column).
+
+    With `as_stored`, a picture with a palette gives its indices instead of its colours.
+    """
 
     def __init__(self, path: Path, as_stored: bool, stack: ExitStack) -> None:
         import tifffile  # slow to import
 
-        log, complaints = logging.getLogger("tifffile"), _Complaints()
-        log.addHandler(complaints)
-        stack.callback(log.removeHandler, complaints)
-        self._path, self._file = path, stack.enter_context(tifffile.TiffFile(path))
+        log = logging.getLogger("tifffile")
+        handler = _RaisingHandler()
+        log.addHandler(handler)
+        stack.callback(log.removeHandler, handler)
+        self._path = path
+        self._file = stack.enter_context(tifffile.TiffFile(path))
         self._pages: list[Any] = [page for page in self._file.pages if not page.aspage().is_reduced]
         if not self._pages:
             raise ValueError("it has no page")
         first = self._first = self._pages[0].aspage()
-        self._check_pages()
+        self._check_pages(path, first)
         self._has_palette = first.photometric == _PALETTE and not as_stored
         self._orientation = int(first.tags.valueof("Orientation", 1))
         # ImageJ describes only the first page of a stack past 4 GiB. The others follow it.
         described = (self._file.imagej_metadata or {}).get("images", 1)
-        self._is_one_run = len(self._pages) == 1 < described
+        self._is_contiguous = len(self._pages) == 1 < described
         plane = (first.imagelength, first.imagewidth)[:: -1 if self._orientation > 4 else 1]
-        self.shape = (
-            described if self._is_one_run else len(self._pages) * first.imagedepth,
-            *plane,
-        )
+        depth = described if self._is_contiguous else len(self._pages) * first.imagedepth
+        self.shape = (depth, *plane)
         self.dtype = first.dtype
 
-    def _check_pages(self) -> None:
-        first, path = self._first, self._path
+    def _check_pages(self, path: Path, first: Any) -> None:
         if first.dtype is None or math.prod(first.shaped) > _LARGEST_PAGE:
             raise InputError(f"{path} has too large a page, or an odd type. Convert it to .npy.")
         if first.photometric not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _YCBCR):
@@ -73,7 +75,7 @@ class Tiff:
             return Shades(0, 255)
         if self.dtype.kind == "f":
             ends = (0, 1)
-        elif bits > 16:  # as Pillow writes 16 bits
+        elif bits > 16:  # Pillow stores 16-bit values in a wider type.
             ends = (0, 65535)
         else:
             lowest = -(2 ** (bits - 1)) if self.dtype.kind == "i" else 0
@@ -86,7 +88,7 @@ class Tiff:
 
     def _plane(self, number: int) -> NDArray:
         first = self._first
-        if self._is_one_run:
+        if self._is_contiguous:
             self._file.filehandle.seek(first.dataoffsets[0] + number * first.nbytes)
             values = self._file.filehandle.read_array(
                 self._file.byteorder + self.dtype.char, first.size
@@ -94,7 +96,7 @@ class Tiff:
         else:
             try:
                 values = self._pages[number // first.imagedepth].asarray(maxworkers=1)
-            except RuntimeError as error:  # a codec's
+            except RuntimeError as error:  # A codec has failed.
                 raise ValueError(error) from error
         planar, _, rows, columns, packed = first.shaped
         samples = values.reshape(first.shaped)[:, number % first.imagedepth]
@@ -103,10 +105,10 @@ class Tiff:
             return grey_of(self._path, first.colormap.T[samples[..., 0].astype(np.intp)] >> 8)
         if first.photometric in (_RGB, _YCBCR):
             return grey_of(self._path, samples[..., :3])
-        if samples.shape[-1] > 2:  # a second is transparency
+        if samples.shape[-1] > 2:  # A second channel is only transparency.
             raise InputError(f"{self._path} has several channels. Split them, and keep one.")
         return np.asarray(samples[..., 0])
 
     def _upright(self, plane: NDArray) -> NDArray:
-        rows, columns = _WAYS.get((self._orientation - 1) % 4 + 1, (1, 1))
+        rows, columns = _STRIDES.get((self._orientation - 1) % 4 + 1, (1, 1))
         return (plane.T if self._orientation > 4 else plane)[::rows, ::columns]

@@ -1,4 +1,4 @@
-"""The values of parallel.writer: three ways to put a piece into a file that is already laid out.
+"""These are the three ways (parallel.writer) to put a piece into a file that is laid out.
 
 Every rank writes whole runs of its own. No write is collective, so no library has anything to sort
 or to gather, and none reads, changes and rewrites bytes that belong to another rank.
@@ -18,21 +18,21 @@ from qce_mpi.spectral.grid import Block
 from qce_mpi.storage.aggregation import run_starts
 
 
-class Place(NamedTuple):
-    """Where a dataset's numbers lie in the file."""
+class Extent(NamedTuple):
+    """This says where a dataset's numbers lie in the file."""
 
     offset: int
     shape: tuple[int, ...]
 
 
 class Writer(ABC):
-    """All ranks make and close one together."""
+    """A writer puts pieces into one file. All ranks must create it and close it together."""
 
     # A busy file system may stand still for minutes, and then recover.
     patience_seconds = 900.0
 
     @abstractmethod
-    def __init__(self, path: str, team: Team, places: Mapping[str, Place]) -> None: ...
+    def __init__(self, path: str, team: Team, extents: Mapping[str, Extent]) -> None: ...
 
     @abstractmethod
     def write(self, name: str, piece: Block, values: NDArray) -> None: ...
@@ -42,21 +42,25 @@ class Writer(ABC):
 
 
 class _AtOffsets(Writer):
-    """Each rank opens the file for itself. To open it together costs Open MPI 4 P^2 bytes on each
-    of P ranks."""
+    """This writes at byte offsets, into a file that each rank opens for itself.
 
-    _places: Mapping[str, Place]
+    Opening it collectively on P ranks makes Open MPI take 4 P^2 bytes on each.
+    """
+
+    _extents: Mapping[str, Extent]
 
     def write(self, name: str, piece: Block, values: NDArray) -> None:
-        offset, shape = self._places[name]
+        offset, shape = self._extents[name]
         starts = run_starts(shape, piece)
         for start, run in zip(starts, values.reshape(len(starts), -1), strict=True):
-            position, left = offset + start * values.itemsize, run.data.cast("B")
+            position = offset + start * values.itemsize
+            left = run.data.cast("B")
             while left:
                 count = self._write_at(position, left)
                 if count <= 0:
                     raise OSError("the system took no more bytes")
-                position, left = position + count, left[count:]
+                position += count
+                left = left[count:]
 
     @abstractmethod
     def _write_at(self, position: int, data: memoryview) -> int:
@@ -64,10 +68,10 @@ class _AtOffsets(Writer):
 
 
 class _System(_AtOffsets):
-    """Plain system calls, which report every error and take no locks."""
+    """This writer uses plain system calls, which report every error and take no locks."""
 
-    def __init__(self, path: str, team: Team, places: Mapping[str, Place]) -> None:
-        self._places = places
+    def __init__(self, path: str, team: Team, extents: Mapping[str, Extent]) -> None:
+        self._extents = extents
         self._descriptor = os.open(path, os.O_WRONLY)
 
     def _write_at(self, position: int, data: memoryview) -> int:
@@ -78,8 +82,8 @@ class _System(_AtOffsets):
 
 
 class _MpiIo(_AtOffsets):
-    def __init__(self, path: str, team: Team, places: Mapping[str, Place]) -> None:
-        self._places = places
+    def __init__(self, path: str, team: Team, extents: Mapping[str, Extent]) -> None:
+        self._extents = extents
         self._file = MPI.File.Open(MPI.COMM_SELF, path, MPI.MODE_WRONLY)
 
     def _write_at(self, position: int, data: memoryview) -> int:
@@ -95,9 +99,9 @@ class _Hdf5(Writer):
     # HDF5 rewrites a file's header as it closes it. If that fails, its ranks deadlock.
     patience_seconds = 60.0
 
-    def __init__(self, path: str, team: Team, places: Mapping[str, Place]) -> None:
+    def __init__(self, path: str, team: Team, extents: Mapping[str, Extent]) -> None:
         self._file = h5py.File(path, "r+", driver="mpio", comm=team.comm)
-        self._datasets = {name: self._file[name] for name in places}
+        self._datasets = {name: self._file[name] for name in extents}
 
     def write(self, name: str, piece: Block, values: NDArray) -> None:
         self._datasets[name][piece] = values

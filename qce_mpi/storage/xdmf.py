@@ -1,4 +1,4 @@
-"""fields.xdmf: the snapshots as a time series for ParaView and VisIt."""
+"""This module writes fields.xdmf, the time series of snapshots for ParaView and VisIt."""
 
 import html
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ _FRAME = """\
 _ATTRIBUTE = """\
         <Attribute Name="{name}" Center="Node">
           <DataItem Format="HDF" NumberType="Float" Precision="8" \
-Dimensions="{shape}">{place}</DataItem>
+Dimensions="{shape}">{source}</DataItem>
         </Attribute>
 """
 _TAIL = """\
@@ -47,7 +47,7 @@ _TAIL = """\
 
 
 def add_reversed_views(file: h5py.File, fields: Sequence[str]) -> None:
-    """XDMF takes an array's last axis for x, so give it each field with its axes reversed.
+    """Add a view of each field with its axes reversed, since XDMF takes the last axis for x.
 
     The view is a virtual dataset, which holds no data. One mapping can move one axis past the
     others, so three axes take two views.
@@ -60,38 +60,38 @@ def add_reversed_views(file: h5py.File, fields: Sequence[str]) -> None:
             _moved_view(file, belonging_to(_REVERSED, field, fields), source, 1)
 
 
-def _moved_view(file: h5py.File, name: str, source: h5py.Dataset, place: int) -> h5py.Dataset:
+def _moved_view(file: h5py.File, name: str, source: h5py.Dataset, axis: int) -> h5py.Dataset:
+    """Create a virtual dataset that shows `source` with its first axis moved to `axis`."""
     count, *plane = source.shape
-    shape = (*plane[:place], count, *plane[place:])
-    plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    plan.set_obj_track_times(False)
+    shape = (*plane[:axis], count, *plane[axis:])
+    plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    plist.set_obj_track_times(False)
     old, new = h5py.h5s.create_simple(source.shape), h5py.h5s.create_simple(shape)
-    zeros, ones, source_name = (0,) * len(plane), (1,) * len(shape), source.name.encode()
+    zeros, ones = (0,) * len(plane), (1,) * len(shape)
+    source_name = source.name.encode()
     for index in range(count):
         old.select_hyperslab((index, *zeros), ones, None, (1, *plane))
-        new.select_hyperslab(
-            (*zeros[:place], index, *zeros[place:]),
-            ones,
-            None,
-            (*plane[:place], 1, *plane[place:]),
-        )
-        plan.set_virtual(new, b".", source_name, old)
+        start = (*zeros[:axis], index, *zeros[axis:])
+        new.select_hyperslab(start, ones, None, (*plane[:axis], 1, *plane[axis:]))
+        plist.set_virtual(new, b".", source_name, old)
     group, _, leaf = name.partition("/")
-    kind, space = source.id.get_type(), h5py.h5s.create_simple(shape)
+    kind = source.id.get_type()
+    space = h5py.h5s.create_simple(shape)
     return h5py.Dataset(
-        h5py.h5d.create(file.require_group(group).id, leaf.encode(), kind, space, plan)
+        h5py.h5d.create(file.require_group(group).id, leaf.encode(), kind, space, plist)
     )
 
 
 class Index:
-    """With relative paths, so that the folder can move. Each snapshot's text is made once.
+    """This builds the XDMF file, making each snapshot's text only once.
 
-    The points are listed along each axis, since VTK and VisIt take an origin and spacings in
-    opposite orders.
+    The paths are relative, so that the folder can move. The points are listed along each axis,
+    since VTK and VisIt take an origin and spacings in opposite orders.
     """
 
     def __init__(self, path: Path, name: str, grid: Grid) -> None:
-        self._path, self._ndim = path, grid.ndim
+        self._path = path
+        self._ndim = grid.ndim
         axes = [grid.points(axis).tolist() if axis < grid.ndim else [0.0] for axis in range(3)]
         self._shape = " ".join(str(len(points)) for points in reversed(axes))
         listed = (
@@ -106,9 +106,10 @@ class Index:
 
     def add(self, snapshot: Path, time: float, fields: Sequence[str]) -> None:
         datasets = [f if self._ndim == 1 else belonging_to(_REVERSED, f, fields) for f in fields]
-        file, shape = snapshot.relative_to(self._path.parent).as_posix(), self._shape
+        file = snapshot.relative_to(self._path.parent).as_posix()
+        shape = self._shape
         attributes = "".join(
-            _ATTRIBUTE.format(name=field, shape=shape, place=f"{file}:/{dataset}")
+            _ATTRIBUTE.format(name=field, shape=shape, source=f"{file}:/{dataset}")
             for field, dataset in zip(fields, datasets, strict=True)
         )
         self._frames[snapshot] = _FRAME.format(time=repr(time), shape=shape, attributes=attributes)
