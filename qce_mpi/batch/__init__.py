@@ -1,1 +1,1 @@
-"""Batch jobs: their scripts, the queues, and the supervisor that sees a run through them."""
+"""This package writes batch scripts, queries the queues, and supervises a run in a batch job."""

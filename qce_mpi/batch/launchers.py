@@ -1,4 +1,4 @@
-"""Finds a launcher whose processes become the ranks of one run, by trying it."""
+"""This module tries launchers, to find one whose processes become the ranks of one run."""
 
 import os
 import shlex
@@ -30,18 +30,18 @@ def slurm_launcher(ranks: int) -> str | None:
 def launch_fault(ranks: int, launcher: str | None = None) -> str | None:
     """Say what goes wrong when the launcher starts so many ranks, or return None."""
     command = launch_command(ranks, launcher)
-    said = run_launcher([*command, sys.executable, "-c", _GREETING], TRIAL_SECONDS)
-    if said is None:
+    trial = run_launcher([*command, sys.executable, "-c", _GREETING], TRIAL_SECONDS)
+    if trial is None:
         return f"`{shlex.join(command)}` did not start its ranks within {TRIAL_SECONDS} s"
-    if said.stdout.count(f"ranks: {ranks}.") == ranks:
+    if trial.stdout.count(f"ranks: {ranks}.") == ranks:
         return None
-    if "ranks: 1." in said.stdout:
+    if "ranks: 1." in trial.stdout:
         return f"`{shlex.join(command)}` started processes that are each rank 0 of 1"
-    return f"`{shlex.join(command)}` failed:\n{said.stderr.strip()[-800:]}"
+    return f"`{shlex.join(command)}` failed:\n{trial.stderr.strip()[-800:]}"
 
 
 def run_launcher(command: list[str], seconds: float) -> subprocess.CompletedProcess[str] | None:
-    """Return None if it has not ended in time, and leave none of its helpers running."""
+    """Run a command and return its result. On a timeout, end its processes and return None."""
     with subprocess.Popen(
         command,
         env=launch_environment(),

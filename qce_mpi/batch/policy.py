@@ -1,4 +1,4 @@
-"""What becomes of a batch job once its launcher has ended.
+"""This module decides what becomes of a batch job once its launcher has ended.
 
 Launchers turn one and the same ending into 0, 75, 141 or 205, so their exit codes decide nothing.
 The run's own status and the queue's record of the job do.
@@ -12,7 +12,7 @@ from qce_mpi.storage.status import STEP_LIMIT, STOP_FILE
 
 
 class Ending(NamedTuple):
-    state: str | None  # in the status of this launch, or None if it did not get as far as a run
+    state: str | None  # the state in this launch's status, or None if no run began
     reason: str | None
     job: JobState
     was_asked: bool = False  # The supervisor wrote the STOP file.
@@ -22,7 +22,7 @@ class Ending(NamedTuple):
 
 class Decision(NamedTuple):
     requeues: bool
-    exit_status: int  # if it does not
+    exit_status: int  # This applies if the job is not requeued.
     why: str
 
 

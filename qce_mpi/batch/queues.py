@@ -1,4 +1,4 @@
-"""What Slurm and PBS say about the present job, and how each takes it back."""
+"""This module asks Slurm or PBS about the present job, and requeues it."""
 
 import contextlib
 import itertools
@@ -26,16 +26,16 @@ class JobState(Enum):
 
 
 class Queue(ABC):
-    ranks: int | None  # that the job was given
-    requeues: int  # so far
+    ranks: int | None  # the number of ranks that the job was given
+    requeues: int  # the number of requeues so far
 
     @abstractmethod
     def seconds_left(self) -> float:
-        """Return infinity where there is no limit, or none can be found."""
+        """Return the job's remaining time, or infinity if no limit can be found."""
 
     @abstractmethod
     def state(self, was_terminated: bool) -> JobState:
-        """`was_terminated` if the script has got a SIGTERM."""
+        """Return the job's state. `was_terminated` says whether the script received a SIGTERM."""
 
     @abstractmethod
     def requeue(self) -> None: ...
@@ -59,7 +59,10 @@ class Slurm(Queue):
             self._job = "{SLURM_ARRAY_JOB_ID}_{SLURM_ARRAY_TASK_ID}".format_map(os.environ)
 
     def _facts(self) -> dict[str, str]:
-        """The job's name comes first, and could hold anything."""
+        """Return scontrol's record of the job, or an empty one if it does not answer.
+
+        The first line is skipped, since it has the job's name, which could hold anything.
+        """
         with contextlib.suppress(QceError):
             text = _call(["scontrol", "show", "job", self._job]).partition("\n")[2]
             return dict(reversed(re.findall(r"(\w+)=(\S*)", text)))
@@ -83,9 +86,9 @@ class Slurm(Queue):
 
 
 class Pbs(Queue):
-    """A job cannot requeue itself, so it submits its script again."""
+    """A PBS job cannot requeue itself, so it submits its script again."""
 
-    # The options of qsub that the next round keeps. Each takes one value.
+    # The next submission keeps these options of qsub. Each takes one value.
     _KEPT = ("-l", "-q", "-A", "-P", "-N", "-M", "-m", "-o", "-e", "-j", "-p")
 
     def __init__(self, script: str | None) -> None:
@@ -110,6 +113,7 @@ class Pbs(Queue):
         return JobState.WITHDRAWN if was_terminated else JobState.RUNNING
 
     def requeue(self) -> None:
+        """Call qsub only once, since a submission that timed out may still have arrived."""
         if self._script is None:
             raise QceError('PBS needs the script to submit. Give `supervise` --script "$0".')
         words = self._facts.get("Submit_arguments") or self._facts.get("submit_args", "")
@@ -124,7 +128,6 @@ class Pbs(Queue):
         if (task := _count("PBS_ARRAY_INDEX")) is not None:
             options += ["-J", f"{task}-{task + 1}:2"]  # An array of one must be written so.
         command = ["qsub", "-V", *options, self._script]
-        # Only once: a submission that timed out may have arrived all the same.
         print(_call(command, {"ROUND": str(self.requeues + 1)}, pauses=()), end="", flush=True)
 
 
@@ -134,12 +137,12 @@ def _count(name: str) -> int | None:
 
 
 def _left(limit: str | None, used: str | None) -> float:
-    """Both are written as [D-]HH:MM:SS."""
+    """Return `limit` minus `used` in seconds. Both are written as [D-]HH:MM:SS."""
 
     def duration(text: str | None) -> float | None:
-        if not (found := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d+):(\d+)", text or "")):
+        if not (match := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d+):(\d+)", text or "")):
             return None
-        days, hours, minutes, rest = (int(part or 0) for part in found.groups())
+        days, hours, minutes, rest = (int(part or 0) for part in match.groups())
         return 60 * (60 * (24 * days + hours) + minutes) + rest
 
     return (duration(limit) or math.inf) - (duration(used) or 0)
@@ -151,7 +154,7 @@ def _call(
     for pause in (0, *pauses):
         time.sleep(pause)
         try:
-            done = subprocess.run(
+            result = subprocess.run(
                 command,
                 env=os.environ | (variables or {}),
                 stdin=subprocess.DEVNULL,
@@ -165,7 +168,7 @@ def _call(
         except subprocess.TimeoutExpired:
             cause = f"no answer in {_ANSWER_SECONDS} s"
             continue
-        if done.returncode == 0:
-            return done.stdout
-        cause = done.stderr.strip()
+        if result.returncode == 0:
+            return result.stdout
+        cause = result.stderr.strip()
     raise QceError(f"`{' '.join(command)}` failed: {cause}.")

@@ -1,4 +1,7 @@
-"""The batch scripts of studies. Like the shipped ones, they leave every decision to `supervise`."""
+"""This module writes the batch scripts of studies.
+
+Like the shipped scripts, they leave every decision to `supervise`.
+"""
 
 import shlex
 import sys
@@ -24,7 +27,10 @@ class System(NamedTuple):
         is_exclusive: bool = False,
         tasks: int | None = None,
     ) -> str:
-        """Write a script that supervises these words. An array's task adds its number to them."""
+        """Return a script that supervises the command `words`.
+
+        Each task of an array appends its number to the command.
+        """
         head = self.directives.format(name=name, ranks=ranks, time=time)
         if is_exclusive:
             head += self.exclusive

@@ -1,4 +1,4 @@
-"""Sees one run through a batch job: launches it, tells it the time limit, and requeues the job."""
+"""The supervisor launches a run in a batch job, tells it the time limit, and requeues the job."""
 
 import contextlib
 import math
@@ -23,16 +23,16 @@ from qce_mpi.storage.status import read_status
 from qce_mpi.storage.text import clock, replace_text, writing
 
 _MOST_REQUEUES = 20
-_OWN_ERRORS = (2, 3)  # These are the exit statuses of a refusal and of a failed step.
+_ERROR_CODES = (2, 3)  # These are the exit statuses of a refusal and of a failed step.
 # A STOP file with this text is the supervisor's, and any other is the user's.
-_MARK = "the batch script's time is nearly up\n"
+_STOP_TEXT = "the batch script's time is nearly up\n"
 # The launcher and the queue get this share of the time limit, up to so many seconds.
 _RESERVE_SHARE, _RESERVE_SECONDS = 0.05, 30.0
 
 
 @dataclass
 class Supervisor:
-    """`words` are those of a command that writes the run in `folder`."""
+    """This supervises the command `words`, which writes a run to `folder`."""
 
     words: Sequence[str]
     folder: RunFolder
@@ -42,7 +42,7 @@ class Supervisor:
 
     def supervise(self, ranks: int | None, launcher: str | None, script: str | None) -> int:
         """Return the exit status of the batch script."""
-        self._withdraw_request()  # of an earlier launch that was killed
+        self._withdraw_request()  # A killed launch may have left its STOP file.
         for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU):
             signal.signal(number, self._ask_to_stop)
         most_requeues = _most_requeues()
@@ -53,7 +53,7 @@ class Supervisor:
         command = _command(queue, ranks, launcher, launch)
         code = self._run([*command, *self.words])
         has_begun = self._status().get("launch") == launch
-        if code not in (0, *_OWN_ERRORS) and not (has_begun or self._was_asked):
+        if code not in (0, *_ERROR_CODES) and not (has_begun or self._was_asked):
             # A node that lost power keeps the socket of its last job step. After a requeue the
             # steps are numbered anew, and PMIx then fails on that number.
             _say("The launcher failed before the run began, and gets one more try.")
@@ -83,7 +83,7 @@ class Supervisor:
             return 0
         if decision.exit_status:
             _say(f"Not requeued: {'this is no batch job' if decision.requeues else decision.why}.")
-        return code if decision.exit_status == 1 and code in _OWN_ERRORS else decision.exit_status
+        return code if decision.exit_status == 1 and code in _ERROR_CODES else decision.exit_status
 
     def _run(self, command: list[str]) -> int:
         try:
@@ -105,18 +105,21 @@ class Supervisor:
             self._was_asked = True
             with contextlib.suppress(QceError), writing(self.folder.stop):
                 self.folder.path.mkdir(parents=True, exist_ok=True)
-                replace_text(self.folder.stop, _MARK)
+                replace_text(self.folder.stop, _STOP_TEXT)
 
     def _withdraw_request(self) -> None:
         with contextlib.suppress(OSError):
-            if self.folder.stop.read_bytes() == _MARK.encode():
+            if self.folder.stop.read_bytes() == _STOP_TEXT.encode():
                 self.folder.stop.unlink()
 
 
 def _command(
     queue: Queue | None, ranks: int | None, launcher: str | None, launch: str
 ) -> list[str]:
-    """Return what goes before the run's own words."""
+    """Return the launcher's command line, up to the run's arguments.
+
+    It sets variables through env, since not every launcher passes them to other nodes.
+    """
     variables = {LAUNCH: launch}
     if queue is not None and math.isfinite(left := queue.seconds_left()):
         end_time = time.time() + left - min(_RESERVE_SHARE * left, _RESERVE_SECONDS)
@@ -133,7 +136,6 @@ def _command(
         )
     start = launch_command(ranks, launcher)
     _say(f"Launching with `{shlex.join(start)}`.")
-    # Through env, since not every launcher takes the environment to other nodes.
     settings = [f"{name}={value}" for name, value in variables.items()]
     return [*start, "/usr/bin/env", *settings, sys.executable, "-m", "qce_mpi"]
 

@@ -1,1 +1,1 @@
-"""The ranks: how they are launched, what they agree on, and where their time goes."""
+"""This package launches the ranks, lets them communicate, and measures where their time goes."""

@@ -1,9 +1,9 @@
-"""The connected components of a graph whose vertices are spread over the ranks.
+"""This module finds the connected components of a graph that is spread over the ranks.
 
 This is Shiloach and Vishkin's method. Every vertex points to a parent. In each round the roots at
 the two ends of an edge are hooked together, and the trees are flattened by pointer jumping. The
-rounds number about the logarithm of the vertices, and no rank sees more of the graph than its own
-edges and the questions about its own vertices.
+number of rounds is about the logarithm of the number of vertices. No rank sees more of the graph
+than its own edges and the queries about its own vertices.
 """
 
 from typing import NamedTuple
@@ -26,13 +26,13 @@ def vertex_names(rank: int, indices: NDArray) -> Integers:
 
 
 def component_weights(team: Team, weights: Integers, edges: Integers) -> Integers:
-    """Return the total weight of each component whose root is on this rank. Collective.
+    """Return the total weight of each component whose root is on this rank.
 
-    `weights` has one for each of this rank's vertices. `edges` is shaped (2, count), and has the
-    names of any ranks' vertices.
+    This call is collective. `weights` has an entry for each of this rank's vertices. `edges` is
+    shaped (2, count), and holds the names of vertices on any rank.
     """
-    own = vertex_names(team.rank, np.arange(len(weights)))
-    parents = own.copy()
+    vertices = vertex_names(team.rank, np.arange(len(weights)))
+    parents = vertices.copy()
     while True:
         edges = edges[:, edges[0] != edges[1]]
         if not team.max(edges.size):
@@ -40,11 +40,11 @@ def component_weights(team: Team, weights: Integers, edges: Integers) -> Integer
         _hook(team, parents, edges)
         _flatten(team, parents)
         edges = _look_up(team, parents, edges)
-    roots, places = np.unique(parents, return_inverse=True)
-    post = _Post.to_owners(team, roots)
-    arrived = post.send(np.bincount(places, weights, len(roots)).astype(np.int64))
-    totals = np.bincount(_indices(post.send(roots)), arrived, len(weights))
-    return np.asarray(totals[parents == own], np.int64)
+    roots, inverse = np.unique(parents, return_inverse=True)
+    exchange = _Exchange.to_owners(team, roots)
+    arrived = exchange.send(np.bincount(inverse, weights, len(roots)).astype(np.int64))
+    totals = np.bincount(_indices(exchange.send(roots)), arrived, len(weights))
+    return np.asarray(totals[parents == vertices], np.int64)
 
 
 def _hook(team: Team, parents: Integers, edges: Integers) -> None:
@@ -54,9 +54,9 @@ def _hook(team: Team, parents: Integers, edges: Integers) -> None:
     later = np.where(is_first_later, edges[0], edges[1])
     earlier = np.where(is_first_later, edges[1], edges[0])
     hooked, chosen = np.unique(later, return_index=True)
-    post = _Post.to_owners(team, hooked)
-    arrived = post.send(hooked)
-    parents[_indices(arrived)] = post.send(earlier[chosen])
+    exchange = _Exchange.to_owners(team, hooked)
+    arrived = exchange.send(hooked)
+    parents[_indices(arrived)] = exchange.send(earlier[chosen])
 
 
 def _flatten(team: Team, parents: Integers) -> None:
@@ -69,25 +69,25 @@ def _flatten(team: Team, parents: Integers) -> None:
 
 def _look_up(team: Team, parents: Integers, vertices: Integers) -> Integers:
     """Ask the owners of any vertices for their parents."""
-    asked, places = np.unique(vertices, return_inverse=True)
-    post = _Post.to_owners(team, asked)
-    answers = post.reply(parents[_indices(post.send(asked))])
-    return answers[places].reshape(vertices.shape)
+    asked, inverse = np.unique(vertices, return_inverse=True)
+    exchange = _Exchange.to_owners(team, asked)
+    answers = exchange.reply(parents[_indices(exchange.send(asked))])
+    return answers[inverse].reshape(vertices.shape)
 
 
 def _indices(names: Integers) -> Integers:
     return names & (2**_INDEX_BITS - 1)
 
 
-class _Post(NamedTuple):
-    """Carries one number for each of some vertices to their owners, and back."""
+class _Exchange(NamedTuple):
+    """This sends one number for each of some vertices to their owners, and carries replies back."""
 
     team: Team
-    sent: Integers  # how many, for each rank
+    sent: Integers  # the count of numbers for each rank
     received: Integers
 
     @classmethod
-    def to_owners(cls, team: Team, sorted_names: Integers) -> "_Post":
+    def to_owners(cls, team: Team, sorted_names: Integers) -> "_Exchange":
         sent = np.bincount(sorted_names >> _INDEX_BITS, minlength=team.size)
         received = np.empty_like(sent)
         team.comm.Alltoall(sent, received)
@@ -99,4 +99,4 @@ class _Post(NamedTuple):
         return arrived
 
     def reply(self, values: Integers) -> Integers:
-        return _Post(self.team, sent=self.received, received=self.sent).send(values)
+        return _Exchange(self.team, sent=self.received, received=self.sent).send(values)

@@ -1,4 +1,4 @@
-"""Notices tasks of one srun that were meant to be one run, but have each started their own.
+"""This module detects tasks of one srun that should form one run, but each started their own.
 
 A container or a wrapper can hide the launcher from MPI. Its tasks then look like those of a farm,
 and only their identical commands give them away. They cannot talk through MPI, so each leaves a
@@ -15,7 +15,7 @@ from pathlib import Path
 
 from qce_mpi.errors import InputError
 
-_MEETING_SECONDS = 2.0  # within which the tasks of one srun are taken to start
+_MEETING_SECONDS = 2.0  # The tasks of one srun are assumed to start within this time.
 _STEP = ("SLURM_JOB_ID", "SLURM_RESTART_COUNT", "SLURM_STEP_ID", "SLURM_LAUNCH_NODE_IPADDR")
 
 
@@ -28,7 +28,10 @@ def step_identity() -> str | None:
 
 
 def refuse_copies(step: str, words: Sequence[str], home: Path) -> None:
-    """For a process that is rank 0 of 1. Where `home` cannot be written, nothing is noticed."""
+    """Raise an error if another task of `step` has the same command in the same folder.
+
+    Call this in a process that is rank 0 of 1. If `home` cannot be written, nothing is detected.
+    """
     # The inode tells apart the nodes' own disks, where one path may name different folders.
     command = repr((step, os.getcwd(), os.stat(".").st_ino, list(words)))
     meeting = home / f"launch-{hashlib.sha256(os.fsencode(command)).hexdigest()[:24]}"
@@ -49,7 +52,7 @@ def refuse_copies(step: str, words: Sequence[str], home: Path) -> None:
             "the environment on. For a farm, give each task its own job or --out."
         )
         error.is_echo = task != tasks[0]
-        # The others must still find this note, and the one that speaks must not be killed first.
+        # The others must still find this note, and the reporting task must not be killed first.
         time.sleep(_MEETING_SECONDS * (1.5 if error.is_echo else 1))
         raise error
 

@@ -1,4 +1,4 @@
-"""What the launcher says about this process. Asking starts no MPI."""
+"""This module reads and sets up the launcher's environment, without starting MPI."""
 
 import os
 import shlex
@@ -6,10 +6,11 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-NO_MPI = "MPI4PY_RC_INITIALIZE"  # set to 0, it keeps an import from starting MPI
+NO_MPI = "MPI4PY_RC_INITIALIZE"  # Setting this to 0 keeps an import from starting MPI.
 # The supervisor of a batch job tells a run when to be done, in seconds since 1970, and gives it a
 # name by which to know the status that it writes.
-END_TIME, LAUNCH = "QCE_MPI_END_TIME", "QCE_MPI_LAUNCH"
+END_TIME = "QCE_MPI_END_TIME"
+LAUNCH = "QCE_MPI_LAUNCH"
 
 _OPEN_MPI = ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE")
 _PMI = ("PMI_RANK", "PMI_SIZE")
@@ -23,13 +24,14 @@ _LOCAL_OPEN_MPI = {
 
 
 def launched_as() -> tuple[int, int]:
-    """This process's number and how many were started; 0 and 0 without a launcher."""
-    found = [_rank_and_size(*names) for names in (_OPEN_MPI, _PMI, _SLURM)]
-    open_mpi, pmi, slurm = found
+    """Return this process's rank and the number launched, or (0, 0) without a launcher."""
+    open_mpi, pmi, slurm = (_rank_and_size(*names) for names in (_OPEN_MPI, _PMI, _SLURM))
     if slurm and not _is_slurms_own_task():
         # Every child of a task's shell or script inherits these, and is a process of its own.
-        found = [open_mpi, pmi if pmi != slurm or "hydra" in _parent_program() else None]
-    return next(filter(None, found), (0, 0))
+        if pmi == slurm and "hydra" not in _parent_program():
+            pmi = None
+        slurm = None
+    return open_mpi or pmi or slurm or (0, 0)
 
 
 def _rank_and_size(rank_name: str, size_name: str) -> tuple[int, int] | None:
@@ -54,7 +56,10 @@ def _parent_program() -> str:
 
 
 def repeats_first_rank(words: Sequence[str]) -> bool:
-    """Whether mpirun gave these very words to rank 0 too. In a task farm each has its own."""
+    """Tell whether this is a later rank to which mpirun gave the same command as to rank 0.
+
+    In a task farm, each rank has its own command.
+    """
     parent = _parent_words()
     is_mpirun = _parent_program().startswith(("mpirun", "mpiexec", "orterun", "prterun"))
     is_one_command = ":" not in parent and parent[-len(words) :] == list(words)
@@ -78,13 +83,16 @@ def launch_command(ranks: int, launcher: str | None = None) -> list[str]:
 
 
 def typed_launcher(ranks: int) -> str:
-    """As this user would have to type it."""
+    """Return the mpirun command as this user would have to type it."""
     is_refused = os.geteuid() == 0 and _OPEN_MPI[0] in os.environ
-    return f"mpirun -n {ranks}" + " --allow-run-as-root" * is_refused
+    return f"mpirun -n {ranks}" + (" --allow-run-as-root" if is_refused else "")
 
 
 def launch_environment() -> dict[str, str]:
-    """For launching this program anew. Open MPI may then start any count here, as any user."""
+    """Return the environment for launching this program anew.
+
+    It lets Open MPI start any number of ranks on this machine, as any user.
+    """
     inherited = {name: value for name, value in os.environ.items() if name != NO_MPI}
     # Within a step, a launcher's own srun would wait for ever for that step's processors.
     overlap = {"SLURM_OVERLAP": "1"} if "SLURM_STEP_NUM_TASKS" in os.environ else {}

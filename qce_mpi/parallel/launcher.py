@@ -1,4 +1,4 @@
-"""Notices a launch whose processes are not the one run that they would make."""
+"""This module detects a launch whose processes do not form a single run."""
 
 import shlex
 import time
@@ -16,7 +16,7 @@ def mpi_library() -> str:
 
 
 def check_launcher() -> None:
-    """Such a launcher starts many processes that each take themselves for the only one."""
+    """Refuse a launcher of another MPI library, whose processes are each rank 0 of 1."""
     rank, started = launched_as()
     if started > 1 and MPI.COMM_WORLD.size == 1:
         error = InputError(
@@ -26,23 +26,24 @@ def check_launcher() -> None:
             "start a script that calls this program."
         )
         if rank:
-            time.sleep(2)  # the first process to end has the others killed, so let 0 speak
+            time.sleep(2)  # The first exit kills the other processes, so let rank 0 report first.
             error.is_echo = True
         raise error
 
 
-def check_same_command(team: Team, words: Sequence[str], places: Sequence[str]) -> None:
-    """The tasks of a farm may have joined into one launch, where only rank 0's words would count.
+def check_same_command(team: Team, words: Sequence[str], paths: Sequence[str]) -> None:
+    """Raise an error on all ranks unless they were given the same command.
 
-    `places` are the absolute paths that the words stand for.
+    The tasks of a farm may have joined into one launch, where only rank 0's command would count.
+    `paths` are the absolute paths that the command's `words` stand for.
     """
-    own = (list(words), list(places))
-    first = team.from_root(lambda: own)
+    command = (list(words), list(paths))
+    root_command = team.from_root(lambda: command)
     with team.together():
-        if own != first:
-            ours, theirs = (first[0], own[0]) if own[0] != first[0] else (first[1], own[1])
-            raise InputError(
-                f"Rank {team.rank} was given `{shlex.join(theirs)}` and rank 0 "
-                f"`{shlex.join(ours)}`, but the ranks of one launch make one run. For a farm of "
-                "separate runs, use `srun --mpi=none`, one mpirun for each, or `sweep`."
-            )
+        for here, on_root in zip(command, root_command, strict=True):
+            if here != on_root:
+                raise InputError(
+                    f"Rank {team.rank} was given `{shlex.join(here)}` and rank 0 "
+                    f"`{shlex.join(on_root)}`, but the ranks of one launch make one run. For a "
+                    "farm of separate runs, use `srun --mpi=none`, one mpirun for each, or `sweep`."
+                )

@@ -1,4 +1,4 @@
-"""Splits wall time between the kinds of work."""
+"""This module splits the wall time between the kinds of work."""
 
 from array import array
 from collections.abc import Iterator
@@ -9,7 +9,10 @@ KINDS = ("transforms", "exchange", "kernels", "reductions", "output", "other")
 
 
 class Stopwatch:
-    """Compiled code times its own steps, and adds the nanoseconds at `address_of` their kind."""
+    """This accumulates the time spent on each kind of work.
+
+    Compiled code times itself, and adds its nanoseconds to the counter at `address_of(kind)`.
+    """
 
     def __init__(self) -> None:
         self._compiled = array("q", [0] * len(KINDS))
@@ -24,14 +27,14 @@ class Stopwatch:
         return self._compiled.buffer_info()[0] + self._compiled.itemsize * KINDS.index(kind)
 
     def charge(self, kind: str) -> None:
-        """Book to `kind` all the time since the previous call that compiled code has not booked."""
+        """Charge to `kind` the time since the last call, less what compiled code has counted."""
         now = perf_counter() - 1e-9 * sum(self._compiled)
         self._charged[kind] += now - self._last
         self._last = now
 
     @contextmanager
     def all_as(self, kind: str) -> Iterator[None]:
-        """Whatever is charged inside, as an output's own transforms and reductions are."""
+        """Charge all the time within to `kind`, as for an output's transforms and reductions."""
         self.charge("other")
         compiled, charged, last = self._compiled[:], dict(self._charged), self._last
         try:

@@ -1,4 +1,4 @@
-"""The ranks of one simulation: what they sum together, and how they fail together."""
+"""This module lets the ranks of one simulation reduce values together, and fail together."""
 
 import math
 import os
@@ -19,7 +19,7 @@ from qce_mpi.parallel.stopwatch import Stopwatch
 T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)
 
-# How long a failed rank waits for the others before it concludes that they are not coming.
+# A failed rank waits this long for the others before it concludes that they are not coming.
 _PATIENCE_SECONDS = 3.0
 _SHARED = "_qce_raised_on_every_rank"
 
@@ -35,7 +35,10 @@ def is_shared(error: BaseException) -> bool:
 
 
 def unshared(error: E) -> E:
-    """What a user's code raises may be one rank's alone, even if another team shared it."""
+    """Remove the mark of `shared` from an error.
+
+    An error from a user's code may be one rank's alone, even if another team has shared it.
+    """
     setattr(error, _SHARED, False)
     return error
 
@@ -50,7 +53,7 @@ def users_code() -> Iterator[None]:
 
 
 class Team:
-    """A private copy of a communicator, so that no message can meet one of the caller's."""
+    """A team has a private copy of a communicator, so its messages never meet the caller's."""
 
     def __init__(self, comm: MPI.Intracomm | None = None) -> None:
         parent = MPI.COMM_WORLD if comm is None else comm
@@ -78,10 +81,10 @@ class Team:
                 comm.Free()
 
     def node(self) -> tuple[int, int]:
-        """The ranks on this rank's node, and the processors that they may run on."""
+        """Count the ranks on this rank's node, and the processors that they may run on."""
         neighbours = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        mine = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0)
-        allowed = neighbours.allgather(mine)
+        affinity = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0)
+        allowed = neighbours.allgather(affinity)
         neighbours.Free()
         return len(allowed), len(set().union(*allowed))
 
@@ -109,13 +112,17 @@ class Team:
         return everywhere
 
     def from_root(self, produce: Callable[[], T]) -> T:
-        """As `on_root`, in one message, for work that does not fail on a user's input."""
+        """Run `produce` on rank 0, and give every rank its result.
+
+        Unlike `on_root`, this takes one message and shares no error, so it is for work that does
+        not fail on a user's input.
+        """
         everywhere: T = self.comm.bcast(produce() if self.is_root else None)
         return everywhere
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Around local work: if it raises on any rank, the lowest such rank's error goes to all."""
+        """Wrap local work, so that if any rank fails, all raise the lowest failed rank's error."""
         failure: Exception | None = None
         try:
             yield
@@ -133,7 +140,7 @@ class Team:
     def never_hanging(
         self, last_words: Callable[[BaseException], None] | None = None
     ) -> Iterator[None]:
-        """Around collective work."""
+        """Wrap collective work, so that an error on only some ranks aborts them all."""
         try:
             yield
         except BaseException as error:
@@ -142,11 +149,14 @@ class Team:
 
     @contextmanager
     def deadline(self, seconds: float, error: QceError) -> Iterator[None]:
-        """Around collective work that may never return. A library's call must release the GIL."""
+        """Abort all ranks with `error` if the collective work within takes over `seconds`.
+
+        A library call within must release the GIL, so that the watching thread can run.
+        """
         is_done = threading.Event()
 
         def watch() -> None:
-            # A second at a time, so that the hours for which a job is suspended count as one.
+            """Wait a second at a time, so that a job's suspension counts as only one second."""
             if not any(is_done.wait(1) for _ in range(math.ceil(seconds))):
                 self._end_all(error)
 
@@ -160,7 +170,10 @@ class Team:
     def abort_unless_all_failed(
         self, error: BaseException, last_words: Callable[[BaseException], None] | None = None
     ) -> None:
-        """The other ranks would wait in a collective call for ever. One says its `last_words`."""
+        """Abort unless every rank has failed, since the others would wait for ever.
+
+        Before the abort, the lowest of the failed ranks calls `last_words` with its error.
+        """
         if self.size > 1 and not is_shared(error) and not self._all_arrive():
             self._abort(error, last_words)
         shared(error)
@@ -177,7 +190,7 @@ class Team:
     def _abort(
         self, error: BaseException, last_words: Callable[[BaseException], None] | None
     ) -> None:
-        # Several ranks may have failed. Each tells those above it, and only the lowest speaks.
+        """Abort all ranks. Each failed rank tells those above it, so only the lowest reports."""
         notes = [self._failures.isend(None, rank) for rank in range(self.rank + 1, self.size)]
         deadline = time.monotonic() + 1.0
         while time.monotonic() < deadline:
@@ -195,11 +208,11 @@ class Team:
     def _end_all(self, error: BaseException) -> None:
         try:
             print(f"error on rank {self.rank}: {describe(error)}", file=sys.stderr, flush=True)
-            time.sleep(0.1)  # the launcher has to pass the message on
+            time.sleep(0.1)  # The launcher needs time to pass the message on.
         finally:
             self.comm.Abort(error.exit_status if isinstance(error, QceError) else 1)
 
 
 def _portable(error: Exception | None) -> Exception | None:
-    """Other ranks get the package's own errors as they are, and any other as its text."""
+    """Return an error fit to send to other ranks: a QceError as it is, any other as its text."""
     return error if error is None or isinstance(error, QceError) else QceError(describe(error))

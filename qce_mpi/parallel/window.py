@@ -1,4 +1,4 @@
-"""Memory that the ranks of a node can all read and write."""
+"""This module provides memory that all the ranks of a node can read and write."""
 
 import os
 import resource
@@ -11,17 +11,17 @@ from numpy.typing import NDArray
 from qce_mpi.parallel.buffers import ALIGNMENT, aligned
 
 _BACKING = "/dev/shm"
-_SPARE = 2**25  # bytes, for the MPI library's own use of it
+_SPARE = 2**25  # bytes that are left free for the MPI library
 
 
 def node_of(comm: MPI.Intracomm) -> MPI.Intracomm:
-    """The ranks of `comm` that share memory with this one."""
+    """Return a communicator of the ranks of `comm` that share memory with this one."""
     node: MPI.Intracomm = comm.Split_type(MPI.COMM_TYPE_SHARED)  # type: ignore[assignment]
     return node
 
 
 def has_room(comm: MPI.Intracomm, size: int) -> bool:
-    """Whether every node can give each of its ranks so many bytes.
+    """Tell whether every node can give each of its ranks `size` bytes of shared memory.
 
     A container's /dev/shm is often tiny, and MPI libraries hang or crash when it runs out.
     """
@@ -36,11 +36,14 @@ def has_room(comm: MPI.Intracomm, size: int) -> bool:
 
 
 class Window:
-    """Each rank of `node` contributes `size` bytes. `close` is collective, and ends every view."""
+    """This is shared memory to which each rank of `node` contributes `size` bytes.
+
+    `close` is collective, and invalidates every view of the memory.
+    """
 
     def __init__(self, node: MPI.Intracomm, size: int) -> None:
         self._node = node
-        # Each rank's part may then lie in the memory nearest to its own processor.
+        # This hint lets each rank's part lie in the memory nearest to its own processor.
         hints = MPI.Info.Create({"alloc_shared_noncontig": "true"})
         try:
             self._window = MPI.Win.Allocate_shared(size + ALIGNMENT, 1, hints, node)
@@ -52,7 +55,7 @@ class Window:
         return aligned(np.asarray(self._window.Shared_query(rank)[0], np.uint8))
 
     def synchronise(self) -> None:
-        """What any rank wrote before this, all see after it."""
+        """Wait for all ranks of the node, and make their earlier writes visible to each other."""
         self._window.Sync()
         self._node.Barrier()
         self._window.Sync()
