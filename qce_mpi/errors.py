@@ -1,4 +1,4 @@
-"""Failures that a user can act on. Each message gives a cause and a remedy."""
+"""These are the failures that a user can act on. Each message gives a cause and a remedy."""
 
 import difflib
 import re
@@ -9,10 +9,10 @@ RESUMABLE = 75  # the exit status of a run that stopped early, and can go on
 
 
 class QceError(Exception):
-    """Base of the package's own errors."""
+    """This is the base class of the package's errors."""
 
     exit_status = 1
-    is_echo = False  # another process is reporting the same error
+    is_echo = False  # This is true if another process reports the same error.
 
 
 class InputError(QceError):
@@ -32,7 +32,7 @@ class StorageError(QceError):
 
 
 def describe(error: BaseException) -> str:
-    """The package's own errors speak for themselves. Any other needs its traceback."""
+    """Return the text to show for an error, with a traceback only if the error is unexpected."""
     if isinstance(error, QceError):
         return str(error)
     if isinstance(error, MemoryError):
@@ -44,33 +44,36 @@ def describe(error: BaseException) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence naming the known word that a mistyped one stands for, or else all of them."""
+    """Return a sentence that names the known word that was meant, or else lists them all."""
     known = list(known)
     meant = intended(word, known)
     return f"Did you mean {meant}?" if meant else f"Choose from: {', '.join(known)}."
 
 
 def intended(word: str, known: Iterable[str]) -> str | None:
-    """Only for a slip of the fingers. Short words, and those that differ in a digit, are others."""
+    """Return the known word of which `word` is a typing error or an abbreviation, or None.
+
+    Short words, and words that differ in a digit, count as different words.
+    """
     word = word.lower()
-    slips = 0 if len(word) < 3 else 1 if len(word) < 8 else 2
+    most_edits = 0 if len(word) < 3 else 1 if len(word) < 8 else 2
 
     def distance(other: str) -> int:
         other = other.lower()
         if re.sub(r"\D", "", word) != re.sub(r"\D", "", other) or len(word) > 60:
-            return slips + 1
+            return most_edits + 1
         if len(word) >= 3 and other.startswith(word) and other != word:
-            return slips  # an abbreviation, or a letter short
+            return most_edits  # The word is an abbreviation, or lacks its last letter.
         if max(len(word), len(other)) < 4 and sorted(word) != sorted(other):
-            return slips + 1
+            return most_edits + 1
         return _edits(word, other)
 
     nearest = min(sorted(known), key=distance, default=None)
-    return nearest if nearest is not None and distance(nearest) <= slips else None
+    return nearest if nearest is not None and distance(nearest) <= most_edits else None
 
 
 def _edits(first: str, second: str) -> int:
-    """Letters that are added, dropped, changed, or swapped with a neighbour."""
+    """Count the letters that are added, dropped or changed. A single swap counts as one edit."""
     if sorted(first) == sorted(second) and sum(map(str.__ne__, first, second)) == 2:
         return 1
     blocks = difflib.SequenceMatcher(None, first, second).get_opcodes()
