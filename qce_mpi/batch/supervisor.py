@@ -50,14 +50,16 @@ class Supervisor:
         has_died = self._status().get("state") == "dead"
         checkpoints = self.folder.checkpoints()
         launch = uuid.uuid4().hex
-        command = _command(queue, ranks, launcher, launch)
-        code = self._run([*command, *self.words])
-        has_begun = self._status().get("launch") == launch
-        if code not in (0, *_ERROR_CODES) and not (has_begun or self._was_asked):
-            # A node that lost power keeps the socket of its last job step. After a requeue the
-            # steps are numbered anew, and PMIx then fails on that number.
-            _say("The launcher failed before the run began, and gets one more try.")
-            code = self._run([*command, *self.words])
+        ranks = ranks or (queue.ranks if queue else None) or 1
+        program = [*_program(queue, launch), *self.words]
+        for name in _launchers(queue, ranks, launcher or os.environ.get("LAUNCHER")):
+            start = launch_command(ranks, name)
+            _say(f"Launching with `{shlex.join(start)}`.")
+            code = self._run([*start, *program])
+            has_begun = self._status().get("launch") == launch
+            if has_begun or self._was_asked or code in (0, *_ERROR_CODES):
+                break
+            _say("The launcher failed before the run began.")
         self._withdraw_request()
 
         status = self._status()
@@ -113,10 +115,26 @@ class Supervisor:
                 self.folder.stop.unlink()
 
 
-def _command(
-    queue: Queue | None, ranks: int | None, launcher: str | None, launch: str
-) -> list[str]:
-    """Return the launcher's command line, up to the run's arguments.
+def _launchers(queue: Queue | None, ranks: int, chosen: str | None) -> list[str | None]:
+    """List the launchers to try in turn, until the run begins. None stands for mpirun.
+
+    A second try helps after a node has lost power: it keeps the socket of its last job step, and
+    PMIx fails when the requeued job reaches that step's number. And MPICH over UCX passes its trial
+    under srun, but now and then sends a line that is too long for Slurm.
+    """
+    if chosen or not isinstance(queue, Slurm):
+        return [chosen, chosen]
+    if srun := slurm_launcher(ranks):
+        return [srun, srun, None]
+    _say(
+        "No form of srun works with this MPI. With mpirun, a job that is cancelled or "
+        "preempted may lose the steps since its last checkpoint."
+    )
+    return [None, None]
+
+
+def _program(queue: Queue | None, launch: str) -> list[str]:
+    """Return the command that the launcher starts, up to the run's arguments.
 
     It sets variables through env, since not every launcher passes them to other nodes.
     """
@@ -127,17 +145,8 @@ def _command(
         _say(f"The job has {clock(left)} left.")
     elif queue is not None:
         _say("The queue tells of no time limit. If there is one, give the run --max-walltime.")
-    ranks = ranks or (queue.ranks if queue else None) or 1
-    launcher = launcher or os.environ.get("LAUNCHER")
-    if not launcher and isinstance(queue, Slurm) and not (launcher := slurm_launcher(ranks)):
-        _say(
-            "No form of srun works with this MPI. With mpirun, a job that is cancelled or "
-            "preempted may lose the steps since its last checkpoint."
-        )
-    start = launch_command(ranks, launcher)
-    _say(f"Launching with `{shlex.join(start)}`.")
     settings = [f"{name}={value}" for name, value in variables.items()]
-    return [*start, "/usr/bin/env", *settings, sys.executable, "-m", "qce_mpi"]
+    return ["/usr/bin/env", *settings, sys.executable, "-m", "qce_mpi"]
 
 
 def _most_requeues() -> int:

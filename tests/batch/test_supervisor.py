@@ -22,13 +22,13 @@ def stand_in(folder, name, text):
     return str(folder / name)
 
 
-def submit(folder, script, *arguments, facts="", **environment):
+def submit(folder, script, *arguments, facts="", srun="exit 1", **environment):
     """The queue's commands print these facts when asked, and otherwise note their call."""
     (folder / "facts").write_text(facts)
     stand_in(folder, "scontrol", '[ "$1" = show ] && cat facts || echo scontrol "$@"')
     stand_in(folder, "qstat", "cat facts")
     stand_in(folder, "qsub", 'echo qsub "$@" round "$ROUND"')
-    stand_in(folder, "srun", "exit 1")
+    stand_in(folder, "srun", srun)
     path = f"{folder}:{os.path.dirname(sys.executable)}:{os.environ['PATH']}"
     return subprocess.Popen(
         ["bash", launch.ROOT / "jobs" / script, *arguments],
@@ -74,7 +74,15 @@ def test_a_launcher_that_fails_once_is_tried_again(tmp_path):
     launcher = stand_in(tmp_path, "flaky", 'mkdir tried && exit 137; exec mpirun "$@"')
     job = runs.job_file(tmp_path, end=0.1)
     done = finish(submit(tmp_path, "requeue.slurm", job, "run", LAUNCHER=launcher, **SLURM))
-    assert done.stderr.count("one more try") == 1
+    assert done.stderr.count("The launcher failed") == 1
+    assert qce_mpi.read_status(tmp_path / "run")["state"] == "finished"
+
+
+def test_mpirun_takes_over_from_an_srun_that_passes_only_its_trial(tmp_path):
+    srun = 'case "$*" in *allreduce*) echo ranks: 2. ranks: 2. ;; *) exit 143 ;; esac'
+    job = runs.job_file(tmp_path, end=0.1)
+    said = finish(submit(tmp_path, "requeue.slurm", job, "run", srun=srun, **SLURM)).stderr
+    assert said.count("Launching with `srun") == 2 and "Launching with `mpirun" in said
     assert qce_mpi.read_status(tmp_path / "run")["state"] == "finished"
 
 

@@ -40,6 +40,9 @@ def slurm():
         "PYTHONPATH": f"{launch.ROOT}:{Path(__file__).with_name('slow_steps')}",
         # Two nodes share one kernel here, which would fool UCX's choice of transport.
         "UCX_TLS": "tcp,self",
+        # MPICH over UCX fails at random under srun, and mpirun would then be tested in its place.
+        "MPIR_CVAR_CH4_NETMOD": "ofi",
+        "FI_PROVIDER": "tcp",
     }
     with tempfile.TemporaryDirectory() as home, Cluster(home, environment) as cluster:
         cluster.start()
