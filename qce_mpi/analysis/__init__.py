@@ -1,1 +1,1 @@
-"""Measurements of fields, and the theory to compare them with."""
+"""This package measures fields, and holds the theory to compare them with."""

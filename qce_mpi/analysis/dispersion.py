@@ -1,4 +1,12 @@
-"""How fast a small ripple on a uniform field grows, exactly and under three time steppers."""
+"""This module gives the growth rate of a small perturbation of a homogeneous state.
+
+With the mobility M, the potential's curvature W'', and the coefficients kappa and beta of the
+squared gradient and the squared Laplacian, a wave of wavenumber k grows at
+
+    rate = -M k^2 (W'' + kappa k^2 + beta k^4).
+
+AMPLIFICATIONS maps z = rate * dt to the factor of one step, exactly and for three time schemes.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,7 +28,7 @@ AMPLIFICATIONS: dict[str, Callable[[Array], Array]] = {
 
 @dataclass(frozen=True)
 class Dispersion:
-    """For waves in the x-y plane, at an angle to the x axis."""
+    """This is the dispersion relation of waves in the x-y plane, at an angle to the x axis."""
 
     homogeneous: HomogeneousState
     cross: float = 0.0  # the coefficient of ux*uy
@@ -34,16 +42,20 @@ class Dispersion:
         return along_x * cos**2 + along_y * sin**2 + 2 * self.cross * cos * sin
 
     def rate(self, k: Any, angle: Any = 0.0, steep: bool = False) -> Array:
-        """A ripple with a slope well below delta does not feel Gamma; a `steep` wave does."""
-        homogeneous, s = self.homogeneous, np.square(k)
-        gamma = 1 + steep * self.alpha * np.cos(self.folds * np.asarray(angle))
+        """Return the growth rate at the wavenumber k.
+
+        A wave whose gradient is well below delta does not feel Gamma, but a `steep` one does.
+        """
+        homogeneous = self.homogeneous
+        k2 = np.square(k)
+        gamma = 1 + (self.alpha if steep else 0.0) * np.cos(self.folds * np.asarray(angle))
         on_gradient, on_all = (gamma**2, 1.0) if self.form == "gradient" else (1.0, gamma)
         restoring = (
             homogeneous.curvature
-            + on_gradient * self._stiffness(angle) * s
-            + homogeneous.quartic * s**2
+            + on_gradient * self._stiffness(angle) * k2
+            + homogeneous.quartic * k2**2
         )
-        rate: Array = -homogeneous.mobility * on_all * s * restoring
+        rate: Array = -homogeneous.mobility * on_all * k2 * restoring
         return rate
 
     def unstable_band(self, angle: float = 0.0) -> tuple[float, float] | None:
@@ -63,5 +75,5 @@ class Dispersion:
 
 
 def _positive_roots(*coefficients: float) -> list[float]:
-    """The k for which this polynomial in k^2 vanishes."""
+    """Return the positive k, in rising order, at which this polynomial in k^2 vanishes."""
     return sorted(math.sqrt(s.real) for s in np.roots(coefficients) if s.imag == 0 and s.real > 0)

@@ -1,4 +1,8 @@
-"""Power laws of coarsening, and the scaling of the structure factor."""
+"""This module fits power laws of coarsening, and tests the scaling of the structure factor.
+
+A law is L = prefactor * t^exponent. Under dynamic scaling in d dimensions, k1^d S(k) is a function
+of k / k1 alone, where k1 = 2 pi / L is the first moment of S.
+"""
 
 import math
 from typing import NamedTuple
@@ -27,7 +31,7 @@ class PowerLaw(NamedTuple):
 def scaling_window(
     time: Array, length: Array, fastest_wavelength: float | None, box: float
 ) -> NDArray[np.bool_] | None:
-    """By WINDOW_RULE; None if the run has no scaling regime."""
+    """Return a mask of the samples that obey WINDOW_RULE, or None without a scaling regime."""
     if fastest_wavelength is None:
         return None
     window = (time > 0) & (length > 2 * fastest_wavelength) & (length < box / 4)
@@ -40,13 +44,15 @@ def scaling_window(
 
 
 def fit_power_law(time: Array, values: Array) -> PowerLaw | None:
-    """Successive samples are far from independent, so their scatter understates the uncertainty.
+    """Fit a power law by least squares in logarithms, or return None unless all values are > 0.
 
-    Half the difference between the slopes of the window's two halves is added to it.
+    Successive samples are far from independent, so their scatter understates the uncertainty. Half
+    the difference between the slopes of the window's two halves is added to it in quadrature.
     """
     if not (values > 0).all():
         return None
-    x, y, middle = np.log(time), np.log(values), time.size // 2
+    x, y = np.log(time), np.log(values)
+    middle = time.size // 2
     (slope, intercept), covariance = np.polyfit(x, y, 1, cov=True)
     early = np.polyfit(x[: middle + 1], y[: middle + 1], 1)[0]
     late = np.polyfit(x[middle:], y[middle:], 1)[0]
@@ -55,14 +61,15 @@ def fit_power_law(time: Array, values: Array) -> PowerLaw | None:
 
 
 def local_exponents(time: Array, length: Array) -> tuple[Array, Array]:
-    """1/L and d log L / d log t, each over a factor of 3 in time, which smooths single events.
+    """Return 1/L and d log L / d log t, taken over a factor of 3 in time to smooth single events.
 
-    Corrections to scaling fall as 1/L, so the exponent of the limit is where these points lead.
+    Corrections to scaling fall as 1/L, so these points extrapolate to the asymptotic exponent.
     """
-    x, y, half = np.log(time), np.log(length), math.log(3) / 2
+    x, y = np.log(time), np.log(length)
+    half = math.log(3) / 2
     middles = x[(x - half >= x[0]) & (x + half <= x[-1])]
-    slopes = (np.interp(middles + half, x, y) - np.interp(middles - half, x, y)) / (2 * half)
-    return np.exp(-np.interp(middles, x, y)), slopes
+    exponents = (np.interp(middles + half, x, y) - np.interp(middles - half, x, y)) / (2 * half)
+    return np.exp(-np.interp(middles, x, y)), exponents
 
 
 def scaled_structure(k: Array, s: Array, length: float, ndim: int) -> tuple[Array, Array]:
@@ -71,21 +78,22 @@ def scaled_structure(k: Array, s: Array, length: float, ndim: int) -> tuple[Arra
 
 
 def collapse_scatter(curves: list[tuple[Array, Array]]) -> float:
-    """The RMS relative distance of scaled curves from their mean, around the peak."""
+    """Return the RMS relative distance of scaled curves from their mean, around the peak."""
     x = np.geomspace(0.6, 3, 30)
     logs = np.array([np.interp(np.log(x), np.log(k), np.log(s + 1e-300)) for k, s in curves])
     return float(np.sqrt(logs.var(axis=0).mean()))
 
 
 def porod_slope(k: Array, s: Array, length: float, interface_length: float) -> float | None:
-    """Of S between 3.5 first moments and the interface's own scale: -(ndim + 1) for sharp ones.
+    """Return the slope of log S against log k in the tail, or None if it has too few shells.
 
-    S is first divided by the form factor of a tanh profile.
+    The tail runs from 3.5 first moments to the interface's own scale, and sharp interfaces give
+    -(ndim + 1). S is first divided by the form factor of a tanh profile.
     """
     chosen = (k > 3.5 * 2 * math.pi / length) & (k < 1.5 / interface_length) & (s > 0)
     if chosen.sum() < 5 or k[chosen][-1] < 1.5 * k[chosen][0]:
         return None
     x = math.pi / math.sqrt(2) * interface_length * k[chosen]
     sharp = s[chosen] * (np.sinh(x) / x) ** 2
-    # Weighted to count each octave alike, although the later ones hold more shells.
+    # The weights count each octave alike, although the later ones hold more shells.
     return float(np.polyfit(np.log(k[chosen]), np.log(sharp), 1, w=k[chosen] ** -0.5)[0])

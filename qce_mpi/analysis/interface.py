@@ -1,4 +1,4 @@
-"""The interfaces of a 2D field, and which way they face."""
+"""This module finds the interfaces of a 2D field, and the distribution of their normals."""
 
 from dataclasses import dataclass
 
@@ -9,9 +9,10 @@ from qce_mpi.errors import InputError
 from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.spectral.resample import resample_axis
 
-_FINEST = 1024  # points a side to interpolate to, so that contours show no trace of the grid
+_FINEST = 1024  # Interpolating towards this many points a side hides the grid from the contours.
 _BINS = 180
-GAP_DENSITY = 0.15  # of a circle's: a diffuse corner is rounded, so no direction is quite absent
+# A diffuse corner is rounded, so a direction counts as missing below this, and not only at zero.
+GAP_DENSITY = 0.15  # relative to a circle's density
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Interface:
         return np.interp(direction, np.arctan2(y, x), np.hypot(x, y), period=2 * np.pi)
 
     def gap_half_width(self, corners: Array) -> float:
-        """The mean half width of the depleted directions around these."""
+        """Return the mean half width of the ranges of missing normals around the `corners`."""
         offset = np.abs(np.angle(np.exp(1j * (self.angles[:, None] - corners)))).min(axis=1)
         depleted = (self.density < GAP_DENSITY) & (offset < np.pi / corners.size)
         return float(depleted.mean() * np.pi / corners.size)
@@ -41,7 +42,9 @@ def find_interface(u: Array, grid: Grid) -> Interface:
     level = (np.percentile(u, 1) + np.percentile(u, 99)) / 2
     minority = u < level if np.mean(u < level) < 0.5 else u > level
     for axis in range(2):
-        if grid.periodic[axis]:  # put the box's edge where the least interface crosses it
+        if grid.periodic[
+            axis
+        ]:  # The box's edge is moved to where it cuts the least minority phase.
             u = np.roll(u, -int(np.argmin(minority.sum(axis=1 - axis))), axis)
         size = u.shape[axis] * max(1, _FINEST // u.shape[axis])
         u = resample_axis(u, axis, size, grid.periodic[axis])
@@ -49,11 +52,11 @@ def find_interface(u: Array, grid: Grid) -> Interface:
     lines = [np.asarray(line) for line in contourpy.contour_generator(x, y, u.T).lines(level)]
     if not lines:
         raise InputError("The field has no interface. Use a snapshot with both phases in it.")
-    steps = np.concatenate([np.diff(line, axis=0) for line in lines])
-    normals = np.arctan2(-steps[:, 0], steps[:, 1])
+    segments = np.concatenate([np.diff(line, axis=0) for line in lines])
+    normals = np.arctan2(-segments[:, 0], segments[:, 1])
     # Both sides of an interface count, since Gamma is the same for both.
     lengths, edges = np.histogram(
-        normals % np.pi, _BINS // 2, (0, np.pi), weights=np.hypot(*steps.T)
+        normals % np.pi, _BINS // 2, (0, np.pi), weights=np.hypot(*segments.T)
     )
     angles = (edges[:-1] + edges[1:]) / 2
     closed = [line for line in lines if np.array_equal(line[0], line[-1])]

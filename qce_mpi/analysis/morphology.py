@@ -1,6 +1,6 @@
-"""The domains of one phase in a distributed field: their sizes, their surface and their topology.
+"""This module measures the sizes, surface and topology of the domains of a distributed field.
 
-Two points of the phase are joined if they are neighbours along an axis.
+Two points of a phase are in one domain if they are neighbours along an axis.
 """
 
 import itertools
@@ -21,26 +21,31 @@ DOMAIN_COLUMNS = ("step", "time", "field", "volume", "count")
 
 
 class Morphology(NamedTuple):
-    """A field's columns of morphology.csv."""
+    """These are one field's columns of morphology.csv."""
 
     domains: int
-    mean_radius: float  # of the balls that have their volumes
+    mean_radius: float  # of balls with the domains' volumes
     interface_area: float
     euler: int
 
 
 class Sizes(NamedTuple):
-    """The distinct volumes of domains, and how many have each."""
+    """These are the distinct volumes of the domains, and how many domains have each."""
 
     volumes: Array
     counts: NDArray
 
 
 def measure_morphology(layout: Layout, height: NDArray) -> tuple[Morphology, Sizes]:
-    """The phase is where `height` is positive. Collective; the sizes are on every rank."""
-    sizes, extended = domain_sizes(layout, height > 0), with_halo(layout, height)
+    """Measure the phase in which `height` is positive.
+
+    All ranks must call this, and each gets the whole result.
+    """
+    sizes = domain_sizes(layout, height > 0)
+    extended = with_halo(layout, height)
     area, euler = layout.team.sum([_area(layout, extended), _euler(layout, extended > 0)]).tolist()
-    count, radii = int(sizes.counts.sum()), radius_of(sizes.volumes, layout.grid.ndim)
+    count = int(sizes.counts.sum())
+    radii = radius_of(sizes.volumes, layout.grid.ndim)
     mean_radius = float(radii @ sizes.counts) / count if count else math.nan
     return Morphology(count, mean_radius, area, round(euler)), sizes
 
@@ -60,8 +65,11 @@ def radius_of(volume: Array, ndim: int) -> Array:
 
 
 def domain_sizes(layout: Layout, is_phase: NDArray) -> Sizes:
-    """Each rank labels the parts of domains in its block. Those that meet across the faces of the
-    blocks are the connected components of a graph."""
+    """Return the volumes of the domains. All ranks must call this.
+
+    Each rank labels the parts of domains in its block. Parts that meet across the faces of the
+    blocks are joined in a graph, whose connected components are the domains.
+    """
     from scipy import ndimage  # slow to import
 
     team = layout.team
@@ -69,63 +77,68 @@ def domain_sizes(layout: Layout, is_phase: NDArray) -> Sizes:
     points = np.zeros(count + 1, np.int64)
     for piece in pieces(whole(labels.shape), 2**20):
         points += np.bincount(labels[piece].ravel(), minlength=count + 1)
-    edges = [_meetings(layout, labels, axis) for axis in range(labels.ndim)]
+    edges = [_edges_across_face(layout, labels, axis) for axis in range(labels.ndim)]
     del labels
     totals = component_weights(team, points[1:], np.concatenate(edges, axis=1))
     # Volumes that add up to N points have fewer than sqrt(2 N) distinct values.
-    found, counts = team.comm.allreduce(np.unique(totals, return_counts=True), _merged)
-    return Sizes(found * layout.grid.volume / layout.grid.size, counts)
+    sizes, counts = team.comm.allreduce(np.unique(totals, return_counts=True), _merged)
+    return Sizes(sizes * layout.grid.volume / layout.grid.size, counts)
 
 
-def _meetings(layout: Layout, labels: NDArray, axis: int) -> NDArray:
+def _edges_across_face(layout: Layout, labels: NDArray, axis: int) -> NDArray:
     """Pair the parts on a block's last face with their neighbours on the next block's first."""
-    following, last = following_plane(layout, labels, axis), labels.take([-1], axis)
+    following = following_plane(layout, labels, axis)
+    last = labels.take([-1], axis)
     if following is None:
         return np.zeros((2, 0), np.int64)
     meets = (last > 0) & (following > 0)
     ours, theirs = np.divmod(np.unique(last[meets] * np.int64(2**32) + following[meets]), 2**32)
-    return np.stack(
-        [
-            vertex_names(layout.team.rank, ours - 1),
-            vertex_names(following_rank(layout, axis), theirs - 1),
-        ]
-    )
+    our_vertices = vertex_names(layout.team.rank, ours - 1)
+    their_vertices = vertex_names(following_rank(layout, axis), theirs - 1)
+    return np.stack([our_vertices, their_vertices])
 
 
 def _merged(*histograms: tuple[NDArray, NDArray]) -> tuple[NDArray, NDArray]:
     sizes, counts = map(np.concatenate, zip(*histograms, strict=True))
-    distinct, places = np.unique(sizes, return_inverse=True)
-    return distinct, np.bincount(places, counts).astype(np.int64)
+    distinct, indices = np.unique(sizes, return_inverse=True)
+    return distinct, np.bincount(indices, counts).astype(np.int64)
 
 
 def _euler(layout: Layout, is_phase: NDArray) -> int:
-    """Points, less edges, plus squares, less cubes. Each belongs to its lowest corner's rank."""
+    """Return this rank's share of the Euler characteristic, points - edges + squares - cubes.
+
+    Each of these cells belongs to the rank that holds its lowest corner.
+    """
     total = 0
     for spans in itertools.product((False, True), repeat=is_phase.ndim):
         cells = is_phase
         for axis, is_spanned in enumerate(spans):
-            own = np.moveaxis(cells, axis, 0)
-            own = own[:-1] & own[1:] if is_spanned else own[: layout.shape[axis]]
-            cells = np.moveaxis(own, 0, axis)
+            planes = np.moveaxis(cells, axis, 0)
+            planes = planes[:-1] & planes[1:] if is_spanned else planes[: layout.shape[axis]]
+            cells = np.moveaxis(planes, 0, axis)
         total += (-1) ** sum(spans) * int(np.count_nonzero(cells))
     return total
 
 
 def _area(layout: Layout, height: NDArray) -> float:
-    """A cut edge along an axis stands for a cell's face, seen at the slant of the normal."""
-    grid, ndim, weights = layout.grid, height.ndim, []
+    """Return this rank's share of the area of the surface on which `height` is zero.
+
+    A grid edge along axis i that crosses the surface counts as a cell's face times |n_i|, where n
+    is the unit normal. The sum over the axes gives the area, because the n_i^2 add up to 1.
+    """
+    grid, ndim = layout.grid, height.ndim
+    weights = []
     for axis, part in enumerate(layout.block):
         # A wall is half a cell from the last point, and mirrors it.
         ends = (part.start == 0, part.stop == grid.shape[axis])
         low, high = (int(end and not grid.periodic[axis]) for end in ends)
         if low or high:
-            height = np.pad(
-                height, [(low * (a == axis), high * (a == axis)) for a in range(ndim)], "edge"
-            )
-        weights.append(
-            np.r_[[0.5] * low, np.ones(height.shape[axis] - 1 - low - high), [0.5] * high]
-        )
-    corners, area = list(itertools.product((slice(None, -1), slice(1, None)), repeat=ndim)), 0.0
+            padding = [(low, high) if a == axis else (0, 0) for a in range(ndim)]
+            height = np.pad(height, padding, "edge")
+        whole_cells = np.ones(height.shape[axis] - 1 - low - high)
+        weights.append(np.pad(whole_cells, (low, high), constant_values=0.5))
+    corners = list(itertools.product((slice(None, -1), slice(1, None)), repeat=ndim))
+    area = 0.0
     for cells in pieces(whole([n - 1 for n in height.shape]), 2**15):
         slab = height[tuple(slice(part.start, part.stop + 1) for part in cells)]
         inside = np.sum([slab[corner] > 0 for corner in corners], axis=0, dtype=np.int8)
@@ -134,23 +147,17 @@ def _area(layout: Layout, height: NDArray) -> float:
         by_axis = [
             np.moveaxis(values, axis, 0).reshape(2, 2 ** (ndim - 1), -1) for axis in range(ndim)
         ]
-        slopes = np.array(
-            [(b - a).mean(axis=0) / h for (a, b), h in zip(by_axis, grid.spacing, strict=True)]
-        )
-        cuts = np.array(
-            [
-                ((a > 0) != (b > 0)).mean(axis=0) / h
-                for (a, b), h in zip(by_axis, grid.spacing, strict=True)
-            ]
-        )
+        edges = list(zip(by_axis, grid.spacing, strict=True))
+        gradient = np.array([(b - a).mean(axis=0) / h for (a, b), h in edges])
+        cuts = np.array([((a > 0) != (b > 0)).mean(axis=0) / h for (a, b), h in edges])
         shares = math.prod(w[part][i] for w, part, i in zip(weights, cells, cut, strict=True))
-        slant = np.abs(slopes) / (np.linalg.norm(slopes, axis=0) + 1e-300)
-        area += float((slant * cuts).sum(axis=0) @ shares)
+        normal = np.abs(gradient) / (np.linalg.norm(gradient, axis=0) + 1e-300)
+        area += float((normal * cuts).sum(axis=0) @ shares)
     return area * grid.volume / grid.size
 
 
 def lifshitz_slyozov(ndim: int) -> tuple[Array, Array]:
-    """The radius over its mean, and its density, for dilute droplets in 2D or 3D."""
+    """Return the radius over its mean, and its distribution, for dilute 2D or 3D droplets."""
     r = np.linspace(0, 1.5, 601)[:-1]
     density = r**2 * (3 + r) ** (-1 - 4 * ndim / 9) * (1.5 - r) ** (-2 - 5 * ndim / 9)
     density *= np.exp(-ndim / (3 - 2 * r))

@@ -1,4 +1,8 @@
-"""The shell-averaged structure factor of a distributed spectrum."""
+"""This module computes the shell-averaged structure factor of a distributed spectrum.
+
+For the Fourier coefficients u_k of a field in a box of volume V, S(k) is V times the mean of
+|u_k|^2 over the modes in a shell of wavenumbers.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,12 +19,12 @@ from qce_mpi.spectral.tiled import multiplied_over_axes, summed_over_axes
 from qce_mpi.spectral.tiling import Tiling
 
 STRUCTURE_COLUMNS = ("step", "time", "k", "modes", "s")
-_TAIL_FROM = 2 / 3  # of an axis's Nyquist wavenumber
+_TAIL_FROM = 2 / 3  # The tail begins at this share of an axis's Nyquist wavenumber.
 _SUMS = 5  # for each shell: modes, wavenumbers, power, squared gradient and the tail's part of that
 
 
 class Shells(NamedTuple):
-    """The sum of modes * s, over the box's volume, is the field's variance."""
+    """These arrays give S(k). The sum of modes * s, divided by the volume, is the variance."""
 
     k: Array  # the mean over the shell
     modes: Array
@@ -33,10 +37,14 @@ class Shells(NamedTuple):
 
 
 class StructureFactor:
-    """Of the spectrum that `tiles` holds when it is measured. Both calls are collective."""
+    """This measures the spectrum that `tiles` holds at the time of each measurement.
+
+    All ranks must take part, both in constructing it and in measuring.
+    """
 
     def __init__(self, layout: Layout, tiles: NDArray) -> None:
-        self._layout, grid = layout, layout.grid
+        self._layout = layout
+        grid = layout.grid
         finest = min(grid.wavenumbers(axis)[1] for axis in range(grid.ndim))
         width = max(finest, grid.largest_wavenumber / (2 * max(grid.shape)))
         self._sums = np.zeros((int(grid.largest_wavenumber / width) + 2, _SUMS))
@@ -44,7 +52,7 @@ class StructureFactor:
         self._summing = compile_step(code, layout.team.from_root)
 
     def measure(self) -> tuple[Shells, float]:
-        """The shells without k = 0, and the share of the squared gradient in the tail."""
+        """Return the shells without k = 0, and the share of the squared gradient in the tail."""
         layout = self._layout
         self._sums[...] = 0
         for number in range(layout.tiling.tiles):
@@ -56,8 +64,12 @@ class StructureFactor:
 
 
 def _summing_shells(tiling: Tiling, tiles: NDArray, shell_width: float, sums: Array) -> Code:
-    """One mode at a time, since neighbours often fall into the same shell."""
-    grid, axes = tiling.grid, range(tiling.grid.ndim)
+    """Return the code that adds the modes of one tile to the sums of their shells.
+
+    It takes one mode at a time, since neighbours often fall into the same shell.
+    """
+    grid = tiling.grid
+    axes = range(grid.ndim)
     squares = summed_over_axes(tiling, {a: grid.wavenumbers(a) ** 2 for a in axes})
     weights = multiplied_over_axes(tiling, {a: grid.weights(a) for a in axes})
     phases = {a: abs(grid.wavenumbers(a)) * grid.spacing[a] for a in axes}
@@ -67,26 +79,28 @@ def _summing_shells(tiling: Tiling, tiles: NDArray, shell_width: float, sums: Ar
     # A stored cosine stands for its mirror images too, but the box has only one such mode. In a
     # half-complex spectrum a mode has two rows, unless it is its own image.
     rows_of_mode = np.bincount(tiling.row_modes)[tiling.row_modes]
-    modes_a_weight = 0.5 ** grid.periodic.count(False) / rows_of_mode
+    modes_per_weight = 0.5 ** grid.periodic.count(False) / rows_of_mode
 
-    code, tables = Code(np.float64), (squares, weights, resolved)
+    code = Code(np.float64)
+    tables = (squares, weights, resolved)
     rows, width = code.integer(tiling.rows), code.integer(tiling.width)
     with code.loop(rows) as row:
         row_k2, row_weight, row_resolved = ((code.array(t.by_row) + row).item() for t in tables)
-        share = (code.array(modes_a_weight) + row).item()
-        with code.loop(width, 1 + tiling.is_complex) as column:
+        share = (code.array(modes_per_weight) + row).item()
+        with code.loop(width, 2 if tiling.is_complex else 1) as column:
             column_k2, column_weight, column_resolved = (
                 (code.array(t.by_column) + (code.index * width + column)).item() for t in tables
             )
-            place = code.array(tiles) + ((code.index * rows + row) * width + column)
-            power = place.item() * place.item()
+            address = code.array(tiles) + ((code.index * rows + row) * width + column)
+            power = address.item() * address.item()
             if tiling.is_complex:
-                power += (place + 1).item() * (place + 1).item()
+                power += (address + 1).item() * (address + 1).item()
             k2 = row_k2 + column_k2
-            k, weight = intrinsic("sqrt", k2), select(k2 > 0, row_weight * column_weight, 0)
+            k = intrinsic("sqrt", k2)
+            weight = select(k2 > 0, row_weight * column_weight, 0)
             modes, power = weight * share, weight * power
             tail = select(row_resolved * column_resolved > 0, 0, power * k2)
-            # The small excess settles a mode on the border of two shells alike in any units.
+            # The small excess puts a mode between two shells into the same one in any units.
             shell = (k * code.number(1 / shell_width) + 0.500001).to(INDEX.dtype)
             for index, term in enumerate((modes, modes * k, power, power * k2, tail)):
                 total = code.array(sums) + (shell * _SUMS + index)

@@ -1,4 +1,9 @@
-"""The messages of one iteration, and what they would cost on more ranks than were measured."""
+"""This module counts an iteration's messages, and projects their cost to more ranks.
+
+For P ranks, the projected time of an iteration is
+
+    computing + (messages + reductions * ceil(log2 P)) * latency + bytes / bandwidth.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,14 +15,14 @@ from qce_mpi.spectral.tiling import Tiling
 
 
 class Load(NamedTuple):
-    """What an iteration has to move, whatever the ranks."""
+    """This describes the data that an iteration has to move, on any number of ranks."""
 
-    trips: list[int]  # the number of operands in each round trip
+    round_trips: list[int]  # the number of operands in each round trip
     number_bytes: float  # 4 in single precision, 8 in double, and between them for a mix
 
 
 class Traffic(NamedTuple):
-    """Of rank 0, which has the largest block, in one iteration."""
+    """This is one iteration's communication on rank 0, which has the largest block."""
 
     bytes: int  # that it sends
     messages: int
@@ -29,30 +34,33 @@ class Traffic(NamedTuple):
 def count_traffic(
     grid: Grid, process_grid: tuple[int, int], load: Load, neighbours: int = 1
 ) -> Traffic:
-    """The first `neighbours` ranks along x share memory."""
-    (px, py), tiling = process_grid, Tiling.of_first_rank(grid, process_grid)
+    """Count rank 0's traffic, given that the first `neighbours` ranks along x share memory."""
+    px, py = process_grid
+    tiling = Tiling.of_first_rank(grid, process_grid)
     if px * py == 1:
         return Traffic(bytes=0, messages=0, reductions=0, shared_bytes=0, barriers=0)
-    modes_y, width = grid.spectral_shape[1], tiling.width
-    sent = shared = 0  # numbers of one operand
+    modes_y = grid.spectral_shape[1]
+    width = tiling.width
+    sent = shared = 0  # These count the numbers of one operand.
     for peer in range(1, px):
         columns = tiling.columns // _share(modes_y, px, 0) * _share(modes_y, px, peer)
         if peer < neighbours:
             shared += 2 * tiling.planes * columns
-        else:  # its rows of our tiles, and later our rows of its tiles, with their padding
+        else:  # The peer gets its rows of our tiles, and later our rows of its tiles, padded.
             sent += _share(grid.shape[0], px, peer) * tiling.tiles * width
             sent += tiling.planes * -(-columns // width) * width
     if py > 1:
         (y, _), (_, z, _) = tiling.plane_shape, tiling.column_shape
         across = y * (grid.spectral_shape[2] - z) + z * (grid.shape[1] - y)
         sent += tiling.planes * across * (2 if grid.periodic[2] else 1)
-    size, trips = sum(load.trips) * load.number_bytes, len(load.trips)
+    size = sum(load.round_trips) * load.number_bytes
+    round_trips = len(load.round_trips)
     return Traffic(
         bytes=round(sent * size),
-        messages=2 * trips * (px - neighbours + (py - 1) * tiling.chunks),
+        messages=2 * round_trips * (px - neighbours + (py - 1) * tiling.chunks),
         reductions=1,
         shared_bytes=round(shared * size),
-        barriers=2 * trips * (neighbours > 1),
+        barriers=2 * round_trips if neighbours > 1 else 0,
     )
 
 
@@ -69,7 +77,7 @@ def projected_seconds(
     latency: float,
     bandwidth: float,
 ) -> float:
-    """Of one iteration, if nothing overlaps, no link is shared, and no ranks share memory."""
+    """Return an iteration's seconds, if nothing overlaps and no link or memory is shared."""
     traffic = count_traffic(grid, process_grid, load)
     hops = traffic.messages + traffic.reductions * math.ceil(math.log2(math.prod(process_grid)))
     computing = seconds_per_point * largest_block(grid, process_grid)

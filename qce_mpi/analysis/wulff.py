@@ -1,4 +1,9 @@
-"""Equilibrium shapes for the surface energy 1 + alpha cos(folds * angle)."""
+"""This module gives the equilibrium shape for a surface energy Gamma = 1 + alpha cos(folds * a).
+
+In the complex plane, the point of the shape whose normal has the angle a is (Gamma + i Gamma')
+exp(i a). Where the stiffness Gamma + Gamma'' is negative, this curve has ears, which the Wulff
+shape cuts off at corners.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,39 +22,39 @@ class Crystal:
     def gamma(self, angle: Any) -> Any:
         return 1 + self.alpha * np.cos(self.folds * angle)
 
-    def _gamma_slope(self, angle: Any) -> Any:
+    def _gamma_derivative(self, angle: Any) -> Any:
         return -self.alpha * self.folds * np.sin(self.folds * angle)
 
     def stiffness(self, angle: Any) -> Any:
-        """Gamma + Gamma'', which is the shape's radius of curvature where it is positive."""
+        """Return Gamma + Gamma'', which is the shape's radius of curvature where it is positive."""
         return 1 - (self.folds**2 - 1) * self.alpha * np.cos(self.folds * angle)
 
     def with_ears(self, normal: Array) -> Array:
-        """The point with each normal angle, shaped (angle, 2)."""
-        point = (self.gamma(normal) + 1j * self._gamma_slope(normal)) * np.exp(1j * normal)
+        """Return the point of the curve for each normal angle, in an array shaped (angle, 2)."""
+        point = (self.gamma(normal) + 1j * self._gamma_derivative(normal)) * np.exp(1j * normal)
         return np.column_stack([point.real, point.imag])
 
     def radius(self, direction: Array) -> Array:
-        """Of the Wulff shape: the nearest of all tangents, along each direction."""
+        """Return the Wulff shape's radius: the distance to the nearest tangent in a direction."""
         offsets = np.linspace(-1.5, 1.5, 3001)
         distance: Array = (self.gamma(direction[:, None] + offsets) / np.cos(offsets)).min(axis=1)
         return distance
 
     @property
     def corners(self) -> Array:
-        """The directions of highest energy, where corners form past the critical strength."""
+        """Return the directions of highest energy, where corners form past the critical alpha."""
         return (np.arange(self.folds) + 0.5 * (self.alpha < 0)) * 2 * np.pi / self.folds
 
     @property
     def missing_half_width(self) -> float:
-        """Normals this near to a corner's direction do not occur. Zero without corners."""
+        """Return the angle about a corner in which no normals occur, or zero without corners."""
         corner = self.corners[0]
         if self.stiffness(corner) >= 0:
             return 0.0
         low, high = 0.0, math.pi / self.folds
-        for _ in range(60):  # to where the curve crosses the corner's axis, closing the ear
+        for _ in range(60):  # Bisection finds where the curve crosses the corner's axis.
             half = (low + high) / 2
             across = self.gamma(corner + half) * math.sin(half)
-            across += self._gamma_slope(corner + half) * math.cos(half)
+            across += self._gamma_derivative(corner + half) * math.cos(half)
             low, high = (half, high) if across < 0 else (low, half)
         return low
