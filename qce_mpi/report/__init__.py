@@ -1,1 +1,1 @@
-"""Figures and the HTML page."""
+"""This package draws the figures of a report and writes its HTML page."""

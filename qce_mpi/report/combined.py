@@ -1,4 +1,4 @@
-"""Several fields in one picture of phases or grains."""
+"""This module colours several fields into one picture of phases or grains."""
 
 from pathlib import Path
 
@@ -8,11 +8,11 @@ from matplotlib.patches import Patch
 
 from qce_mpi.report.results import Results, Slice
 
-_BETWEEN = np.array([0.96, 0.96, 0.96])  # where no field is high: a matrix, or a boundary
+_BACKGROUND = np.array([0.96, 0.96, 0.96])  # No field is high in a matrix or at a boundary.
 
 
-def _shown(run: Results) -> list[Results]:
-    """The order parameters if there are several, and else all fields."""
+def _shown_fields(run: Results) -> list[Results]:
+    """Return the order parameters if there are several, and otherwise all fields."""
     orders = [view for view in run.each_field if not view.is_conserved]
     return orders if len(orders) > 1 else run.each_field
 
@@ -23,39 +23,33 @@ def _colour(index: int) -> np.ndarray:
 
 
 def combined_slice(run: Results, path: Path, normal: int = 2) -> Slice | None:
-    """Its values are colours, shaped (x, y, red green blue)."""
-    views = _shown(run)
+    """Return a slice of RGB colours, shaped (x, y, 3), or None if a field cannot be read."""
+    views = _shown_fields(run)
     slices = [item for view in views if (item := view.read_slice(path, normal)) is not None]
     if len(slices) < len(views):
         return None
     values = np.array([item.values for item in slices])
-    # Each on the scale of its whole history, so that the noise of a start stays pale.
-    lows, highs = (
-        np.array(
-            [
-                extreme([*view.analysis.get(column, ()), extreme(own)])
-                for view, own in zip(views, values, strict=True)
-            ]
-        )
-        for column, extreme in (("u_min", np.nanmin), ("u_max", np.nanmax))
-    )
-    has_mixture, weights = any(view.is_conserved for view in views), np.empty(values.shape)
+    # Each field is scaled by its whole history, so that the initial noise stays pale.
+    pairs = [(view.analysis, u) for view, u in zip(views, values, strict=True)]
+    lows = np.array([np.nanmin([*table.get("u_min", ()), np.nanmin(u)]) for table, u in pairs])
+    highs = np.array([np.nanmax([*table.get("u_max", ()), np.nanmax(u)]) for table, u in pairs])
+    has_mixture = any(view.is_conserved for view in views)
+    weights = np.empty(values.shape)
     for index, (view, low, high) in enumerate(zip(views, lows, highs, strict=True)):
         if view.is_conserved:
             weights[index] = (values[index] - low) / (high - low or 1.0)
-        else:  # an order parameter may have either sign, and grains share one scale
+        else:  # An order parameter may have either sign, and grains share one scale.
             size = max(high, -low) if has_mixture else max(*highs, *-lows)
             weights[index] = np.abs(values[index]) / (size or 1.0)
     weights = np.square(weights)
     weights /= np.maximum(weights.sum(axis=0), 1)
-    colours = np.array([_colour(index) - _BETWEEN for index in range(len(views))])
-    return slices[0]._replace(
-        values=np.clip(_BETWEEN + np.tensordot(weights, colours, (0, 0)), 0, 1)
-    )
+    colours = np.array([_colour(index) - _BACKGROUND for index in range(len(views))])
+    blend = _BACKGROUND + np.tensordot(weights, colours, (0, 0))
+    return slices[0]._replace(values=np.clip(blend, 0, 1))
 
 
 def legend(run: Results) -> list[Patch]:
-    colours = {f" {view.field}": _colour(index) for index, view in enumerate(_shown(run))}
+    colours = {f" {view.field}": _colour(index) for index, view in enumerate(_shown_fields(run))}
     if len(colours) == 2:
         colours["both"] = (_colour(0) + _colour(1)) / 2
     return [Patch(color=tuple(colour), label=label) for label, colour in colours.items()]

@@ -1,4 +1,4 @@
-"""Curves: coarsening, the structure factor, and the solver's own checks."""
+"""This module plots coarsening, the structure factor and the solver's diagnostics."""
 
 import numpy as np
 from matplotlib import colormaps
@@ -15,9 +15,11 @@ TITLES = {
 
 
 def coarsening(all_laws: list[Laws]) -> bytes | None:
-    is_crowded = len(all_laws) > 4 and any(
-        laws.errors for laws in all_laws
-    )  # means stand for seeds
+    """Plot each measure against time, with its power law.
+
+    If there are many curves and some are means over seeds, the single runs are drawn in grey.
+    """
+    is_crowded = len(all_laws) > 4 and any(laws.errors for laws in all_laws)
     names = [name for name in MEASURES if any((laws.measures[name] > 0).any() for laws in all_laws)]
     figure, all_axes = panels(1, max(len(names), 1), 4.3 if len(names) > 1 else 6.5, 4.6)
     for axes, name in zip(all_axes, names, strict=False):
@@ -48,9 +50,12 @@ def coarsening(all_laws: list[Laws]) -> bytes | None:
 
 
 def local_exponents(all_laws: list[Laws]) -> bytes | None:
-    """Of the runs that have a scaling regime, from a decade before their window to its end."""
+    """Plot the local growth exponent against 1/L, for the runs that have a scaling regime.
+
+    Each curve runs from a decade before the window of its fit to the end of that window.
+    """
     fitted = [laws for laws in all_laws if laws.fits]
-    if len(fitted) > 4:  # means stand for seeds
+    if len(fitted) > 4:  # The means over seeds then replace the single runs.
         fitted = [laws for laws in fitted if laws.errors is not None] or fitted
     names = [
         n for n in ("length_moment", "length_energy") if any(n in laws.fits for laws in fitted)
@@ -68,7 +73,8 @@ def local_exponents(all_laws: list[Laws]) -> bytes | None:
             axes.plot(ends, [law.exponent] * 2, "--", lw=1, color=line.get_color())
         for power in sorted({3 if laws.is_conserved else 2 for laws in fitted}):
             axes.plot(0, 1 / power, "k*", ms=10, clip_on=False, label=f"1/{power}, in the limit")
-            axes.update_datalim([(0, 1 / power - 0.05), (0, 1 / power + 0.05)])  # or noise fills it
+            # Without a least range, noise would fill the plot.
+            axes.update_datalim([(0, 1 / power - 0.05), (0, 1 / power + 0.05)])
         axes.plot([], "--", lw=1, color="0.4", label="the power fit, over its window")
         axes.set(xlabel="1 / L", ylabel="d log L / d log t", title=TITLES[name], xlim=(0, None))
         axes.legend(fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.16))
@@ -85,7 +91,8 @@ def structure(runs: list[Results]) -> bytes | None:
         rows = [row for row in rows if run.shells(row)[1].any()]
         count = min(len(rows), 5 if len(runs) == 1 else 1)
         for index in np.linspace(len(rows) - 1, 0, count).round().astype(int)[::-1]:
-            row, label = rows[index], f"t = {run.laws.time[rows[index]]:.3g}"
+            row = rows[index]
+            label = f"t = {run.laws.time[row]:.3g}"
             colour = colormaps["viridis"](0.9 * index / len(rows)) if len(runs) == 1 else None
             label = label if len(runs) == 1 else f" {plain(run.label)}, {label}"
             raw.loglog(*run.shells(row), color=colour, label=label)
@@ -93,7 +100,8 @@ def structure(runs: list[Results]) -> bytes | None:
             highest = max(highest, run.scaled_shells(row)[1].max())
     if not raw.lines:
         return None
-    porod, k = -(runs[0].grid.ndim + 1), np.array([2.0, 20.0])
+    porod = -(runs[0].grid.ndim + 1)
+    k = np.array([2.0, 20.0])
     scaled.loglog(k, highest * (k / 1.3) ** porod, "k--", lw=1, label=f"Porod's slope, {porod}")
     for axes in (raw, scaled):
         axes.legend(fontsize="small")
@@ -103,9 +111,9 @@ def structure(runs: list[Results]) -> bytes | None:
 
 
 def solver(runs: list[Results]) -> bytes | None:
-    figure, (size, work, drift, defect) = panels(2, 2, 5.6, 3.2)
-    size.set(title="Step size", yscale="log")
-    work.set(title="Iterations a step")
+    figure, (dt_axes, iteration_axes, drift, defect) = panels(2, 2, 5.6, 3.2)
+    dt_axes.set(title="Step size", yscale="log")
+    iteration_axes.set(title="Iterations a step")
     drift.set(title="Drift of the conserved means")
     defect.set(title="Defect of the energy balance, over the largest |E|", yscale="log")
     for run in runs:
@@ -113,13 +121,13 @@ def solver(runs: list[Results]) -> bytes | None:
         step, energy = table["step"][1:], table["energy"]
         lost = table["dissipation"] + np.nan_to_num(table["filtered"] - table["work"])
         imbalance = np.abs(np.diff(energy) + lost[1:]) / (np.abs(energy).max() or 1)
-        size.plot(step, table["dt"][1:], label=f" {plain(run.label)}")
-        work.plot(step, table["iterations"][1:], lw=0.7)
+        dt_axes.plot(step, table["dt"][1:], label=f" {plain(run.label)}")
+        iteration_axes.plot(step, table["iterations"][1:], lw=0.7)
         for mass in (run.masses[field.name] for field in run.model.fields if field.keeps_its_mean):
             drift.plot(step, (mass[1:] - mass[0]) / run.grid.volume, lw=0.7)
         defect.plot(step, np.maximum(imbalance, 1e-17), lw=0.7)
     for axes in (drift, defect):
         axes.set_xlabel("step")
     if len(runs) > 1:
-        size.legend(fontsize="small")
+        dt_axes.legend(fontsize="small")
     return png(figure) if any(run.diagnostics["step"].size > 1 for run in runs) else None

@@ -1,4 +1,4 @@
-"""What all figures share."""
+"""This module holds the drawing code that all figures share."""
 
 import io
 from pathlib import Path
@@ -13,17 +13,17 @@ from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.text import printable, replace_bytes, writing
 
 COLOURS = "RdBu_r"
-_LABEL_INCHES = 0.55  # that a tick's label needs, with room beside it
+_LABEL_INCHES = 0.55  # A tick's label needs this width, with its margin.
 
 
 def panels(rows: int, columns: int, width: float = 4.6, height: float = 3.7) -> tuple[Figure, Any]:
-    """A figure and a flat array of its axes. No window and no global state is involved."""
+    """Return a figure and a flat array of its axes, without a window or global state."""
     figure = Figure(figsize=(columns * width, rows * height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
 def plain(text: str) -> str:
-    """A user's text, kept from being read as mathematics. A long one keeps both its ends."""
+    """Escape a user's text so that it is not typeset as mathematics, and shorten its middle."""
     short = text if len(text) <= 60 else f"{text[:20]}\u2026{text[-39:]}"
     return printable(short).replace("$", r"\$")
 
@@ -37,7 +37,10 @@ def draw_field(
     offset: float = 0.0,
     corner: tuple[float, ...] = (0.0, 0.0),
 ) -> Any:
-    """Axis 0 runs to the right and axis 1 upwards. A curve begins `offset` spacings inside."""
+    """Draw a 2D field and return its image, or draw a 1D field as a curve and return None.
+
+    Axis 0 runs to the right and axis 1 upwards. A curve begins `offset` spacings inside the box.
+    """
     axes.set_title(title)
     if values.ndim == 1:
         axes.plot(corner[0] + (np.arange(values.size) + offset) * lengths[0] / values.size, values)
@@ -62,7 +65,10 @@ def png(figure: Figure, dpi: int = 110) -> bytes:
 
 
 def _label_plainly(axis: Axis) -> None:
-    """Typeset powers of ten and their minor ticks would take most of a report's time."""
+    """Label a logarithmic axis with plain numbers, and remove its minor ticks.
+
+    Typeset powers of ten and their minor ticks would take most of a report's time.
+    """
     low, high = sorted(axis.get_view_interval())
     width = axis.axes.get_position().width * axis.axes.figure.bbox.width / axis.axes.figure.dpi
     most = max(3, int(width / _LABEL_INCHES)) if axis.axis_name == "x" else 8  # type: ignore
@@ -73,11 +79,11 @@ def _label_plainly(axis: Axis) -> None:
             break
     else:
         axis.set_major_locator(LogLocator(numticks=most))
-    axis.set_major_formatter(lambda value, _: _short(value))
+    axis.set_major_formatter(lambda value, _: _tick_label(value))
     axis.set_minor_locator(NullLocator())
 
 
-def _short(value: float) -> str:
+def _tick_label(value: float) -> str:
     if 1e-3 <= abs(value) < 1e5:
         return f"{value:g}"
     mantissa, exponent = f"{value:e}".split("e")

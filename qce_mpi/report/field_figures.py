@@ -1,4 +1,4 @@
-"""Pictures of the field."""
+"""This module draws pictures and an animation of the fields."""
 
 import io
 from pathlib import Path
@@ -19,7 +19,7 @@ _MOST_FRAMES = 40
 
 
 def _spread_over(items: list[T], count: int) -> list[T]:
-    """Evenly, and with the last."""
+    """Return at most `count` evenly spaced items, always including the last."""
     picks = np.linspace(len(items) - 1, 0, min(count, len(items))).round().astype(int)
     return [items[index] for index in picks[::-1]]
 
@@ -32,7 +32,7 @@ def _read(run: Results, path: Path, normal: int = 2) -> Slice | None:
 def _explain_colours(figure: Figure, image: Any, run: Results, axes: Any, **bar: Any) -> None:
     if image.get_array().ndim == 2:
         figure.colorbar(image, ax=axes, label=run.field, **bar)
-    elif axes is image.axes:  # beside this picture, and not beside what follows it
+    elif axes is image.axes:  # The legend belongs beside this picture, not beside the next plot.
         axes.legend(
             handles=legend(run), loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small"
         )
@@ -41,12 +41,12 @@ def _explain_colours(figure: Figure, image: Any, run: Results, axes: Any, **bar:
 
 
 def _slices(run: Results, count: int) -> list[Slice]:
-    found = (_read(run, path) for path in _spread_over(run.field_files(), count))
-    return [item for item in found if item is not None]
+    slices = (_read(run, path) for path in _spread_over(run.field_files(), count))
+    return [item for item in slices if item is not None]
 
 
-def _telling(run: Results, count: int) -> list[Slice]:
-    """The first, and others with enough contrast to show on a common colour scale."""
+def _contrasting_slices(run: Results, count: int) -> list[Slice]:
+    """Return the first slice, and others with enough contrast for a common colour scale."""
     slices = _slices(run, 3 * count)
     contrast = max((item.values.std() for item in slices), default=0.0)
     clear = [item for item in slices[1:] if item.values.std() >= 0.3 * contrast]
@@ -66,15 +66,13 @@ def _title(run: Results, item: Slice) -> str:
 def _draw(
     axes: Any, run: Results, item: Slice, limits: tuple[float, float], prefix: str = ""
 ) -> Any:
-    lengths, corner = (
-        tuple(own[a] for a in item.axes) for own in (run.grid.length, run.grid.corner)
-    )
+    lengths = tuple(run.grid.length[axis] for axis in item.axes)
+    corner = tuple(run.grid.corner[axis] for axis in item.axes)
     names = ["xyz"[axis] for axis in item.axes] + [run.field]
     axes.set(xlabel=names[0], ylabel=names[1])
     offset = 0.0 if run.grid.periodic[0] else 0.5
-    return draw_field(
-        axes, item.values, lengths, limits, prefix + _title(run, item), offset, corner
-    )
+    title = prefix + _title(run, item)
+    return draw_field(axes, item.values, lengths, limits, title, offset, corner)
 
 
 def _gallery(shown: list[tuple[Results, Slice, str]]) -> bytes | None:
@@ -94,23 +92,25 @@ def _gallery(shown: list[tuple[Results, Slice, str]]) -> bytes | None:
 
 
 def fields(runs: list[Results]) -> bytes | None:
-    """One run through time, or each run's latest field."""
+    """Draw one run at several times, or the latest field of each of several runs."""
     if len(runs) > 1:
         return _gallery([(r, s, plain(r.label) + "\n") for r in runs[:12] for s in _slices(r, 1)])
     run = runs[0]
     if run.grid.ndim < 3:
-        return _gallery([(run, item, "") for item in _telling(run, 6)])
+        return _gallery([(run, item, "") for item in _contrasting_slices(run, 6)])
     others = [_read(run, path, normal) for path in run.field_files()[-1:] for normal in (1, 0)]
-    return _gallery([(run, item, "") for item in (*_telling(run, 4), *others) if item is not None])
+    return _gallery(
+        [(run, item, "") for item in (*_contrasting_slices(run, 4), *others) if item is not None]
+    )
 
 
 def each_field(run: Results) -> bytes | None:
-    """The latest of each, on a scale of its own."""
-    found = [(v, v.read_slice(path)) for path in run.field_files()[-1:] for v in run.each_field]
-    shown = [(view, item) for view, item in found if item is not None]
+    """Draw the latest state of each field, on a colour scale of its own."""
+    latest = [(v, v.read_slice(path)) for path in run.field_files()[-1:] for v in run.each_field]
+    shown = [(view, item) for view, item in latest if item is not None]
     if not shown:
         return None
-    columns = min(3 + (len(shown) > 6), len(shown))
+    columns = min(4 if len(shown) > 6 else 3, len(shown))
     figure, all_axes = panels(-(-len(shown) // columns), columns, 4.0, 3.4)
     for axes, (view, item) in zip(all_axes, shown, strict=False):
         if (image := _draw(axes, view, item, _limits([item]), f"{view.field}, ")) is not None:
@@ -127,7 +127,7 @@ def summary(run: Results) -> bytes:
             _explain_colours(figure, image, run, left)
     time, energy = run.diagnostics["time"], run.diagnostics["energy"]
     is_logarithmic = run.job.time.dt is None and time.size > 1
-    # Only what the axis shows is plotted, or else the first instant would set the other's range.
+    # Earlier times are left out, or their energy would set the range of the vertical axis.
     shown = time >= (max(time[1], time[-1] * 1e-5) if is_logarithmic else 0)
     right.plot(time[shown], energy[shown], label="in all")
     if run.job.model.elasticity is not None:
@@ -152,12 +152,14 @@ def animation(run: Results) -> bytes | None:
     data.set_animated(True)
     axes.set_title("")
     canvas.draw()
-    empty, frames = canvas.copy_from_bbox(figure.bbox), []
+    empty = canvas.copy_from_bbox(figure.bbox)
+    frames = []
     for item in slices:
         canvas.restore_region(empty)
-        data.set(
-            **({"ydata": item.values} if image is None else {"data": item.values.swapaxes(0, 1)})
-        )
+        if image is None:
+            data.set_ydata(item.values)
+        else:
+            data.set_data(item.values.swapaxes(0, 1))
         axes.title.set_text(_title(run, item))
         axes.draw_artist(data)
         axes.draw_artist(axes.title)

@@ -1,4 +1,4 @@
-"""The interface of a 3D field, as a shaded surface."""
+"""This module draws the interface of a 3D field as a shaded surface."""
 
 import math
 from typing import Any
@@ -18,16 +18,20 @@ _VIEWER, _LIGHT = (0.43, -0.75, 0.5), (0.2, -0.55, 0.81)  # unit vectors; the fi
 
 
 def isosurface(run: Results) -> bytes | None:
-    figure, (flat,) = panels(1, 1, 6.4, 5.8)
-    flat.remove()
+    figure, (axes_2d,) = panels(1, 1, 6.4, 5.8)
+    axes_2d.remove()
     return png(figure) if draw_isosurface(figure.add_subplot(projection="3d"), run) else None
 
 
 def draw_isosurface(axes: Any, run: Results) -> bool:
-    """Of the latest field: as much of the box as can be drawn with its domains resolved."""
+    """Draw the latest field's interface, and return whether there was one to draw.
+
+    The picture covers as much of the box as can be drawn with its domains resolved.
+    """
     from skimage.measure import marching_cubes  # slow to import
 
-    grid, files = run.grid, run.field_files()
+    grid = run.grid
+    files = run.field_files()
     length = np.nan_to_num(run.analysis["length_moment"][-1]) if run.analysis else 0.0
     strides = [
         max(1, min(math.ceil(n / _MOST_POINTS), int(length / h / _POINTS_A_WAVELENGTH)))
@@ -38,7 +42,7 @@ def draw_isosurface(axes: Any, run: Results) -> bool:
         time, u = read_patiently(
             files[-1], lambda file: (file.attrs["time"], file[run.field][index])
         )
-    except (IndexError, DamagedFileError, UnreadableFileError):  # the slices warn of it
+    except (IndexError, DamagedFileError, UnreadableFileError):  # Reading the slices warns of it.
         return False
     level = (u.min() + u.max()) / 2
     if not u.min() < level < u.max() or min(u.shape) < 2:
@@ -46,15 +50,16 @@ def draw_isosurface(axes: Any, run: Results) -> bool:
     # A layer of the low phase all round closes the high one where the box cuts it.
     closed = np.pad((u - level) / np.ptp(u), 1, constant_values=-100)
     vertices, faces, *_ = marching_cubes(closed, 0, allow_degenerate=False)
-    steps, first = np.multiply(strides, grid.spacing), [grid.points(axis)[0] for axis in range(3)]
-    triangles, colours = (first + (vertices - 1) * steps)[faces], _colours(vertices[faces], u.shape)
+    spacings = np.multiply(strides, grid.spacing)
+    origin = [grid.points(axis)[0] for axis in range(3)]
+    triangles = (origin + (vertices - 1) * spacings)[faces]
+    colours = _colours(vertices[faces], u.shape)
     surface = Poly3DCollection(triangles, facecolors=colours, linewidths=0, antialiased=False)
     axes.add_collection3d(surface)
-    ends = list(zip(first, first + (np.array(u.shape) - 1) * steps, strict=True))
-    is_part = any(stride * _MOST_POINTS < n for stride, n in zip(strides, grid.shape, strict=True))
-    title = (
-        f"{run.field} above {level:.2g} at t = {time:.4g}" + ", in a corner of the box" * is_part
-    )
+    ends = list(zip(origin, origin + (np.array(u.shape) - 1) * spacings, strict=True))
+    title = f"{run.field} above {level:.2g} at t = {time:.4g}"
+    if any(stride * _MOST_POINTS < n for stride, n in zip(strides, grid.shape, strict=True)):
+        title += ", in a corner of the box"
     axes.set(
         xlim=ends[0], ylim=ends[1], zlim=ends[2], xlabel="x", ylabel="y", zlabel="z", title=title
     )
@@ -63,14 +68,18 @@ def draw_isosurface(axes: Any, run: Results) -> bool:
 
 
 def _colours(triangles: NDArray, shape: tuple[int, ...]) -> NDArray:
-    """From corners that count grid points from 1. Depth darkens, and the box's cuts stand out."""
+    """Return a colour for each triangle, whose corners are grid indices counted from 1.
+
+    Triangles darken with their depth below the visible faces of the box, and those where the box
+    cuts a domain have a colour of their own.
+    """
     first, second, third = np.moveaxis(triangles, 1, 0)
     normals = np.cross(second - first, third - first)
     normals *= np.sign(normals @ _VIEWER)[:, None]
     facing = np.maximum(normals @ _LIGHT, 0) / (np.linalg.norm(normals, axis=1) + 1e-30)
     centres = triangles.mean(axis=1)
     x, y, z = ((centres - 1) / np.subtract(shape, 1)).T
-    depth = np.minimum.reduce([1 - x, y, 1 - z]).clip(0, 1)  # below the faces that are seen
+    depth = np.minimum.reduce([1 - x, y, 1 - z]).clip(0, 1)
     is_cut = ((centres < 1.01) | (centres > np.subtract(shape, 0.01))).any(axis=1)
     brightness = (0.45 + 0.55 * facing) * np.exp(-2.5 * (depth - depth.min()))
     return np.asarray(np.where(is_cut[:, None], _CUT, _INTERFACE) * brightness[:, None])

@@ -1,4 +1,4 @@
-"""The report: one HTML page that holds its own figures."""
+"""This module writes the report, which is one HTML page with its figures embedded."""
 
 import base64
 from collections.abc import Iterable, Sequence
@@ -42,8 +42,8 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
         out: Where to write: by default the run's own folder, or ./comparison for several.
 
     Returns:
-        The `page`'s path, the fitted `laws` and `structure`, and `warnings`: the runs' own, and of
-        what was left out.
+        The `page`'s path, the fitted `laws` and `structure`, and `warnings`, which hold those of
+        the runs and name any data that was left out.
 
     Example:
         write_report("seed-1", "seed-2")["laws"]
@@ -54,7 +54,7 @@ def write_report(*folders: str | Path, out: str | Path | None = None) -> dict[st
 
 
 def write_page(runs: list[Results], out: str | Path | None, opening: str = "") -> dict[str, Any]:
-    """`opening` is HTML, in place of the overview."""
+    """Write the report of runs that are already read. The HTML `opening` replaces the overview."""
     if len({run.label for run in runs}) < len(runs):
         for run in runs:
             run.label = str(run.folder.path)
@@ -94,7 +94,7 @@ def write_page(runs: list[Results], out: str | Path | None, opening: str = "") -
         if (exponents := curve_figures.local_exponents(laws))
         else "",
         "<h2>Structure factor</h2>",
-        _collapse(structures),
+        _collapse_table(structures),
         figure("structure.png", "the structure factor", curve_figures.structure(views)),
         "<h2>Domains</h2>",
         figure("domains.png", "the domains", picture)
@@ -132,22 +132,21 @@ def write_page(runs: list[Results], out: str | Path | None, opening: str = "") -
 
 
 def _models(runs: list[Results]) -> list[str]:
-    """Each once."""
+    """Return the HTML that states each distinct model once, naming its runs if models differ."""
     labels: dict[str, list[str]] = {}
     for run in runs:
         labels.setdefault(state_model(run.job), []).append(run.label)
-    return [
-        f"<p>{escape(printable(', '.join(own)))}:</p>" * (len(labels) > 1)
-        + f"<pre>{escape(printable(text))}</pre>"
-        for text, own in labels.items()
-    ]
+    parts = []
+    for statement, names in labels.items():
+        heading = f"<p>{escape(printable(', '.join(names)))}:</p>" if len(labels) > 1 else ""
+        parts.append(f"{heading}<pre>{escape(printable(statement))}</pre>")
+    return parts
 
 
 def html_table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def row(tag: str, cells: Sequence[object]) -> str:
-        return (
-            "<tr>" + "".join(f"<{tag}>{escape(printable(str(c)))}</{tag}>" for c in cells) + "</tr>"
-        )
+        content = "".join(f"<{tag}>{escape(printable(str(cell)))}</{tag}>" for cell in cells)
+        return f"<tr>{content}</tr>"
 
     return "<table>" + row("th", head) + "".join(row("td", cells) for cells in rows) + "</table>"
 
@@ -176,23 +175,24 @@ def _exponents(all_laws: list[Laws]) -> str:
             laws.label,
             curve_figures.TITLES[name],
             f"{fit.exponent:.3f} \u00b1 {fit.uncertainty:.3f}",
-            "-" * (name == "excess_energy") + ("1/3" if laws.is_conserved else "1/2"),
+            ("-" if name == "excess_energy" else "") + ("1/3" if laws.is_conserved else "1/2"),
             f"{fit.start:.4g} to {fit.end:.4g}",
         )
-        for laws in sorted(all_laws, key=lambda laws: laws.errors is None)  # the means first
+        for laws in sorted(all_laws, key=lambda laws: laws.errors is None)  # Means come first.
         for name in MEASURES
         if (fit := laws.fits.get(name))
     ]
     head = ("Run", "Measure", "Exponent", "Bulk diffusion or curvature gives", "Window in t")
-    unfitted = "; ".join(laws.label for laws in all_laws if not laws.fits)
-    without = (
-        f"<p>There is <strong>no scaling regime</strong> in {escape(printable(unfitted))}, so no "
-        "exponent is fitted. A longer run or a larger box may reach one.</p>"
-    ) * bool(unfitted)
-    return (html_table(head, rows) if rows else "") + without + f"<p>{WINDOW_RULE}</p>"
+    html = html_table(head, rows) if rows else ""
+    if unfitted := "; ".join(laws.label for laws in all_laws if not laws.fits):
+        html += (
+            f"<p>There is <strong>no scaling regime</strong> in {escape(printable(unfitted))}, so "
+            "no exponent is fitted. A longer run or a larger box may reach one.</p>"
+        )
+    return html + f"<p>{WINDOW_RULE}</p>"
 
 
-def _collapse(structures: list[tuple[str, dict[str, float | None]]]) -> str:
+def _collapse_table(structures: list[tuple[str, dict[str, float | None]]]) -> str:
     rows = [
         (
             label,

@@ -1,4 +1,4 @@
-"""A run folder read for a report, finished or not, and the laws fitted to it."""
+"""This module reads a run folder, finished or not, and fits coarsening laws to its tables."""
 
 import copy
 import re
@@ -41,14 +41,14 @@ class Slice(NamedTuple):
 
 @dataclass(frozen=True)
 class Laws:
-    """The measures of one run, or their mean over seeds, and their power laws if there are any."""
+    """This holds the measures of one run, or their mean over seeds, and any fitted power laws."""
 
     label: str
     time: Array
     measures: dict[str, Array]
     fits: dict[str, growth.PowerLaw]
     is_conserved: bool
-    errors: dict[str, Array] | None = None  # of a mean
+    errors: dict[str, Array] | None = None  # standard errors, for a mean over seeds
 
 
 class Results:
@@ -59,17 +59,13 @@ class Results:
         self.grid = self.job.grid.build()
         self.status = read_status(path)
         self.warnings: list[str] = list(self.status.get("warnings", {}).values())
-        self.model, names = build_model(self.job), field_names(self.job)
-        self.field = names[0]  # that `analysis`, the shells and the slices are of
+        self.model = build_model(self.job)
+        names = field_names(self.job)
+        self.field = names[0]  # `analysis`, the shells and the slices describe this field.
         self._siblings: list[Results] = []
-        self.diagnostics, self.analysis, self._structure = (
-            self._table(path, for_each_field(columns, own, names))
-            for path, columns, own in (
-                (self.folder.diagnostics, StepRecord._fields, ["mass"]),
-                (self.folder.analysis, Measurement._fields, OF_A_FIELD),
-                (self.folder.structure, STRUCTURE_COLUMNS, ["s"]),
-            )
-        )
+        self.diagnostics = self._table(self.folder.diagnostics, StepRecord._fields, ["mass"])
+        self.analysis = self._table(self.folder.analysis, Measurement._fields, OF_A_FIELD)
+        self._structure = self._table(self.folder.structure, STRUCTURE_COLUMNS, ["s"])
         if not self.diagnostics:
             raise InputError(f"{path} has no results yet. Wait for its first step.")
         self.masses = {name: self.diagnostics[self.column("mass", name)] for name in names}
@@ -81,7 +77,7 @@ class Results:
 
     @cached_property
     def each_field(self) -> list["Results"]:
-        """The same results, as they are of one field after the other."""
+        """Return a view of these results for each field."""
         if len(self.model.fields) == 1:
             return [self]
         views: list[Results] = []
@@ -89,7 +85,8 @@ class Results:
             view = copy.copy(self)
             for cached in ("laws", "scales"):
                 vars(view).pop(cached, None)
-            view.field, view.label = name, f"{self.label}, {name}"
+            view.field = name
+            view.label = f"{self.label}, {name}"
             view.analysis = self._as_first(self.analysis, OF_A_FIELD, name)
             view._structure = self._as_first(self._structure, ["s"], name)
             view._siblings = views
@@ -97,9 +94,10 @@ class Results:
         return views
 
     def _as_first(
-        self, table: dict[str, Array], own: Sequence[str], field: str
+        self, table: dict[str, Array], per_field: Sequence[str], field: str
     ) -> dict[str, Array]:
-        return table | {name: table[self.column(name, field)] for name in own if table}
+        """Return the table with the columns of `field` under the names of the first field's."""
+        return table | {name: table[self.column(name, field)] for name in per_field if table}
 
     @property
     def is_conserved(self) -> bool:
@@ -112,24 +110,31 @@ class Results:
         ]
         index = self.model.names.index(self.field)
         spread = float(self.analysis["u_max"][0]) - means[index] if self.analysis else 1.0
-        place = deepest_quench(self.model, self.grid, means, 0.0, self.job.time.end)
-        return find_scales(self.model.at(place).along(index, means), means[index], abs(spread))
+        quench_point = deepest_quench(self.model, self.grid, means, 0.0, self.job.time.end)
+        return find_scales(
+            self.model.at(quench_point).along(index, means), means[index], abs(spread)
+        )
 
-    def _table(self, path: Path, columns: Sequence[str]) -> dict[str, Array]:
-        found, damaged = read_table(path, columns)
+    def _table(self, path: Path, base: Sequence[str], per_field: Sequence[str]) -> dict[str, Array]:
+        """Read a table. Warn of its damaged rows, and fill its missing columns with NaN."""
+        columns = for_each_field(base, per_field, field_names(self.job))
+        table, damaged = read_table(path, columns)
         if damaged:
             self.warnings.append(f"Rows of {path} are left out. {describe_damage(damaged)}")
-        blank = np.full(len(found["step"]) if found else 0, np.nan)
-        return {name: found.get(name, blank) for name in columns if found}
+        blank = np.full(len(table["step"]) if table else 0, np.nan)
+        return {name: table.get(name, blank) for name in columns if table}
 
     def field_files(self) -> list[Path]:
-        """The snapshots, and the newest checkpoint if that is later."""
+        """Return the paths of the snapshots and of the newest checkpoint, in order of step."""
         files = {step_of(path): path for path in self.folder.checkpoints()[-1:]}
         files |= {step_of(path): path for path in self.folder.snapshots()}
         return [files[step] for step in sorted(files, key=lambda step: step or 0)]
 
     def read_slice(self, path: Path, normal: int = 2) -> Slice | None:
-        """By stride; in 3D the middle plane across `normal`. None if it cannot be read."""
+        """Read the field, thinned to at most 512 points a side, or return None if that fails.
+
+        In 3D the slice is the middle plane perpendicular to the axis `normal`.
+        """
         index: list[slice | int] = [slice(0, n, -(-n // _LARGEST_SIDE)) for n in self.grid.shape]
         if self.grid.ndim == 3:
             index[normal] = self.grid.shape[normal] // 2
@@ -141,12 +146,12 @@ class Results:
             )
         except (DamagedFileError, UnreadableFileError) as error:
             warning = f"{path} is left out, since it could not be read ({error.cause})."
-            if path.exists() and warning not in self.warnings:  # a run prunes its checkpoints
+            if path.exists() and warning not in self.warnings:  # A run deletes old checkpoints.
                 self.warnings.append(warning)
             return None
 
     def shells(self, row: int) -> tuple[Array, Array]:
-        """k and S(k) for a row of the analysis."""
+        """Return k and S(k) for a row of the analysis table."""
         if not self._structure:
             return np.zeros(0), np.zeros(0)
         chosen = self._structure["step"] == self.analysis["step"][row]
@@ -158,7 +163,7 @@ class Results:
         return self.fit(self.label, analysis["time"], {name: analysis[name] for name in MEASURES})
 
     def fit(self, label: str, time: Array, measures: dict[str, Array]) -> Laws:
-        # A field without wells of its own follows the others'.
+        # A field without wells of its own takes the fastest wavelength of another field.
         wavelengths = (view.scales.fastest_wavelength for view in (self, *self._siblings))
         window = growth.scaling_window(
             time,
@@ -173,17 +178,20 @@ class Results:
         return Laws(label, time, measures, fits, self.is_conserved)
 
     def _has_separated(self, time: Array) -> NDArray[np.bool_]:
-        """Noise that only smooths out has a growing length too."""
+        """Return at which times the field has at least half of its final range.
+
+        The length alone cannot tell, because it also grows while noise merely smooths out.
+        """
         if not self.analysis:
             return np.zeros(time.shape, bool)
         ranges = self.analysis["u_max"] - self.analysis["u_min"]
         return np.asarray(np.interp(time, self.analysis["time"], ranges) >= ranges[-1] / 2)
 
     def rows_in_window(self) -> list[int]:
-        law, time = self.laws.fits.get("length_moment"), self.laws.time
+        law = self.laws.fits.get("length_moment")
         if law is None:
             return []
-        rows = np.flatnonzero((time >= law.start) & (time <= law.end)).tolist()
+        rows = np.flatnonzero((self.laws.time >= law.start) & (self.laws.time <= law.end)).tolist()
         return [row for row in rows if self.shells(row)[0].size]
 
     def scaled_shells(self, row: int) -> tuple[Array, Array]:
@@ -202,7 +210,7 @@ class Results:
 
 
 def seed_averages(runs: list[Results]) -> list[Laws]:
-    """One for each group of runs that differ in nothing but the seed."""
+    """Return the mean laws of each group of runs that differ in nothing but the seed."""
     groups: dict[Results, list[Results]] = defaultdict(list)
     for run in (run for run in runs if run.laws.time.size > 1):
         alike = (key for key in groups if key.field == run.field and _differ_by_seed(key, run))
@@ -220,22 +228,22 @@ def average(group: list[Results]) -> Laws:
     start = max(run.laws.time[run.laws.time > 0][0] for run in group)
     end = min(run.laws.time[-1] for run in group)
     time = first.laws.time[(first.laws.time >= start) & (first.laws.time <= end)]
-    each = [
+    samples = [
         {name: np.interp(time, run.laws.time, run.laws.measures[name]) for name in MEASURES}
         for run in group
     ]
-    mean = {name: np.mean([measures[name] for measures in each], axis=0) for name in MEASURES}
-    rest, seeds = re.subn(r"[\w.]+\.seed=\d+,?", "", first.label)  # as a sweep names its folders
-    which = f", {rest.strip(', ')}".rstrip(", ") if seeds else f" like {first.label}"
-    laws = first.fit(f"mean of {len(group)} seeds{which}", time, mean)
-    for name, law in laws.fits.items():  # seeds are independent, so their spread counts too
+    mean = {name: np.mean([sample[name] for sample in samples], axis=0) for name in MEASURES}
+    rest, seeds = re.subn(r"[\w.]+\.seed=\d+,?", "", first.label)  # A sweep names its folders so.
+    suffix = f", {rest.strip(', ')}".rstrip(", ") if seeds else f" like {first.label}"
+    laws = first.fit(f"mean of {len(group)} seeds{suffix}", time, mean)
+    for name, law in laws.fits.items():  # Seeds are independent, so their spread counts too.
         window = (time >= law.start) & (time <= law.end)
-        single = [growth.fit_power_law(time[window], measures[name][window]) for measures in each]
-        exponents = [fit.exponent for fit in single if fit is not None]
+        fits = [growth.fit_power_law(time[window], sample[name][window]) for sample in samples]
+        exponents = [fit.exponent for fit in fits if fit is not None]
         error = float(np.std(exponents, ddof=1)) / len(exponents) ** 0.5
         laws.fits[name] = law._replace(uncertainty=float(np.hypot(law.uncertainty, error)))
     errors = {
-        name: np.std([measures[name] for measures in each], axis=0, ddof=1) / len(each) ** 0.5
+        name: np.std([sample[name] for sample in samples], axis=0, ddof=1) / len(samples) ** 0.5
         for name in MEASURES
     }
     return replace(laws, errors=errors)
