@@ -1,1 +1,1 @@
-"""A problem on disk: starting, the loop, what it writes, and stopping."""
+"""This package runs a job into a folder: it starts, steps, writes the outputs and stops."""

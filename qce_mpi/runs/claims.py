@@ -1,4 +1,4 @@
-"""Taking a folder for a run, without losing what is in it."""
+"""This module claims a folder for a run, without losing what is in it."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,7 +14,7 @@ from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.lock import Lock, is_held
 from qce_mpi.storage.text import writing
 
-# Why a run begins in a folder, which decides what becomes of any results there.
+# The purpose of a run decides what becomes of any results that its folder holds.
 Purpose = Literal["run", "branch", "resume", "overwrite"]
 
 
@@ -34,7 +34,7 @@ def locked(folder: RunFolder, team: Team) -> Iterator[None]:
 
 
 def check_folder(folder: RunFolder, job: Job, purpose: Purpose, has_lock: bool) -> None:
-    """Whether a run may begin here."""
+    """Raise an InputError unless a run may begin in this folder."""
     if not folder.holds_results():
         return
     if purpose in ("run", "branch"):
@@ -44,9 +44,8 @@ def check_folder(folder: RunFolder, job: Job, purpose: Purpose, has_lock: bool) 
         flags = ", add --resume to continue them, or --overwrite to replace them"
         flags = flags if purpose == "run" else ""
         raise InputError(f"{folder.path} holds results already. Choose another --out{flags}.")
-    if any(
-        Path(path).resolve() in map(Path.resolve, folder.results()) for path in start_paths(job)
-    ):
+    starts = (Path(path).resolve() for path in start_paths(job))
+    if any(start in map(Path.resolve, folder.results()) for start in starts):
         raise InputError(
             f"initial.path is among the results in {folder.path}, which this run would replace. "
             "Copy that file elsewhere first, or choose another --out."
@@ -56,14 +55,17 @@ def check_folder(folder: RunFolder, job: Job, purpose: Purpose, has_lock: bool) 
 
 
 def prepare_folder(folder: RunFolder, job: Job, purpose: Purpose) -> list[str]:
-    """With the lock held. Returns lines for the log."""
+    """Clear or set aside earlier results, write the job, and return lines for the log.
+
+    The caller must hold the folder's lock.
+    """
     check_folder(folder, job, purpose, has_lock=True)
     notes = []
     if purpose == "overwrite" and folder.is_ours():
         folder.clear()
     elif folder.holds_results():
         notes.append(f"start   anew; what the folder held is in {folder.shelve()}")
-    if purpose == "overwrite":  # it was meant for the run that is replaced
+    if purpose == "overwrite":  # A STOP file was meant for the run that is replaced.
         with writing(folder.stop):
             folder.stop.unlink(missing_ok=True)
     return notes + folder.write_job(job.to_toml())

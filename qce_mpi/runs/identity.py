@@ -1,4 +1,4 @@
-"""One folder holds one problem: the same grid, the same model and the same start."""
+"""These checks keep a folder to one problem: the same grid, the same model and the same start."""
 
 from pathlib import Path
 
@@ -22,19 +22,24 @@ def refuse_other_physics(job: Job, before: Job, folder: RunFolder) -> None:
 
 
 def start_checksum(job: Job, team: Team, engine: Engine | None = None) -> str | None:
-    """Of the numbers in the starting files, in any format. An `engine` has just read them."""
+    """Return a checksum of the numbers in the starting files, or None if there are no such files.
+
+    It does not depend on their format. An `engine` that has just read them saves a second reading.
+    All ranks must call this.
+    """
     sums = []
     for start in (start for start in starts_of(job) if start.keys.path is not None):
-        own, keys = 0, start.keys
+        keys = start.keys
+        local_sum = 0
         with team.together():
             if engine is not None and not (keys.resample or keys.smooth or keys.noise):
                 field = engine.fields()[start.field]
-                own = block_checksum(field, engine.layout.block, engine.grid.shape)
+                local_sum = block_checksum(field, engine.layout.block, engine.grid.shape)
             else:
                 with opened_start(job, start) as file:
                     for piece in own_pieces(file.shape, team):
-                        own += block_checksum(file.read(piece), piece, file.shape)
-        sums.append(own)
+                        local_sum += block_checksum(file.read(piece), piece, file.shape)
+        sums.append(local_sum)
     return " ".join(f"{total:016x}" for total in summed_over_ranks(team, sums)) or None
 
 
@@ -55,9 +60,10 @@ def record_start(folder: RunFolder, checksum: str | None) -> None:
 
 
 def refuse_other_start(job: Job, before: Job, folder: RunFolder, team: Team) -> None:
-    """A project may move, so files of the same name are compared by their contents.
+    """Refuse starting files whose numbers differ from those that the folder's run began with.
 
-    One that is not there cannot be compared, and the folder goes on naming the one that it had.
+    A project may move, so the files are compared by their contents. If one is missing, nothing can
+    be compared, and `job` takes the paths of `before`, so that the folder goes on naming those.
     """
     paths = start_paths(job)
     if not paths:

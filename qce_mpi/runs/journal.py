@@ -1,4 +1,4 @@
-"""What a run tells about itself: the log, status.json and the display. Rank 0 only."""
+"""This module reports on a run in the log, in status.json and on the display, from rank 0 only."""
 
 import contextlib
 import os
@@ -19,13 +19,13 @@ _STATUS_SECONDS = 1.0
 
 
 class Display:
-    """Shows nothing. The command line has displays that do."""
+    """This base class shows nothing. The command line has displays that do."""
 
     def message(self, text: str) -> None:
         pass
 
     def progress(self, status: dict[str, Any], line: str | None) -> None:
-        """Called about once a second, and with a `line` whenever the log gets one."""
+        """Show the status. This is called about once a second, with any new progress `line`."""
 
     def close(self) -> None:
         pass
@@ -48,25 +48,23 @@ class Journal:
         self._log(text)
 
     def warn(self, warnings: Mapping[str, str]) -> None:
-        """Each topic is said once, and the status keeps its latest text."""
+        """Log the first warning on each topic, and keep its latest text in the status."""
         for topic, text in warnings.items():
             if topic not in self._status["warnings"]:
                 self.say(f"warning: {text}")
             self._status["warnings"][topic] = text
 
-    def note_warnings(self, doubts: list[str]) -> None:
-        """About the job as it now is. The log has them already."""
+    def note_warnings(self, warnings: list[str]) -> None:
+        """Replace the status's warnings about the job. The log has them already."""
         kept = {k: text for k, text in self._status["warnings"].items() if not k.startswith("job")}
-        self._status["warnings"] = {f"job {n}": text for n, text in enumerate(doubts, 1)} | kept
+        self._status["warnings"] = {f"job {n}": text for n, text in enumerate(warnings, 1)} | kept
 
     def recall(self, outdated: Collection[str]) -> None:
-        """Keep what earlier launches learned: a checkpoint's cost, and warnings on other topics."""
+        """Take over an earlier launch's checkpoint time, and its warnings but the `outdated`."""
         with contextlib.suppress(InputError):
             earlier = read_status(self._folder.path)
             warnings = dict(earlier.get("warnings", {}))
-            self._status["warnings"] = {
-                k: text for k, text in warnings.items() if k not in outdated
-            }
+            self._status["warnings"] = {k: warnings[k] for k in warnings if k not in outdated}
             if isinstance(seconds := earlier.get("checkpoint_seconds"), float):
                 self.note_checkpoint(seconds)
 
@@ -78,8 +76,8 @@ class Journal:
         self._status["checkpoint_seconds"] = round(seconds, 4)
 
     def _log(self, text: str) -> None:
-        stamp, path = time.strftime("%Y-%m-%d %H:%M:%S"), self._folder.log
-        with writing(path), path.open("a", encoding="utf-8") as file:
+        stamp = time.strftime("%Y-%m-%d %H:%M:%S")
+        with writing(self._folder.log), self._folder.log.open("a", encoding="utf-8") as file:
             file.writelines(f"{stamp}  {line}\n" for line in printable(text).split("\n"))
 
     def update(self, record: StepRecord) -> None:
@@ -88,9 +86,10 @@ class Journal:
             return
         self._write_status(record)
         line = None
-        # Often at first, and every five minutes in a long run.
+        # The log gets a line often at first, and every five minutes in a long run.
         if now - self._logged >= min(max((now - self._began) / 10, 2.0), 300.0):
-            self._logged, left = now, self._status["seconds_left"]
+            self._logged = now
+            left = self._status["seconds_left"]
             line = (
                 f"step {record.step}  t = {record.time:.6g}  dt = {record.dt:.3g}  "
                 f"E = {record.energy:.8g}  {record.iterations} iterations"
@@ -105,7 +104,7 @@ class Journal:
         self._write_status(record)
 
     def fail(self, record: StepRecord, state: str, reason: str) -> None:
-        """As far as the disk still allows."""
+        """Record a failure in the status and the log, as far as the disk still allows."""
         with contextlib.suppress(Exception):
             self.finish(record, state, reason)
         with contextlib.suppress(Exception):

@@ -1,4 +1,4 @@
-"""The run loop: step, write what is due, and stop cleanly."""
+"""The run loop takes steps, writes the outputs that are due, and stops cleanly."""
 
 import shlex
 import sys
@@ -60,9 +60,9 @@ class Loop:
         self._journal = Journal(folder, options.display, facts, time_left)
 
     def run(self, is_new: bool, notes: list[str]) -> Result:
-        """`is_new` if the folder has no record of the present state yet."""
+        """Run to the end or to a stop. `is_new` means that the folder lacks the present state."""
         engine = self._engine
-        last_step = engine.progress.step - is_new
+        last_step = engine.progress.step - 1 if is_new else engine.progress.step
         try:
             with (
                 catching_signals(),
@@ -98,19 +98,16 @@ class Loop:
 
     def _run(self, tables: Tables, is_new: bool) -> Result:
         engine, folder, options = self._engine, self._folder, self._options
-        tables.open(
-            folder.diagnostics, for_each_field(StepRecord._fields, ["mass"], engine.model.names)
-        )
-        snapshots, checkpoints = (
-            Snapshots(engine, folder, self._say),
-            Checkpoints(engine, folder, tables, self._journal.note_checkpoint),
-        )
+        columns = for_each_field(StepRecord._fields, ["mass"], engine.model.names)
+        tables.open(folder.diagnostics, columns)
+        snapshots = Snapshots(engine, folder, self._say)
+        checkpoints = Checkpoints(engine, folder, tables, self._journal.note_checkpoint)
         observers = [snapshots, Analysis(engine, folder, tables)]
         if self._job.output.morphology is not None:
             observers.append(Domains(engine, folder, tables))
         if self._job.output.extracts is not None:
             observers.append(Extracts(engine, folder))
-        observers.append(checkpoints)  # last, so that whatever it stands for is already on disk
+        observers.append(checkpoints)  # It comes last, so that its step's outputs are on disk.
         watch = Watch(
             self._team,
             folder.stop,
@@ -118,7 +115,8 @@ class Loop:
             {observer.name: wall_interval(observer.timetable.schedule) for observer in observers},
             self._journal.checkpoint_seconds,
         )
-        first_step, setup = engine.progress.step, time.time() - options.began
+        first_step = engine.progress.step
+        setup = time.time() - options.began
         self._team.stopwatch.reset()
         reason = self._advance(tables, observers, checkpoints, watch, is_new)
         with self._team.stopwatch.all_as("output"):
@@ -136,13 +134,12 @@ class Loop:
     ) -> str | None:
         """Step to the end, or return the reason for stopping before it."""
         engine, limits, stopwatch = self._engine, self._job.time, self._team.stopwatch
-        timetables, view = (
-            [observer.timetable for observer in observers],
-            Simulation._viewing(engine),
-        )
+        timetables = [observer.timetable for observer in observers]
+        view = Simulation._viewing(engine)
         before: float | None = None
         while True:
-            now, (reason, due_by_wall) = engine.progress, watch.poll()
+            now = engine.progress
+            reason, due_by_wall = watch.poll()
             if is_new:
                 with stopwatch.all_as("output"):
                     masses = (moments.mass for moments in now.fields[1:])
@@ -156,7 +153,9 @@ class Loop:
                         if self._team.is_root:
                             self._journal.warn(engine.warnings)
                             self._journal.update(engine.record)
-                    if engine.keeps_fields:  # for a callback, which not every rank may have
+                    if (
+                        engine.keeps_fields
+                    ):  # This is collective, and not every rank has a callback.
                         engine.fields()
                 if self._options.callback is not None:
                     with users_code():
@@ -168,7 +167,8 @@ class Loop:
                 return reason
             if before is not None and now.step == limits.max_steps:
                 return STEP_LIMIT
-            before, is_new = now.time, True
+            before = now.time
+            is_new = True
             self._step(next_target(timetables, now.time, limits.end), checkpoints)
 
     def _step(self, target: float, checkpoints: Checkpoints) -> None:
@@ -185,10 +185,9 @@ class Loop:
         spent = dict(zip(spent, (team.sum(list(spent.values())) / team.size).tolist(), strict=True))
         state = "finished" if stop_reason is None else "stopped"
         reason = stop_reason or "reached time.end"
-        launcher = f"{typed_launcher(team.size)} " * (team.size > 1)
-        resume = launcher + shlex.join(
-            [sys.executable, "-m", "qce_mpi", "restart", str(folder.path)]
-        )
+        resume = shlex.join([sys.executable, "-m", "qce_mpi", "restart", str(folder.path)])
+        if team.size > 1:
+            resume = f"{typed_launcher(team.size)} {resume}"
 
         iterations = engine.integrator.iterations
         counts = {"iterations": iterations.total(), "single_iterations": iterations[SINGLE]}
@@ -199,7 +198,7 @@ class Loop:
             if stop_reason == STOP_FILE or stop_reason is None:
                 with writing(folder.stop):
                     folder.stop.unlink(missing_ok=True)
-            if FLOOR in engine.warnings:  # by now it has gone further than was first said
+            if FLOOR in engine.warnings:  # The first warning told only how far it had gone by then.
                 self._journal.say(f"in all: {engine.warnings[FLOOR]}")
             self._journal.finish(
                 record,

@@ -1,4 +1,4 @@
-"""The outputs of a run. Each is called on every rank when its schedule is due."""
+"""Observers write the outputs of a run. Each is called on every rank when its schedule is due."""
 
 import math
 import time
@@ -17,6 +17,8 @@ from qce_mpi.parallel.team import Team, shared
 from qce_mpi.runs.stopping import CHECKPOINTS
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.stress import stresses
+from qce_mpi.spectral.blocks import Block
+from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.checkpoint import write_checkpoint
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError
@@ -26,11 +28,11 @@ from qce_mpi.storage.table import Table, for_each_field
 from qce_mpi.storage.text import writing
 from qce_mpi.storage.xdmf import Index
 
-Say = Callable[[str], None]  # collective, and rank 0's text counts; nothing is said for ""
+Say = Callable[[str], None]  # All ranks call it, and it logs rank 0's text unless that is empty.
 
 
 class Tables:
-    """The run's CSV files, which rank 0 keeps."""
+    """This class keeps the run's CSV files, which only rank 0 writes."""
 
     def __init__(self, team: Team, last_step: int, say: Say) -> None:
         self._team, self._last_step, self._say = team, last_step, say
@@ -68,9 +70,22 @@ class Observer(ABC):
         self.write_options = WriteOptions(engine.job.parallel.writer, engine.job.parallel.stripes)
 
     def is_due(self, before: float | None) -> bool:
-        """After a step from the time `before`, which is None for a run's first state."""
+        """Return whether output is due after a step from `before`, which is None at the start."""
         now = self.engine.progress
         return self.timetable.is_due(now.step, before, now.time, self.engine.job.time.end)
+
+    def _write(self, path: Path, fields: dict[str, Array], selection: Block | None = None) -> None:
+        """Write the present step's fields, on the whole grid or at a `selection` of points."""
+        write_snapshot(
+            path,
+            self.engine.layout,
+            fields,
+            time=self.engine.progress.time,
+            step=self.engine.progress.step,
+            dtype=self.engine.job.output.precision,
+            options=self.write_options,
+            selection=selection,
+        )
 
     @abstractmethod
     def observe(self) -> None: ...
@@ -80,8 +95,8 @@ class Snapshots(Observer):
     name = "snapshots"
 
     def __init__(self, engine: Engine, folder: RunFolder, say: Say) -> None:
+        """Index the snapshots that the folder holds. Only rank 0's index is complete."""
         super().__init__(engine, folder)
-        # Whole on rank 0 only.
         self._index = Index(folder.xdmf, engine.job.name, engine.grid)
         notes = []
         with engine.team.together():
@@ -89,9 +104,8 @@ class Snapshots(Observer):
                 try:
                     self._index.add(path, *snapshot_contents(path))
                 except (DamagedFileError, UnreadableFileError) as error:
-                    state = (
-                        "is damaged" if isinstance(error, DamagedFileError) else "cannot be read"
-                    )
+                    is_damaged = isinstance(error, DamagedFileError)
+                    state = "is damaged" if is_damaged else "cannot be read"
                     notes.append(
                         f"warning: {path} {state} ({error.cause}). It stays where it is, but "
                         f"{folder.xdmf.name} leaves it out."
@@ -105,15 +119,7 @@ class Snapshots(Observer):
         fields = engine.fields()
         if job.output.stress:
             fields |= stresses(engine.model, fields, engine.transform)
-        write_snapshot(
-            path,
-            engine.layout,
-            fields,
-            time=now.time,
-            step=now.step,
-            dtype=job.output.precision,
-            options=self.write_options,
-        )
+        self._write(path, fields)
         self._index.add(path, now.time, list(fields))
         # The index is written whole, so a very long one is brought up to date less often.
         count = len(self._index)
@@ -140,10 +146,10 @@ class Analysis(Observer):
         now, integrator = self.engine.progress, self.engine.integrator
         shells, tails = zip(*(structure.measure() for structure in self._structures), strict=True)
         parts = zip(self._measurers, integrator.fields(), shells, tails, strict=True)
-        rows = [measurer.measure(now, u, own, tail) for measurer, u, own, tail in parts]
+        rows = [measurer.measure(now, u, spectrum, tail) for measurer, u, spectrum, tail in parts]
         others = (getattr(row, name) for row in rows[1:] for name in OF_A_FIELD)
         self._tables.append(self.folder.analysis, [(*rows[0], *others)])
-        columns = np.column_stack([*shells[0], *(own.s for own in shells[1:])]).tolist()
+        columns = np.column_stack([*shells[0], *(spectrum.s for spectrum in shells[1:])]).tolist()
         self._tables.append(self.folder.structure, ((now.step, now.time, *c) for c in columns))
         for measurer, row in zip(self._measurers, rows, strict=True):
             if "resolution" in self.engine.warnings or not measurer.is_under_resolved(now, row):
@@ -160,24 +166,22 @@ class Domains(Observer):
 
     def __init__(self, engine: Engine, folder: RunFolder, tables: Tables) -> None:
         super().__init__(engine, folder)
-        problem, names, own = engine.integrator.problem, engine.model.names, Morphology._fields
+        problem, names = engine.integrator.problem, engine.model.names
         self._tables = tables
         self._measurers = [Measurer(engine.layout, problem, index) for index in range(len(names))]
-        tables.open(folder.morphology, for_each_field(("step", "time", *own), own, names))
+        measures = Morphology._fields
+        tables.open(folder.morphology, for_each_field(("step", "time", *measures), measures, names))
         tables.open(folder.domains, DOMAIN_COLUMNS)
 
     def observe(self) -> None:
         engine, now = self.engine, self.engine.progress
         row: list[float] = [now.step, now.time]
-        for index, (measurer, u) in enumerate(
-            zip(self._measurers, engine.integrator.fields(), strict=True)
-        ):
-            morphology, sizes = measure_morphology(engine.layout, measurer.height(u))
+        for index, u in enumerate(engine.integrator.fields()):
+            morphology, sizes = measure_morphology(engine.layout, self._measurers[index].height(u))
             row += morphology
             pairs = zip(sizes.volumes.tolist(), sizes.counts.tolist(), strict=True)
-            self._tables.append(
-                self.folder.domains, ((now.step, now.time, index, *p) for p in pairs)
-            )
+            size_rows = ((now.step, now.time, index, volume, count) for volume, count in pairs)
+            self._tables.append(self.folder.domains, size_rows)
         self._tables.append(self.folder.morphology, [row])
 
 
@@ -187,16 +191,8 @@ class Extracts(Observer):
     def observe(self) -> None:
         engine, job, now = self.engine, self.engine.job, self.engine.progress
         assert job.output.extracts is not None
-        write_snapshot(
-            self.folder.extract(now.step),
-            engine.layout,
-            engine.fields(),
-            time=now.time,
-            step=now.step,
-            dtype=job.output.precision,
-            options=self.write_options,
-            selection=job.output.extracts.selection(engine.grid),
-        )
+        selection = job.output.extracts.selection(engine.grid)
+        self._write(self.folder.extract(now.step), engine.fields(), selection)
 
 
 class Checkpoints(Observer):
@@ -212,33 +208,34 @@ class Checkpoints(Observer):
         self.saved_step: int | None = None
 
     def is_due(self, before: float | None) -> bool:
-        if before is None:  # a job can make its start again, but a branch cannot
+        if before is None:  # A job can rebuild its initial state, but a branch cannot.
             return self.engine.progress.step > 0
         return super().is_due(before)
 
     def observe(self) -> None:
-        engine, step, began = self.engine, self.engine.progress.step, time.monotonic()
+        engine, step = self.engine, self.engine.progress.step
+        began = time.monotonic()
         if step == self.saved_step:
             return
         state, fields = engine.integrator.state, engine.fields()
-        own = sum(u.sum() for u in fields.values()) + state.spectrum.sum()
-        if not math.isfinite(engine.team.sum(own)):
+        local_sum = sum(u.sum() for u in fields.values()) + state.spectrum.sum()
+        if not math.isfinite(engine.team.sum(local_sum)):
             raise shared(
                 SolverError(
                     f"The field became NaN or infinite at step {step}, and was not saved. Restart "
                     "from the last checkpoint, which is intact."
                 )
             )
-        if found := engine.integrator.audit():
+        if fault := engine.integrator.audit():
             raise shared(
                 SolverError(
-                    f"At step {step} the fields contradict the steps: at the grid points {found}. "
+                    f"At step {step} the fields contradict the steps: at the grid points {fault}. "
                     "That is a fault of this program, a library or the machine. This state was not "
                     "saved, and the earlier checkpoints are intact. Restart from the last with "
                     'another parallel.backend and solver.precision = "double", and report the job.'
                 )
             )
-        self._tables.sync()  # a checkpoint must never be ahead of the rows on disk
+        self._tables.sync()  # A checkpoint must never be ahead of the rows on disk.
         write_checkpoint(
             self.folder.checkpoint(step),
             engine.layout,

@@ -1,4 +1,4 @@
-"""Finds the checkpoint to go on from, and the job to go on with."""
+"""This module finds the checkpoint from which a run continues, and the job that it uses."""
 
 import math
 import os
@@ -11,17 +11,13 @@ from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.reading import load_job, stored_job
 from qce_mpi.job.schema import DELTA_EPSILON, Job
 from qce_mpi.parallel.team import Team, shared
-from qce_mpi.storage.checkpoint import (
-    Header,
-    read_header,
-    verify_checkpoint,
-)
+from qce_mpi.storage.checkpoint import Header, read_header, verify_checkpoint
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.hdf5 import DamagedFileError
 
 
 def locate(source: Path) -> tuple[RunFolder | None, bool]:
-    """The run folder that `source` is or belongs to, and whether `source` is a file."""
+    """Return the run folder that `source` is or belongs to, if any, and whether it is a file."""
     if os.path.isdir(source):
         return RunFolder.existing(source), False
     if not os.path.exists(source):
@@ -32,13 +28,14 @@ def locate(source: Path) -> tuple[RunFolder | None, bool]:
 
 
 def whole_checkpoint(path: Path, team: Team) -> Header:
+    """Verify that a checkpoint is intact, and return its header. All ranks must call this."""
     header = team.on_root(lambda: read_header(path))
     verify_checkpoint(header, team)
     return header
 
 
 def newest_checkpoint(folder: RunFolder, team: Team) -> tuple[Header, list[DamagedFileError]]:
-    """The newest whole one, and the damaged ones after it."""
+    """Return the header of the newest intact checkpoint, and the errors of damaged newer ones."""
     damaged: list[DamagedFileError] = []
     for path in reversed(team.on_root(folder.checkpoints)):
         try:
@@ -64,7 +61,10 @@ def newest_checkpoint(folder: RunFolder, team: Team) -> tuple[Header, list[Damag
 def restarted_job(
     header: Header, folder: RunFolder | None, overrides: Mapping[str, Any], ranks: int
 ) -> Job:
-    """A folder's job.toml may be newer than its checkpoint, so it takes precedence."""
+    """Return the job of a restart, with the overrides applied.
+
+    A folder's job.toml may be newer than the copy in its checkpoint, so it takes precedence.
+    """
     before = latest = stored_job(header.job)
     if folder is not None and folder.job.exists():
         try:
@@ -77,8 +77,8 @@ def restarted_job(
     if latest.parallel.process_grid and math.prod(latest.parallel.process_grid) != ranks:
         latest.parallel.process_grid = None
     if latest.model.delta == DELTA_EPSILON / latest.model.epsilon:
-        latest.model.delta = None  # it was the default, so it follows a new epsilon
-    # The start is over, so it does not follow a changed constant.
+        latest.model.delta = None  # It was the default, so it follows a new epsilon.
+    # The initial condition is in the past, so it must not follow a changed constant.
     latest._derived = [derived for derived in latest._derived if "initial" not in derived.keys]
     job = load_job(latest, overrides)
     if changed := [key for key in physics_differences(job, before) if "initial" in key.split(".")]:
@@ -92,7 +92,10 @@ def restarted_job(
 
 
 def _mark_edited_tables(latest: Job, before: Job, folder: RunFolder) -> None:
-    """Where a job.toml has no read_from, its checkpoint tells which file the rows came from."""
+    """Mark the tables whose path was edited in a job.toml that has no read_from.
+
+    The checkpoint's copy of the job then tells which file their rows came from.
+    """
     for name, table in latest.model.tables.items():
         earlier = before.model.tables.get(name)
         if earlier is None or table.read_from is not None or table.path in (None, earlier.path):

@@ -1,4 +1,4 @@
-"""How a run ended, and the way to what it wrote."""
+"""This module tells how a run ended, and reads what it wrote."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -17,9 +17,10 @@ from qce_mpi.storage.table import column_names, read_table
 
 @dataclass(frozen=True)
 class Result:
-    """Its state is "finished", or "stopped" for `reason`, in which case it can be resumed.
+    """A result tells how a run ended.
 
-    Its tables and fields are read from the folder when they are asked for, by the rank that asks.
+    Its state is "finished", or "stopped" for `reason`, in which case the run can be resumed. Its
+    tables and fields are read from the folder when they are asked for, by the rank that asks.
     """
 
     state: str
@@ -31,12 +32,12 @@ class Result:
 
     @property
     def diagnostics(self) -> dict[str, Array]:
-        """The columns of diagnostics.csv."""
+        """Return the columns of diagnostics.csv."""
         return _columns(RunFolder(self.folder).diagnostics)
 
     @property
     def analysis(self) -> dict[str, Array]:
-        """The columns of analysis.csv."""
+        """Return the columns of analysis.csv."""
         return _columns(RunFolder(self.folder).analysis)
 
     @property
@@ -44,7 +45,7 @@ class Result:
         return [snapshot_contents(path)[0] for path in RunFolder(self.folder).snapshots()]
 
     def fields(self, time: float | None = None) -> dict[str, Array]:
-        """The whole fields by name: the last, or those of the snapshot nearest to that time."""
+        """Return the whole fields by name: the last, or those of the snapshot nearest `time`."""
         return read_patiently(
             self._file(time), lambda file: {name: file[name][...] for name in stored_fields(file)}
         )

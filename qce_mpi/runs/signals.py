@@ -1,13 +1,13 @@
-"""Signals that ask a run to stop. A handler only takes note."""
+"""This module catches the signals that ask a run to stop. Its handler only records them."""
 
 import signal
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-# A queue's warnings. Noted from the very start, since the job is to be requeued and not to die.
+# A queue warns with these. They are caught from the start, so that the job lives to be requeued.
 WARNINGS = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
-# Noted only once there is something to save. Until then they do what they always do.
+# These are caught only once there is something to save. Until then they act as usual.
 _ENDINGS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 _received: list[int] = []
@@ -34,5 +34,5 @@ def catching_signals(numbers: Sequence[int] = WARNINGS + _ENDINGS) -> Iterator[N
 
 
 def received_signal() -> int:
-    """Its number, or zero."""
+    """Return the number of the first signal that was caught, or zero if there was none."""
     return _received[0] if _received else 0

@@ -1,4 +1,4 @@
-"""Starting, resuming and branching runs on disk. Nothing is written until the input is checked."""
+"""This module starts, resumes and branches runs. It writes nothing until the input is checked."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -41,7 +41,7 @@ def run(
         job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
         out: The run folder; by default a new one.
         comm: The ranks that take part; by default, all.
-        callback: Is given the simulation, to look at, for the first state and after every step.
+        callback: A function that may inspect the simulation at the start and after every step.
         resume: Go on from the checkpoint in `out`, if it has one.
         overwrite: Replace the results in `out`.
         max_walltime: Checkpoint and stop before this is up: seconds, or text such as "90m".
@@ -74,7 +74,7 @@ def restart(
         overrides: Changes to its job, by dotted key.
         out: A new folder to branch into, where the model and the grid may differ.
         comm: The ranks that take part; by default, all.
-        callback: Is given the simulation, to look at, for the first state and after every step.
+        callback: A function that may inspect the simulation at the start and after every step.
         max_walltime: Checkpoint and stop before this is up: seconds, or text such as "90m".
 
     Returns:
@@ -164,20 +164,20 @@ def _new_run(
     options: Options,
     branch: _Branch | None = None,
 ) -> Result:
-    if chosen is not None:  # before the set-up, which may take a while
+    if chosen is not None:  # The folder is checked before the set-up, which may take a while.
         team.on_root(lambda: check_folder(chosen, job, purpose, has_lock=False))
         if purpose == "resume":
             identity.refuse_other_start(job, job, chosen, team)
     with _engine(job, team, branch.header if branch else None, options) as engine:
-        start = None
+        checksum = None
         if branch is None:
-            start = identity.start_checksum(job, team, engine)
+            checksum = identity.start_checksum(job, team, engine)
         elif (parent := branch.parent) is not None:
-            start = team.on_root(lambda: identity.recorded_start(parent))
+            checksum = team.on_root(lambda: identity.recorded_start(parent))
         folder = chosen or team.on_root(lambda: RunFolder.fresh(job.name))
         with locked(folder, team):
             notes = team.on_root(lambda: prepare_folder(folder, job, purpose))
-            team.on_root(lambda: identity.record_start(folder, start))
+            team.on_root(lambda: identity.record_start(folder, checksum))
             return Loop(engine, folder, options).run(True, (branch.notes if branch else []) + notes)
 
 
@@ -190,7 +190,11 @@ def _continued_run(
     options: Options,
     claims_start: bool,
 ) -> Result:
-    """With `claims_start`, the job says anew what the run began from."""
+    """Continue a run in its own folder, from the checkpoint of `header`.
+
+    With `claims_start`, the job states anew what the run began from, so its starting files are
+    checked even if their paths are unchanged.
+    """
     before = team.on_root(lambda: stored_job(header.job))
     team.on_root(lambda: identity.refuse_other_physics(job, before, folder))
     if claims_start or identity.start_paths(job) != identity.start_paths(before):

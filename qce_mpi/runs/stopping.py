@@ -1,4 +1,4 @@
-"""Everything that depends on clocks, signals or files, agreed between ranks once a step."""
+"""Once a step, the ranks agree here on all that depends on clocks, signals or the STOP file."""
 
 import math
 import os
@@ -16,7 +16,7 @@ from qce_mpi.runs.signals import received_signal
 from qce_mpi.storage.status import STOP_FILE
 
 CHECKPOINTS = "checkpoints"  # the name of their schedule
-_LOOK_SECONDS = 0.25  # between looks for the STOP file, which are slow on a shared file system
+_STOP_FILE_SECONDS = 0.25  # Looking for the file more often is slow on a shared file system.
 
 
 class Verdict(NamedTuple):
@@ -48,39 +48,42 @@ class Watch:
         self._margin = min(max(0.02 * (self._deadline - now), 0.5), 30.0)
         self._last_output = dict.fromkeys(intervals, now)
         self._step_seconds: deque[float] = deque(maxlen=50)
-        self._looked = 0.0
+        self._stop_file_checked = 0.0
         self._checkpoint_seconds = checkpoint_seconds
-        self._checkpointing = 0.0  # in all
+        self._checkpointing = 0.0  # the seconds spent on all checkpoints
         self._polled = self._stepping_clock()
 
     def _stepping_clock(self) -> float:
-        """Leave out what the next step will not take again."""
+        """Return a clock without compiling and checkpoints, which the next step will not repeat."""
         return time.monotonic() - compiling_seconds() - self._checkpointing
 
     def poll(self) -> Verdict:
-        now, stepping = time.time(), self._stepping_clock()
+        """Return any reason to stop, and the outputs due by wall time. All ranks must call this."""
+        now = time.time()
+        stepping = self._stepping_clock()
         self._step_seconds.append(stepping - self._polled)
         self._polled = stepping
         flags = [0.0] * (2 + len(self._intervals))
-        if self._team.is_root:  # one clock, and one process at the file system
-            if now - self._looked > _LOOK_SECONDS:
-                self._looked, flags[0] = now, self._stop_file.exists()
+        if self._team.is_root:  # Only one clock decides, and only one rank looks for the file.
+            if now - self._stop_file_checked > _STOP_FILE_SECONDS:
+                self._stop_file_checked = now
+                flags[0] = self._stop_file.exists()
             needed = 2 * (max(self._step_seconds) + (self._checkpoint_seconds or 0)) + self._margin
-            # Not before the first step: a job that is requeued must make progress.
+            # The deadline waits for the first step, since a requeued job must make progress.
             has_stepped = len(self._step_seconds) > 1
             flags[1] = has_stepped and now + needed >= self._deadline
             flags[2:] = (self._is_due(name, now, has_stepped) for name in self._intervals)
-        number, asked, late, *due = self._team.max([received_signal(), *flags]).tolist()
+        agreed = self._team.max([received_signal(), *flags]).tolist()
+        signal_number, has_stop_file, is_late, *due = agreed
         reason = None
-        if asked:
+        if has_stop_file:
             reason = STOP_FILE
-        elif number:
-            reason = signal.Signals(int(number)).name
-        elif late:
+        elif signal_number:
+            reason = signal.Signals(int(signal_number)).name
+        elif is_late:
             reason = self._reason
-        return Verdict(
-            reason, {name for name, flag in zip(self._intervals, due, strict=True) if flag}
-        )
+        due_by_wall = {name for name, flag in zip(self._intervals, due, strict=True) if flag}
+        return Verdict(reason, due_by_wall)
 
     def _is_due(self, name: str, now: float, has_stepped: bool) -> bool:
         is_untimed = name == CHECKPOINTS and self._checkpoint_seconds is None

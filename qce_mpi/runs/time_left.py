@@ -1,4 +1,4 @@
-"""How much longer a run will take."""
+"""This module estimates how much longer a run will take."""
 
 from collections import deque
 
@@ -16,12 +16,16 @@ class TimeLeft:
         self._steady_dt = self._steady_since = 0.0
 
     def estimate(self, seconds: float, step: int, t: float) -> float | None:
-        """In seconds, from the later half of the readings so far. None if it is too early."""
+        """Return the seconds left, or None if it is too early to tell.
+
+        The estimate uses the later half of the recent samples of wall time, step and t.
+        """
         self._recent.append((seconds, step, t))
         then, first_step, first_t = self._recent[len(self._recent) // 2 - 1]
         if step <= first_step:
             return None
-        spent, steps = seconds - then, step - first_step
+        spent = seconds - then
+        steps = step - first_step
         if (dt := (t - first_t) / steps) > 2 * self._steady_dt:
             self._steady_dt, self._steady_since = dt, t
         if t > _STEADY_SPAN * self._steady_since:
