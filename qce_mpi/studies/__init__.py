@@ -1,1 +1,1 @@
-"""Questions answered by a figure and its numbers."""
+"""This package holds the studies, each of which answers a question with a figure and numbers."""

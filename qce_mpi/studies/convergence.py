@@ -1,4 +1,8 @@
-"""A job's order in time and its convergence in space."""
+"""This module measures a job's order in time and its convergence in space.
+
+If d(dt) is the RMS difference between the final fields for the steps dt and dt/2, the observed
+order is log2(d(dt) / d(dt/2)).
+"""
 
 import itertools
 import math
@@ -39,8 +43,8 @@ def converge(
 
     Args:
         job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
-        levels: Runs in time. Each halves the steps of the one before, the first being the job's
-            own, fixed or adaptive. With 0 this part is skipped.
+        levels: The number of runs in time. The first takes the job's own steps, fixed or adaptive,
+            and each later one halves those of the one before. With 0 this part is skipped.
         factors: Multiples of the grid's shape, of which the largest is the reference. With none
             this part is skipped.
         out: A folder for converge.png and converge.json.
@@ -67,7 +71,9 @@ def converge(
             shapes = [[max(2, round(n * f)) for n in job.grid.shape] for f in sorted(factors)]
             scratch = team.on_root(lambda: _scratch_folder(Path(out or ".")))
             try:
-                numbers["space"] = study.in_space(_one_start(job, team, scratch), shapes, scratch)
+                numbers["space"] = study.in_space(
+                    _with_common_start(job, team, scratch), shapes, scratch
+                )
             finally:
                 if team.is_root:
                     shutil.rmtree(scratch)
@@ -77,7 +83,7 @@ def converge(
 
 
 def _scratch_folder(home: Path) -> Path:
-    """Where every rank can see it, which a node's own temporary folder is not."""
+    """Make a folder under `home`, since not every rank sees a node's own temporary folder."""
     with writing(home):
         home.mkdir(parents=True, exist_ok=True)
         return Path(tempfile.mkdtemp(prefix="converge-", dir=home))
@@ -91,24 +97,31 @@ def _with_orders(numbers: dict[str, Any], end: float) -> dict[str, Any]:
     }
 
 
-def _keep(engine: Engine, path: Path) -> Path:
+def _save_fields(engine: Engine, path: Path) -> Path:
     options = WriteOptions(engine.job.parallel.writer, engine.job.parallel.stripes)
     write_snapshot(path, engine.layout, engine.fields(), options=options)
     return path
 
 
-def _one_start(job: Job, team: Team, scratch: Path) -> Job:
-    """Every grid must begin with the same function."""
-    rough = [s for s in starts_of(job) if s.keys.kind in ("random", "file") or s.keys.noise]
-    if not rough:
+def _with_common_start(job: Job, team: Team, scratch: Path) -> Job:
+    """Return the job with its random, noisy or stored starts replaced by one resampled file.
+
+    Every grid must begin with the same function.
+    """
+    on_grid = [s for s in starts_of(job) if s.keys.kind in ("random", "file") or s.keys.noise]
+    if not on_grid:
         return job
     with Engine(job, team) as engine:
-        start = {"kind": "file", "path": str(_keep(engine, scratch / "start.h5")), "resample": True}
-    return load_job(job, {own.label: start for own in rough})
+        from_file = {
+            "kind": "file",
+            "path": str(_save_fields(engine, scratch / "start.h5")),
+            "resample": True,
+        }
+    return load_job(job, {start.label: from_file for start in on_grid})
 
 
 def _distance(engine: Engine, other: Array | list[Array]) -> float:
-    """In the first field's units, to which the others are scaled."""
+    """Return the RMS distance from `other`, with every field scaled to the first field's unit."""
     units = [field.unit for field in engine.integrator.problem.fields]
     parts = zip(engine.integrator.fields(), other, units, strict=True)
     squares = sum(np.square(u - v).sum() * (units[0] / unit) ** 2 for u, v, unit in parts)
@@ -116,10 +129,11 @@ def _distance(engine: Engine, other: Array | list[Array]) -> float:
 
 
 class _Trajectory:
-    """Every run follows the job's own steps, and the final fields are compared."""
+    """This study repeats the job's own sequence of steps, and compares the final fields."""
 
     def __init__(self, job: Job, team: Team) -> None:
-        self._job, self._team, self._times = job, team, [0.0]
+        self._job, self._team = job, team
+        self._times = [0.0]
         with Engine(job, team) as engine:
             while self._times[-1] < job.time.end:
                 self._times.append(engine.step(job.time.end).time)
@@ -136,7 +150,8 @@ class _Trajectory:
         return engine.integrator.fields()
 
     def in_time(self, levels: int) -> dict[str, Any]:
-        differences, energies, coarser = [], [], None
+        differences, energies = [], []
+        coarser = None
         for level in range(levels):
             with self._engine(self._job) as engine:
                 field = self._follow(engine, 2**level).copy()
@@ -147,7 +162,7 @@ class _Trajectory:
         return {
             "steps": [(len(self._times) - 1) * 2**level for level in range(levels)],
             "energy": energies,
-            "difference": differences,  # RMS, from the run with half the step
+            "difference": differences,  # the RMS distance from the run with half the step
         }
 
     def in_space(self, job: Job, shapes: list[list[int]], scratch: Path) -> dict[str, Any]:
@@ -155,7 +170,7 @@ class _Trajectory:
         for index, shape in enumerate(shapes[:-1]):
             with self._engine(job, shape) as engine:
                 self._follow(engine)
-                finals.append(_keep(engine, scratch / f"{index}.h5"))
+                finals.append(_save_fields(engine, scratch / f"{index}.h5"))
                 energies.append(engine.record.energy)
         with self._engine(job, shapes[-1]) as engine:
             self._follow(engine)
@@ -169,7 +184,7 @@ class _Trajectory:
 
 
 def _save(out: str | Path, numbers: dict[str, Any], order: int, is_statistical: bool) -> None:
-    from qce_mpi.report.drawing import panels  # only this rank draws
+    from qce_mpi.report.drawing import panels  # Only the rank that draws needs this.
     from qce_mpi.studies.output import save_study
 
     figure, all_axes = panels(1, max(len(numbers), 1))
@@ -177,11 +192,11 @@ def _save(out: str | Path, numbers: dict[str, Any], order: int, is_statistical: 
     step, key = ("time.change", "change") if is_statistical else ("mean dt", "mean_dt")
     for axes, (kind, part) in zip(all_axes, numbers.items(), strict=False):
         if kind == "time":
-            dt, difference = np.array(part[key][:-1]), np.maximum(part["difference"], 1e-18)
+            dt = np.array(part[key][:-1])
+            difference = np.maximum(part["difference"], 1e-18)
             axes.loglog(dt, difference, "o-", label="measured")
-            axes.loglog(
-                dt, 0.7 * difference[0] * (dt / dt[0]) ** order, "k--", lw=1, label=f"order {order}"
-            )
+            guide = 0.7 * difference[0] * (dt / dt[0]) ** order
+            axes.loglog(dt, guide, "k--", lw=1, label=f"order {order}")
             axes.set(xlabel=step, ylabel=measure, title=f"In time, on halving {step}")
             axes.set_xticks(dt, [f"{value:.3g}" for value in dt])
             axes.set_xticks([], minor=True)
@@ -189,7 +204,6 @@ def _save(out: str | Path, numbers: dict[str, Any], order: int, is_statistical: 
         else:
             sizes = [shape[0] for shape in part["shape"]]
             axes.semilogy(sizes[:-1], np.maximum(part["error"], 1e-18), "o-")
-            axes.set(
-                xlabel="points along x", ylabel=measure, title=f"In space, against {sizes[-1]}"
-            )
+            title = f"In space, against {sizes[-1]}"
+            axes.set(xlabel="points along x", ylabel=measure, title=title)
     save_study(out, "converge", figure, numbers)

@@ -1,4 +1,4 @@
-"""A study's figure and numbers, side by side on disk."""
+"""This module saves a study's figure and its numbers side by side."""
 
 import json
 import math
@@ -13,7 +13,7 @@ from qce_mpi.storage.text import replace_text
 
 
 def as_data(value: Any) -> Any:
-    """Only what JSON can hold."""
+    """Convert a value to what JSON can hold. Arrays become lists, and NaN and infinity None."""
     if isinstance(value, dict):
         return {key: as_data(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

@@ -1,4 +1,4 @@
-"""A scaling study: plan the runs, launch them or write their batch scripts, and collect them."""
+"""This module plans a scaling study, and launches its runs or writes their batch scripts."""
 
 import json
 import math
@@ -40,16 +40,16 @@ def scale(
 
     Args:
         job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
-        ranks: The counts.
+        ranks: The numbers of ranks to time.
         out: The study's folder.
-        modes: "strong" keeps the grid. "weak" gives it to the first count, and grows it.
-        steps: Of each run.
-        batch: "slurm" or "pbs": write scripts, and launch nothing.
+        modes: "strong" keeps the grid. "weak" grows it with the ranks, from the smallest count.
+        steps: The number of steps in each run.
+        batch: With "slurm" or "pbs", write scripts and launch nothing.
         collect_only: Gather the results of those scripts.
         launcher: A command in place of mpirun, or of the launcher that a batch script finds.
-        latency: Seconds a message, for the projection to more ranks.
-        bandwidth: Bytes a second and rank, for the same.
-        disk: Bytes a second that the file system takes in all, for the projected checkpoint.
+        latency: Seconds per message, for the projection to more ranks.
+        bandwidth: Bytes per second and rank, for that projection.
+        disk: Bytes per second of the whole file system, for the projected checkpoint.
 
     Returns:
         The numbers of scale.json, or with `batch` the paths of the `scripts`.
@@ -69,7 +69,8 @@ def scale(
         raise InputError("The modes are strong and weak, and the batch systems slurm and pbs.")
     if (home / "plan.json").exists():
         raise InputError(f"{out} holds a study already. Choose another --out, or use --collect.")
-    base, counts = load_job(job), sorted(set(ranks))
+    base = load_job(job)
+    counts = sorted(set(ranks))
     points = {(m, n): _point_job(base, m, n, counts[0], steps) for m in modes for n in counts}
     with writing(home):
         home.mkdir(parents=True, exist_ok=True)
@@ -98,14 +99,14 @@ def _point_job(job: Job, mode: str, ranks: int, fewest: int, steps: int) -> Job:
     choose_process_grid(job.grid.build(), ranks)
     changes: dict[str, Any] = {"time.max_steps": steps, "parallel.process_grid": None}
     changes |= {"output.morphology": None, "output.extracts": None}
-    for name in ("snapshots", "analysis", "checkpoints"):  # which leaves the last checkpoint
+    for name in ("snapshots", "analysis", "checkpoints"):  # The last checkpoint is still written.
         changes[f"output.{name}"] = {"at": []}
     return load_job(job, changes)
 
 
 def _launch(command: list[str], folder: Path) -> None:
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             command,
             env=launch_environment(),
             capture_output=True,
@@ -117,6 +118,7 @@ def _launch(command: list[str], folder: Path) -> None:
             f"Cannot start {command[0]}: {error.strerror}. Give --launcher."
         ) from error
     if timed_status(folder) is None:
-        ours = re.search(r"^error.*", done.stderr, re.MULTILINE)
-        failure = InputError if done.returncode == 2 else QceError
-        raise failure(f"The run {folder.name} failed: {ours[0] if ours else done.stderr[-1000:]}")
+        error_line = re.search(r"^error.*", process.stderr, re.MULTILINE)
+        failure = InputError if process.returncode == 2 else QceError
+        cause = error_line[0] if error_line else process.stderr[-1000:]
+        raise failure(f"The run {folder.name} failed: {cause}")

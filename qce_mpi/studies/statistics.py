@@ -1,4 +1,7 @@
-"""The convergence of long steps, whose fields drift apart while their statistics agree."""
+"""This module measures the convergence of long steps by their energies and domain sizes.
+
+With long steps the fields of two runs drift apart, while these statistics still agree.
+"""
 
 import itertools
 import math
@@ -17,7 +20,7 @@ from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral.grid import Array
 from qce_mpi.stepping.settings import DEFAULT_CHANGE
 
-_SHARES_OF_END = (0.01, 0.03, 0.1, 0.3, 1.0)  # at which the runs are compared
+_SHARES_OF_END = (0.01, 0.03, 0.1, 0.3, 1.0)  # The runs are compared at these shares of time.end.
 
 
 class _Run(NamedTuple):
@@ -29,7 +32,7 @@ class _Run(NamedTuple):
 
 
 def _difference(one: _Run, other: _Run) -> float:
-    """The largest relative one."""
+    """Return the largest relative difference between two runs' lengths and energies."""
     pairs = zip([*one.lengths, *one.energies], [*other.lengths, *other.energies], strict=True)
     shares = [abs(a - b) / max(abs(a), abs(b)) for a, b in pairs if a != b and math.isfinite(a - b)]
     return float(max(shares, default=0.0))
@@ -68,7 +71,8 @@ class Statistics:
 
     def _run(self, job: Job) -> _Run:
         with Engine(job, self._team) as engine:
-            integrator, rows = engine.integrator, []
+            integrator = engine.integrator
+            rows = []
             measurer = Measurer(engine.layout, integrator.problem, 0)
             structure = StructureFactor(engine.layout, integrator.state.spectrum[0])
             for target in (share * job.time.end for share in _SHARES_OF_END):

@@ -1,4 +1,4 @@
-"""Runs a job over every combination of some keys' values."""
+"""This module runs a job over every combination of some keys' values."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -42,8 +42,8 @@ def sweep(
         job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
         vary: The values of each dotted key. Without it, the sweep in `out` goes on.
         out: The folder in which each run gets one of its own.
-        ranks: Of each run. By default the ranks are shared out among the runs.
-        batch: "slurm" or "pbs": write the script of an array, and run nothing.
+        ranks: The number of ranks for each run. By default they are shared out among the runs.
+        batch: With "slurm" or "pbs", write the script of a job array and run nothing.
         comm: The ranks that take part; by default, all.
         max_walltime: Checkpoint and stop before this is up: seconds, or text such as "90m".
 
@@ -63,6 +63,7 @@ def sweep(
 def planned(
     job: JobSource, vary: Mapping[str, Sequence[Any]], overrides: Mapping[str, Any], home: Path
 ) -> list[Point]:
+    """Plan the runs and write sweep.json, or read that file if nothing is varied."""
     if not vary and (job is not None or overrides):
         raise InputError(
             "Give --vary KEY=V1,V2. To go on with a sweep as it was, give --out alone."
@@ -86,33 +87,28 @@ def run_sweep(
     batch: str | None = None,
     task: int | None = None,
 ) -> dict[str, Any]:
-    """With `task`, of that point alone. Every rank's display is told of the runs that it leads."""
-    if (
-        batch not in (None, *SYSTEMS)
-        or (ranks is not None and ranks < 1)
-        or not 0 <= (task or 0) < len(points)
-    ):
+    """Run the unfinished points, or only the one numbered `task`, and collect the results.
+
+    All ranks must call this. Each rank's display is told of the runs that this rank leads.
+    """
+    has_task = 0 <= (task or 0) < len(points)
+    if batch not in (None, *SYSTEMS) or (ranks is not None and ranks < 1) or not has_task:
         raise shared(InputError("Give slurm or pbs, a positive count of ranks, and a task it has."))
     if batch is not None:
-        return team.on_root(
-            lambda: {"script": str(_write_script(home, batch, ranks or 1, len(points)))}
-        )
+        script = team.on_root(lambda: _write_script(home, batch, ranks or 1, len(points)))
+        return {"script": str(script)}
     team.on_root(lambda: _refuse_other_starts(points, home))
     wanted = points if task is None else [points[task]]
-    left = team.on_root(
-        lambda: [
-            point
-            for point in wanted
-            if point.job and status_of(point, home).get("state") != "finished"
-        ]
+    unfinished = team.on_root(
+        lambda: [p for p in wanted if p.job and status_of(p, home).get("state") != "finished"]
     )
-    each = min(ranks or max(team.size // max(len(left), 1), 1), team.size)
-    groups = team.size // each
-    group = team.comm.Split(min(team.rank // each, groups - 1))
-    quiet = Options(
-        max_walltime=options.max_walltime, display=_Warnings(options.display), began=options.began
-    )
-    for point in left[min(team.rank // each, groups - 1) :: groups]:
+    ranks_per_run = min(ranks or max(team.size // max(len(unfinished), 1), 1), team.size)
+    groups = team.size // ranks_per_run
+    group_index = min(team.rank // ranks_per_run, groups - 1)
+    group = team.comm.Split(group_index)
+    display = _Warnings(options.display)
+    quiet = Options(max_walltime=options.max_walltime, display=display, began=options.began)
+    for point in unfinished[group_index::groups]:
         if not _run_point(point, home, MPI.Intracomm(group), quiet, options.display):
             break
     group.Free()
@@ -121,20 +117,24 @@ def run_sweep(
 
 
 class _Warnings(Display):
-    """Of all that the runs say, it passes on their warnings, each once."""
+    """This display passes on only the runs' warnings, and each of them once."""
 
-    def __init__(self, shown: Display) -> None:
-        self._shown, self._said = shown, set[str]()
+    def __init__(self, display: Display) -> None:
+        self._display = display
+        self._seen: set[str] = set()
 
     def message(self, text: str) -> None:
         for line in text.split("\n"):
-            if line.startswith("warning:") and line not in self._said:
-                self._said.add(line)
-                self._shown.message(line)
+            if line.startswith("warning:") and line not in self._seen:
+                self._seen.add(line)
+                self._display.message(line)
 
 
 def _refuse_other_starts(points: list[Point], home: Path) -> None:
-    """A file that has changed since some runs began would put two problems in one table."""
+    """Refuse a starting file that has changed since some of the runs began.
+
+    It would put two different problems in one table.
+    """
     compared = set()
     for point in (point for point in points if status_of(point, home).get("step") is not None):
         folder = RunFolder(home / point.folder)
@@ -148,18 +148,21 @@ def _refuse_other_starts(points: list[Point], home: Path) -> None:
 def _run_point(
     point: Point, home: Path, group: MPI.Intracomm, options: Options, outcomes: Display
 ) -> bool:
-    """Whether there is time for another."""
-    job, goes_on = stored_job(point.job or ""), True
+    """Run one point on the group's ranks, and return whether the sweep should go on."""
+    job = stored_job(point.job or "")
+    goes_on = True
     takes_part = group.rank < _usable_ranks(job, group.size)
-    own = group.Split(takes_part)
+    comm = group.Split(takes_part)
     if takes_part:
-        with Team(MPI.Intracomm(own)) as team:
+        with Team(MPI.Intracomm(comm)) as team:
             goes_on = _attempt(job, home / point.folder, team, options, outcomes)
-    own.Free()
+    comm.Free()
     return bool(group.bcast(goes_on))
 
 
 def _attempt(job: Job, folder: Path, team: Team, options: Options, outcomes: Display) -> bool:
+    """Run a job and record its outcome. Return False if a deadline or a signal stopped it."""
+
     def conclude(text: str, failure: str | None = None) -> None:
         if team.is_root:
             outcomes.message(printable(f"{folder.name}: {text}"))
@@ -178,7 +181,7 @@ def _attempt(job: Job, folder: Path, team: Team, options: Options, outcomes: Dis
 
 
 def _usable_ranks(job: Job, offered: int) -> int:
-    """A small grid may not feed them all."""
+    """Return the most ranks, up to `offered`, among which the job's grid can be divided."""
     for count in range(offered, 1, -1):
         try:
             choose_process_grid(job.grid.build(), count, job.parallel.process_grid)
@@ -189,15 +192,16 @@ def _usable_ranks(job: Job, offered: int) -> int:
 
 
 def _wait_quietly(team: Team) -> None:
-    """A rank that spins would slow the runs that are still going."""
+    """Wait for all ranks by sleeping, since spinning would slow the runs that are still going."""
     barrier = team.comm.Ibarrier()
     while not barrier.Test():
         time.sleep(0.02)
 
 
 def _write_script(home: Path, batch: str, ranks: int, tasks: int) -> Path:
-    """The values stay in sweep.json, so that none is ever in a command."""
-    words, path = ["sweep", "--out", str(home.absolute()), "--task"], home / f"sweep.{batch}"
+    """Write the script of a job array. The values stay in sweep.json, never in a command."""
+    words = ["sweep", "--out", str(home.absolute()), "--task"]
+    path = home / f"sweep.{batch}"
     script = SYSTEMS[batch].script("sweep", words, ranks=ranks, time="24:00:00", tasks=tasks)
     replace_text(path, script)
     return path

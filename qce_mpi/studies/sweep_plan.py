@@ -1,4 +1,4 @@
-"""The runs of a sweep, and sweep.json, which keeps them for later calls and for a batch array."""
+"""This module plans a sweep's runs, and keeps them in sweep.json for later calls and job arrays."""
 
 import hashlib
 import itertools
@@ -28,13 +28,14 @@ class Point(NamedTuple):
 def plan_points(
     source: JobSource, vary: Mapping[str, Sequence[Any]], overrides: Mapping[str, Any]
 ) -> list[Point]:
-    choices = {key: list({_text(v): v for v in as_list(own)}.values()) for key, own in vary.items()}
+    choices = {key: list({_text(v): v for v in as_list(vary[key])}.values()) for key in vary}
     if not 0 < (count := math.prod(map(len, choices.values()))) <= MOST_RUNS:
         raise InputError(f"That makes {count} runs. Give values for 1 to {MOST_RUNS}.")
     points = []
     for combination in itertools.product(*choices.values()):
         changes = dict(zip(choices, combination, strict=True))
-        values, job, refusal = {key: _text(value) for key, value in changes.items()}, None, None
+        values = {key: _text(value) for key, value in changes.items()}
+        job = refusal = None
         try:
             job = load_job(source, {**overrides, **changes}).to_toml()
         except InputError as error:
@@ -50,7 +51,11 @@ def _text(value: Any) -> str:
 
 
 def _folder_name(values: Mapping[str, str]) -> str:
-    """Of plain characters. A digest tells apart the values that lose some, or differ in case."""
+    """Return a folder name of plain characters for these values.
+
+    A digest is appended where names could collide, because characters were lost or only their case
+    differs.
+    """
     whole = ",".join(f"{key}={value}" for key, value in values.items())
     plain = re.sub(r"[^\w.=,+-]+", "_", whole, flags=re.ASCII).lstrip(".-")[:_LONGEST_NAME]
     if plain == whole and all(v == v.lower() and not set(v) & set(",=") for v in values.values()):
@@ -61,9 +66,7 @@ def _folder_name(values: Mapping[str, str]) -> str:
 def write_plan(home: Path, points: list[Point]) -> None:
     with writing(home):
         home.mkdir(parents=True, exist_ok=True)
-    items = [
-        {"folder": p.folder, "values": p.values, "job": p.job, "refusal": p.refusal} for p in points
-    ]
+    items = [point._asdict() for point in points]
     replace_text(home / "sweep.json", json.dumps({"format_version": 1, "runs": items}, indent=1))
 
 

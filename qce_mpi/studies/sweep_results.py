@@ -1,4 +1,4 @@
-"""A sweep's table and report, with means over its seeds."""
+"""This module writes a sweep's table and report, with means over its seeds."""
 
 import contextlib
 import csv
@@ -36,9 +36,12 @@ Row = dict[str, Any]
 
 
 def record_failure(folder: Path, job: str, reason: str | None) -> None:
-    """Beside the folder, since a run that is refused writes none. Other tasks must see it."""
+    """Record why a run failed for other tasks to see, or remove the record if `reason` is None.
+
+    The record lies beside the run's folder, since a run that is refused writes no folder.
+    """
     path = folder.with_name(f"{folder.name}.failed")
-    with contextlib.suppress(OSError, StorageError):  # a full disk is a failure already
+    with contextlib.suppress(OSError, StorageError):  # A full disk has failed the run already.
         if reason is None:
             path.unlink(missing_ok=True)
         else:
@@ -46,7 +49,7 @@ def record_failure(folder: Path, job: str, reason: str | None) -> None:
 
 
 def status_of(point: Point, home: Path) -> dict[str, Any]:
-    """Empty if the folder has no results of this very job."""
+    """Return a point's status, which is empty if its folder has no results of this very job."""
     if point.job is None:
         return {"state": "failed", "reason": point.refusal}
     folder = RunFolder(home / point.folder)
@@ -55,14 +58,17 @@ def status_of(point: Point, home: Path) -> dict[str, Any]:
         if is_same_job(folder.job.read_text("utf-8"), point.job):
             status = read_status(folder.path)
     with contextlib.suppress(OSError, ValueError, KeyError, InputError):
-        found = json.loads((home / f"{point.folder}.failed").read_text("utf-8"))
-        if is_same_job(found["job"], point.job):
-            failure = {"state": "failed", "reason": found["reason"]}
+        record = json.loads((home / f"{point.folder}.failed").read_text("utf-8"))
+        if is_same_job(record["job"], point.job):
+            failure = {"state": "failed", "reason": record["reason"]}
     return status if status.get("state") in ("finished", "running") else status | failure
 
 
 def collect(points: list[Point], home: Path, is_task: bool) -> dict[str, Any]:
-    """A task of an array leaves it to a later one, while others are still to end."""
+    """Write the sweep's table and report, and return its rows and the paths.
+
+    While other runs are still to end, a task of a job array leaves the writing to a later task.
+    """
     rows = [_row(point, home) for point in points]
     if is_task and any(row["state"] in ("waiting", "running") for row in rows):
         return {"runs": rows, "means": [], "warnings": [], "table": None, "page": None}
@@ -71,23 +77,23 @@ def collect(points: list[Point], home: Path, is_task: bool) -> dict[str, Any]:
 
     runs: dict[str, Results] = {}
     for row in (row for row in rows if row["state"] not in ("failed", "waiting")):
-        with contextlib.suppress(InputError):  # it has not written a row yet
+        with contextlib.suppress(InputError):  # The run may not have written a row yet.
             runs[row["run"]] = Results(home / row["run"])
             row |= _measures(runs[row["run"]].laws)
     keys = list(points[0].values)
-    means, columns = _means(rows, runs, keys), ["run", *keys, "state", *_NUMBERS, "reason"]
+    means = _means(rows, runs, keys)
+    columns = ["run", *keys, "state", *_NUMBERS, "reason"]
     _write_table(home / "sweep.csv", columns, [*rows, *means])
-    warnings = _doubts(means, runs, keys)
-    found: dict[str, Any] = {"runs": rows, "means": means, "warnings": warnings}
-    found |= {"table": str(home / "sweep.csv"), "page": None}
+    warnings = _seed_warnings(means, runs, keys)
+    summary: dict[str, Any] = {"runs": rows, "means": means, "warnings": warnings}
+    summary |= {"table": str(home / "sweep.csv"), "page": None}
     if runs:
         shown = [name for name in columns if not name.endswith("_error")]
-        table = page.html_table(
-            shown, ([_shown(row, name) for name in shown] for row in (*means, *rows))
-        )
+        cells = ([_cell_text(row, name) for name in shown] for row in (*means, *rows))
+        table = page.html_table(shown, cells)
         table += "".join(f"<p><b>Warning.</b> {html.escape(text)}</p>" for text in warnings)
-        found["page"] = page.write_page(list(runs.values()), home, table)["page"]
-    return found
+        summary["page"] = page.write_page(list(runs.values()), home, table)["page"]
+    return summary
 
 
 def _row(point: Point, home: Path) -> Row:
@@ -97,18 +103,20 @@ def _row(point: Point, home: Path) -> Row:
 
 
 def _measures(laws: Any) -> Row:
-    """The domain size by the structure factor at the end, and its growth."""
-    row, law = {}, laws.fits.get("length_moment")
+    """Return the final domain size from the structure factor, and its growth exponent."""
+    row = {}
+    law = laws.fits.get("length_moment")
     if laws.time.size:
         row["length"] = float(laws.measures["length_moment"][-1])
     return row | ({"exponent": law.exponent, "exponent_error": law.uncertainty} if law else {})
 
 
 def _means(rows: list[Row], runs: Mapping[str, Any], keys: list[str]) -> list[Row]:
-    """Of the finished runs that differ in seeds alone. Errors are those of the mean."""
+    """Return means and standard errors over the finished runs that differ in seeds alone."""
     from qce_mpi.report.results import average
 
-    others, groups = [key for key in keys if not key.lower().endswith(".seed")], defaultdict(list)
+    others = [key for key in keys if not key.lower().endswith(".seed")]
+    groups = defaultdict(list)
     for row in (row for row in rows if row["state"] == "finished" and row["run"] in runs):
         groups[tuple(row[key] for key in others)].append(row)
     means = []
@@ -124,8 +132,8 @@ def _means(rows: list[Row], runs: Mapping[str, Any], keys: list[str]) -> list[Ro
     return means
 
 
-def _doubts(means: list[Row], runs: Mapping[str, Any], keys: list[str]) -> list[str]:
-    """About seeds that leave some of the chance, or all of it, the same."""
+def _seed_warnings(means: list[Row], runs: Mapping[str, Any], keys: list[str]) -> list[str]:
+    """Return a warning if the varied seeds leave some or all of the randomness unchanged."""
     has_noise = any(run.job.noise for run in runs.values())
     if means and has_noise and "noise.seed" not in map(str.lower, keys):
         return ["The runs share their thermal noise, so the errors are too small. Vary noise.seed."]
@@ -137,7 +145,7 @@ def _doubts(means: list[Row], runs: Mapping[str, Any], keys: list[str]) -> list[
     return []
 
 
-def _shown(row: Row, name: str) -> str:
+def _cell_text(row: Row, name: str) -> str:
     value, error = row.get(name), row.get(f"{name}_error")
     text = "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
     return text + ("" if error is None else f" \u00b1 {error:.2g}")
@@ -147,7 +155,7 @@ def _write_table(path: Path, columns: list[str], rows: list[Row]) -> None:
     def cell(value: Any) -> str:
         text = printable(" ".join(str("" if value is None else value).split("\n"))).strip()
         is_formula = text.startswith(("=", "+", "-", "@")) and not _PLAIN_NUMBER.fullmatch(text)
-        return "'" * is_formula + text  # which a spreadsheet would otherwise compute
+        return f"'{text}" if is_formula else text  # A spreadsheet would evaluate a formula.
 
     buffer = io.StringIO()
     lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)]

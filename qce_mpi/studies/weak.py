@@ -1,4 +1,4 @@
-"""Grows a job's box with the ranks, for weak scaling."""
+"""This module grows a job's box with the number of ranks, for weak scaling."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,17 +8,23 @@ from qce_mpi.job.schema import Job, starts_of
 
 
 def weak_shape(shape: Sequence[int], growth: float) -> list[int]:
-    """With `growth` times the points: whole factors go to the shortest axes, the rest to one."""
-    grown, factor = list(shape), 2
+    """Return a shape with `growth` times as many points.
+
+    Each factor of `growth` in turn goes to the axis that has grown least so far. A whole number is
+    split into primes, and any other into twos and a remainder.
+    """
+    grown = list(shape)
+    prime = 2
     while growth > 1 + 1e-9:
         if abs(growth - round(growth)) > 1e-9:
-            share = 2.0 if growth > 2 else growth
+            factor = 2.0 if growth > 2 else growth
         else:
-            while round(growth) % factor:
-                factor += 1
-            share = factor
+            while round(growth) % prime:
+                prime += 1
+            factor = prime
         axis = min(range(len(shape)), key=lambda axis: grown[axis] / shape[axis])
-        grown[axis], growth = round(grown[axis] * share), growth / share
+        grown[axis] = round(grown[axis] * factor)
+        growth /= factor
     return grown
 
 

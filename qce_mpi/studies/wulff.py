@@ -1,4 +1,4 @@
-"""An anisotropy's equilibrium shape, and a computed droplet beside it."""
+"""This module draws an anisotropy's equilibrium shape, and compares a computed droplet with it."""
 
 import math
 from pathlib import Path
@@ -31,7 +31,7 @@ def wulff(
     snapshot: str | Path | None = None,
     out: str | Path | None = None,
 ) -> dict[str, Any]:
-    """An anisotropy's stiffness, its Wulff shape and its missing orientations.
+    """Compute an anisotropy's stiffness, its Wulff shape and its missing orientations.
 
     Args:
         anisotropy: Its name; by default that of the snapshot's run, or else "fourfold".
@@ -52,22 +52,24 @@ def wulff(
         model = job.model if job else None
         if model is not None and model.energy is None:
             anisotropy = anisotropy or (None if model.anisotropy == "none" else model.anisotropy)
-            alpha = (model.alpha or 0.0) * (model.anisotropy != "none") if alpha is None else alpha
+            if alpha is None:
+                alpha = 0.0 if model.anisotropy == "none" else model.alpha or 0.0
         elif alpha is None:
             raise InputError(
                 f"{snapshot} does not come from a named model, so its Wulff shape is not known. "
                 "Give --anisotropy and --alpha to compare it with one; alpha 0 is a circle."
             )
         interface = _measure(path, field_names(job)[0] if job else SOLE_FIELD)
-    anisotropy, alpha = (anisotropy or "fourfold").lower(), 0.1 if alpha is None else alpha
+    anisotropy = (anisotropy or "fourfold").lower()
+    alpha = 0.1 if alpha is None else alpha
     if anisotropy not in ANISOTROPIES:
         raise InputError(f"{anisotropy!r} is no anisotropy. {suggestion(anisotropy, ANISOTROPIES)}")
     if not abs(alpha) < 1:
         raise InputError(f"alpha = {alpha:g} lets Gamma reach zero. Keep it between -1 and 1.")
     crystal = Crystal(ANISOTROPIES[anisotropy].folds, alpha)
-    half, radius = crystal.missing_half_width, crystal.radius(_ANGLES)
+    half = crystal.missing_half_width
     axis_and_between = np.array([0, np.pi / crystal.folds])
-    shape = radius[:, None] * np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+    shape = crystal.radius(_ANGLES)[:, None] * np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
     numbers = {
         "anisotropy": anisotropy if alpha else "none",
         "alpha": alpha,
@@ -117,7 +119,7 @@ def _measure(path: Path, field: str) -> Interface:
 
 def _figure(data: dict[str, Any]) -> Figure:
     is_measured = "normal_density" in data
-    figure, (stiffness, outline, *others) = panels(1, 2 + is_measured, 4.6, 4.6)
+    figure, (stiffness, outline, *others) = panels(1, 3 if is_measured else 2, 4.6, 4.6)
     stiffness.plot(data["angle"], data["stiffness"])
     stiffness.axhline(0, color="k", lw=0.5)
     title = f"anisotropy: {data['anisotropy']}, alpha = {data['alpha']:g}"
@@ -141,7 +143,6 @@ def _figure(data: dict[str, Any]) -> Figure:
         polar.plot(_ANGLES, np.full_like(_ANGLES, GAP_DENSITY), "k", lw=0.5)
         for low, high in np.radians(data["missing_orientations"]):
             polar.bar((low + high) / 2, max(density), width=high - low, color="C3", alpha=0.15)
-        polar.set_title(
-            "Measured normals" + "; predicted gaps in red" * bool(data["missing_half_width"])
-        )
+        note = "; predicted gaps in red" if data["missing_half_width"] else ""
+        polar.set_title(f"Measured normals{note}")
     return figure
