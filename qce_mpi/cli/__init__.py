@@ -1,1 +1,1 @@
-"""The commands: parse, print, set the exit status."""
+"""This package holds the commands, which parse arguments, print and set the exit status."""

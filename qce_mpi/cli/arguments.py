@@ -1,4 +1,4 @@
-"""The command line's grammar. Importing this is quick."""
+"""This module defines the command line's grammar. It must stay quick to import."""
 
 import argparse
 import difflib
@@ -49,18 +49,19 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(name: str, purpose: str, job: bool = False) -> Callable[..., object]:
-        own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        subparser = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add = subparser.add_argument
         if job:
-            own.add_argument("job", nargs="?", metavar="JOB", help="a TOML file or a shipped job")
+            add("job", nargs="?", metavar="JOB", help="a TOML file or a shipped job")
         if job or name == "restart":
-            own.add_argument(
+            add(
                 "--set",
                 action="append",
                 default=[],
                 metavar="KEY=VALUE",
                 help="change a key of the job, as in time.end=500; no value restores the default",
             )
-        return own.add_argument
+        return add
 
     walltime = {
         "metavar": "TIME",
@@ -157,11 +158,11 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     if not words or words[0] not in (*commands.choices, "-h", "--help", "--version"):
         _refuse_mistyped_command(words[0] if words else "", list(commands.choices))
         words = ["run", *words]
-    if words[0] == "lift":  # with a space in it, -u^2 is not taken for an option
-        words = [word + " " * bool(re.match(r"-(?!-|h$)", word)) for word in words]
+    if words[0] == "lift":  # A trailing space keeps -u^2 from being taken for an option.
+        words = [f"{word} " if re.match(r"-(?!-|h$)", word) else word for word in words]
     arguments = parser.parse_args(words)
-    planned = arguments.ranks if arguments.command == "run" else None
-    if planned is not None and (planned < 1 or not arguments.dry_run):
+    ranks = arguments.ranks if arguments.command == "run" else None
+    if ranks is not None and (ranks < 1 or not arguments.dry_run):
         parser.error("--ranks takes a positive count, with --dry-run. To run, use mpirun -n")
     return arguments
 

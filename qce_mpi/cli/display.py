@@ -1,4 +1,4 @@
-"""A run on the screen: a bar on a terminal, and plain flushed lines anywhere else."""
+"""This module shows a run's progress, as a bar on a terminal and as flushed lines elsewhere."""
 
 import contextlib
 import math
@@ -16,9 +16,8 @@ def choose_display() -> Display:
     if is_terminal and launched_as()[1]:
         # Open MPI gives a rank a terminal even when its own output goes to a file.
         try:
-            is_terminal = os.readlink(f"/proc/{os.getppid()}/fd/1").startswith(
-                ("/dev/pts", "/dev/tty")
-            )
+            launcher_output = os.readlink(f"/proc/{os.getppid()}/fd/1")
+            is_terminal = launcher_output.startswith(("/dev/pts", "/dev/tty"))
         except OSError:
             is_terminal = False
     return Bar() if is_terminal else Lines()
@@ -26,10 +25,9 @@ def choose_display() -> Display:
 
 class Lines(Display):
     def message(self, text: str) -> None:
-        with contextlib.suppress(OSError):  # a closed pipe is no reason to lose a run
-            print(
-                text.encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding), flush=True
-            )
+        with contextlib.suppress(OSError):  # A closed pipe is no reason to lose a run.
+            encoding = sys.stdout.encoding
+            print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
     def progress(self, status: dict[str, Any], line: str | None) -> None:
         if line is not None:
@@ -44,9 +42,8 @@ class Bar(Lines):
         self._bar = Progress(*columns, auto_refresh=False, transient=True, redirect_stdout=False)
         self._task = self._bar.add_task("", total=1.0)
 
-    # A terminal that has hung up is no reason to lose a run.
     def message(self, text: str) -> None:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # A terminal that hangs up is no reason to lose a run.
             console = self._bar.console
             console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
 

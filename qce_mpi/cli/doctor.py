@@ -1,4 +1,4 @@
-"""doctor: tries each part of the installation, and says how to mend what fails."""
+"""The `doctor` command tries each part of the installation, and says how to mend what fails."""
 
 import functools
 import os
@@ -43,6 +43,7 @@ def doctor(arguments: Namespace) -> int:
 
 
 def _tell(subject: str, finding: str, remedy: str | None = None) -> int:
+    """Print a finding on rank 0 and return an exit status. A `remedy` marks it as a fault."""
     if launched_as()[0] == 0:
         mend = f"\n       To mend: {remedy}" if remedy else ""
         print(f"{'FAULT' if remedy else 'ok':<7}{subject}: {finding}{mend}", flush=True)
@@ -52,22 +53,21 @@ def _tell(subject: str, finding: str, remedy: str | None = None) -> int:
 def _check_through_launcher() -> int:
     if "SLURM_STEP_NUM_TASKS" in os.environ:  # In an srun shell there may be only one task.
         os.environ.setdefault("HYDRA_BOOTSTRAP", "fork")
-    start = launch_command(2)
-    if shutil.which(start[0]) is None:
+    launcher = launch_command(2)
+    if shutil.which(launcher[0]) is None:
         return _tell("launcher", "there is no mpirun or mpiexec on PATH", _LAUNCHER_REMEDY)
-    print(f"{'':<7}trying `{shlex.join(start)}`, for at most {TRIAL_SECONDS} s", flush=True)
+    print(f"{'':<7}trying `{shlex.join(launcher)}`, for at most {TRIAL_SECONDS} s", flush=True)
     if fault := launch_fault(2):
         return _tell("launcher", fault, _LAUNCHER_REMEDY)
     print(f"{'':<7}trying the transforms, the kernels and the writers on two ranks", flush=True)
-    done = run_launcher([*start, sys.executable, "-m", "qce_mpi", "doctor"], _CHECKS_SECONDS)
-    if done is None:
+    process = run_launcher([*launcher, sys.executable, "-m", "qce_mpi", "doctor"], _CHECKS_SECONDS)
+    if process is None:
         return _tell("checks", f"two ranks did not end in {_CHECKS_SECONDS} s", _DISK_REMEDY)
-    print(done.stdout, end="")
-    if done.returncode and "FAULT" not in done.stdout:
-        return _tell(
-            "launcher", f"two ranks failed:\n{done.stderr.strip()[-800:]}", _LAUNCHER_REMEDY
-        )
-    return min(done.returncode, 1)
+    print(process.stdout, end="")
+    if process.returncode and "FAULT" not in process.stdout:
+        errors = process.stderr.strip()[-800:]
+        return _tell("launcher", f"two ranks failed:\n{errors}", _LAUNCHER_REMEDY)
+    return min(process.returncode, 1)
 
 
 def _check_in_parallel() -> int:
@@ -106,9 +106,8 @@ def _check_in_parallel() -> int:
         _tell("h5py", "built with MPI" if "hdf5" in writers else "serial, which is enough")
         faults = []
         if team.max(dfti.library() is None):
-            _tell(
-                "MKL", "not on every rank, so ducc0 serves; on x86-64, `pip install mkl` is faster"
-            )
+            finding = "not on every rank, so ducc0 serves; on x86-64, `pip install mkl` is faster"
+            _tell("MKL", finding)
         else:
             remedy = 'pip install --force-reinstall mkl, or set parallel.backend = "ducc0"'
             faults.append(check("MKL transform", lambda: try_transform(team, "mkl"), remedy))

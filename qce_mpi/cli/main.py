@@ -1,4 +1,4 @@
-"""The program's entry: picks the command, and turns an error into one message and a status."""
+"""This entry point picks the command, and turns an error into one message and an exit status."""
 
 import os
 import sys
@@ -25,7 +25,8 @@ _PARALLEL = ("run", "restart", "converge", "sweep")
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    began, launched = time.time(), launched_as()[1]
+    began = time.time()
+    launched = launched_as()[1]
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "DUCC0_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     # Only the main thread calls MPI. Asking for more makes Open MPI drop a UCX without threads.
@@ -40,17 +41,19 @@ def main(words: Sequence[str] | None = None) -> int:
         try:
             arguments = parse_arguments(words)
         except QceError:
-            if launched > 1:  # with MPI started, no rank ends before rank 0 has spoken
+            if launched > 1:  # Once MPI is started, no rank exits before rank 0 has printed.
                 import_module("mpi4py.MPI")
             raise
-        command, arguments.began, arguments.words = arguments.command, began, list(words)
+        command = arguments.command
+        arguments.began = began
+        arguments.words = list(words)
         arguments.step = step
         if command not in _PARALLEL and not (command == "doctor" and launched):
             if is_copy:
                 return 0
-            os.environ[NO_MPI] = "0"  # a parallel h5py would start MPI
-        home = next(module for module, commands in _MODULES.items() if command in commands)
-        function = getattr(import_module(f"qce_mpi.cli.{home}"), command)
+            os.environ[NO_MPI] = "0"  # A parallel h5py would otherwise start MPI.
+        module = next(name for name, commands in _MODULES.items() if command in commands)
+        function = getattr(import_module(f"qce_mpi.cli.{module}"), command)
         return int(function(arguments) or 0)
     except KeyboardInterrupt:
         return 1

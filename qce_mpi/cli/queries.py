@@ -1,4 +1,4 @@
-"""status and example. They import nothing heavy, so they answer at once on a login node."""
+"""The `status` and `example` commands import nothing heavy, so they are quick on a login node."""
 
 import json
 import shlex
@@ -13,22 +13,22 @@ from qce_mpi.storage.text import clock, printable
 
 
 def status(arguments: Namespace) -> None:
-    found = read_status(arguments.folder)
+    run = read_status(arguments.folder)
     if arguments.json:
-        print(json.dumps(found, indent=2))
+        print(json.dumps(run, indent=2))
         return
+    plural = "s" if run["ranks"] > 1 else ""
     lines = [
-        f"{found['name']}: {found['state']}" + (f" ({found['reason']})" if found["reason"] else ""),
-        f"step {found['step']}, t = {found['time']:.6g} of {found['end']:.6g} "
-        f"({found['progress']:.1%}), E = {found['energy']:.8g}",
-        f"{found['ranks']} rank{'s' * (found['ranks'] > 1)} on {found['host']} "
-        f"for {clock(found['wall_seconds'])}, "
-        f"last heard {found['updated']}",
+        f"{run['name']}: {run['state']}" + (f" ({run['reason']})" if run["reason"] else ""),
+        f"step {run['step']}, t = {run['time']:.6g} of {run['end']:.6g} "
+        f"({run['progress']:.1%}), E = {run['energy']:.8g}",
+        f"{run['ranks']} rank{plural} on {run['host']} for {clock(run['wall_seconds'])}, "
+        f"last heard {run['updated']}",
     ]
-    if found["state"] in ("running", "stopped") and found["seconds_left"] is not None:
-        lines.append(f"about {clock(found['seconds_left'])} left")
-    lines += [f"warning: {text}" for text in found.get("warnings", {}).values()]
-    if found["state"] in ("stopped", "dead"):
+    if run["state"] in ("running", "stopped") and run["seconds_left"] is not None:
+        lines.append(f"about {clock(run['seconds_left'])} left")
+    lines += [f"warning: {text}" for text in run.get("warnings", {}).values()]
+    if run["state"] in ("stopped", "dead"):
         folder = RunFolder(Path(arguments.folder))
         words = ["run", str(folder.job), "--out", arguments.folder, "--resume"]
         words = ["restart", arguments.folder] if folder.checkpoints() else words

@@ -1,4 +1,4 @@
-"""run and restart."""
+"""This module holds the `run` and `restart` commands."""
 
 import os
 import signal
@@ -24,7 +24,7 @@ def check_launch(arguments: Namespace, team: "Team") -> None:
     from qce_mpi.parallel.launcher import check_same_command
 
     folders = (getattr(arguments, name, None) for name in ("source", "out"))
-    check_same_command(team, arguments.words, [os.path.abspath(each) for each in folders if each])
+    check_same_command(team, arguments.words, [os.path.abspath(path) for path in folders if path])
     # A job that comes through a pipe may differ from task to task under one name.
     is_piped = (getattr(arguments, "job", None) or "").startswith(("/dev/", "/proc/"))
     if team.size == 1 and arguments.step and not (is_piped or getattr(arguments, "dry_run", False)):
@@ -34,7 +34,7 @@ def check_launch(arguments: Namespace, team: "Team") -> None:
 @contextmanager
 def command_session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's own waits for a long call to end
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's handler would wait for a long call.
     with catching_signals(WARNINGS):
         from qce_mpi.cli.display import choose_display
         from qce_mpi.runs.loop import Options
@@ -84,6 +84,5 @@ def restart(arguments: Namespace) -> int:
         from qce_mpi.runs.start import restart_run
 
         overrides = team.on_root(lambda: parse_assignments(arguments.set))
-        return _exit_status(
-            restart_run(Path(arguments.source), overrides, arguments.out, team, options)
-        )
+        result = restart_run(Path(arguments.source), overrides, arguments.out, team, options)
+    return _exit_status(result)

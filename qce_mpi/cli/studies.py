@@ -1,4 +1,4 @@
-"""report, lift and the studies: each calls its function and prints the main numbers."""
+"""The commands for `report`, `lift` and the studies call a function and print its main numbers."""
 
 import json
 import math
@@ -25,11 +25,8 @@ def _job(arguments: Namespace) -> Job:
 
 def _show(arguments: Namespace, numbers: dict[str, Any], lines: list[str]) -> None:
     stem = Path(arguments.out, arguments.command)
-    print(
-        json.dumps(numbers)
-        if arguments.json
-        else "\n".join([*lines, f"wrote {stem}.png and .json"])
-    )
+    text = "\n".join([*lines, f"wrote {stem}.png and .json"])
+    print(json.dumps(numbers) if arguments.json else text)
 
 
 def _ranges(pairs: list[list[float | None]]) -> str:
@@ -43,12 +40,9 @@ def _ranges(pairs: list[list[float | None]]) -> str:
 def report(arguments: Namespace) -> None:
     numbers = qce_mpi.write_report(*arguments.folders, out=arguments.out)
     for label, fits in numbers["laws"].items():
-        found = (f"{k} {f['exponent']:.3f} +- {f['uncertainty']:.3f}" for k, f in fits.items())
-        print(
-            printable(
-                f"{label}: {'exponents of ' + ', '.join(found) if fits else 'no scaling regime'}"
-            )
-        )
+        exponents = (f"{k} {f['exponent']:.3f} +- {f['uncertainty']:.3f}" for k, f in fits.items())
+        summary = f"exponents of {', '.join(exponents)}" if fits else "no scaling regime"
+        print(printable(f"{label}: {summary}"))
     for warning in numbers["warnings"]:
         print(printable(f"warning: {warning}"))
     print(f"wrote {numbers['page']}")
@@ -69,16 +63,16 @@ def lift(arguments: Namespace) -> None:
         in_flags = re.sub(r"\[fields\.(\w+)\]", r"--field \1", str(error))
         in_flags = in_flags.replace("model.constants", "--constant NAME=VALUE")
         raise InputError(in_flags.replace("model.energy", "expression", 1)) from None
-    density, split = model.density, split_energy(model, (True,) * ndim)
+    split = split_energy(model, (True,) * ndim)
     symbols = [model.symbol(operand) for operand in split.operands]
-    print(lifting.describe(lifting.lift(density)))
+    print(lifting.describe(lifting.lift(model.density)))
     print(f"\nTransformed to the grid points in each iteration: {', '.join(symbols)}")
     if arguments.kernel:
         print(f"\n{gradient_listing(split.pointwise, symbols)}")
 
 
 def dispersion(arguments: Namespace) -> None:
-    found = qce_mpi.dispersion(
+    numbers = qce_mpi.dispersion(
         _job(arguments),
         mean=arguments.mean,
         dt=arguments.dt,
@@ -86,38 +80,38 @@ def dispersion(arguments: Namespace) -> None:
         direction=arguments.direction,
         time=arguments.time,
     )
-    means = found["mean"] if isinstance(found["mean"], dict) else {"u": found["mean"]}
-    lines = [f"spinodal interval: {_ranges(found['spinodal'])}"] if "spinodal" in found else []
+    means = numbers["mean"] if isinstance(numbers["mean"], dict) else {"u": numbers["mean"]}
+    lines = [f"spinodal interval: {_ranges(numbers['spinodal'])}"] if "spinodal" in numbers else []
     lines.append(
         f"unstable band of k about {', '.join(f'{name} = {u:.6g}' for name, u in means.items())}: "
-        + _ranges([found["unstable_band"]] if found["unstable_band"] else [])
+        + _ranges([numbers["unstable_band"]] if numbers["unstable_band"] else [])
     )
-    if found["fastest_wavenumber"] == 0:
-        lines.append(f"fastest mode: k = 0, rate {found['fastest_rate']:.6g}")
-    if found["fastest_wavenumber"]:
+    if numbers["fastest_wavenumber"] == 0:
+        lines.append(f"fastest mode: k = 0, rate {numbers['fastest_rate']:.6g}")
+    if numbers["fastest_wavenumber"]:
         lines.append(
-            f"fastest mode: k = {found['fastest_wavenumber']:.6g}, wavelength "
-            f"{found['fastest_wavelength']:.6g}, rate {found['fastest_rate']:.6g}"
+            f"fastest mode: k = {numbers['fastest_wavenumber']:.6g}, wavelength "
+            f"{numbers['fastest_wavelength']:.6g}, rate {numbers['fastest_rate']:.6g}"
         )
-    _show(arguments, found, lines + ([found["note"]] if "note" in found else []))
+    _show(arguments, numbers, lines + ([numbers["note"]] if "note" in numbers else []))
 
 
 def wulff(arguments: Namespace) -> None:
-    found = qce_mpi.wulff(
+    numbers = qce_mpi.wulff(
         arguments.anisotropy, arguments.alpha, snapshot=arguments.snapshot, out=arguments.out
     )
     lines = [
-        f"anisotropy: {found['anisotropy']}, alpha = {found['alpha']:g}",
-        f"critical alpha: {found['critical_alpha']:.6g}",
-        f"missing orientations, in degrees: {_ranges(found['missing_orientations'])}",
+        f"anisotropy: {numbers['anisotropy']}, alpha = {numbers['alpha']:g}",
+        f"critical alpha: {numbers['critical_alpha']:.6g}",
+        f"missing orientations, in degrees: {_ranges(numbers['missing_orientations'])}",
     ]
     for name, predicted, measured in (
         ("radius along x over that between the lobes", "radius_ratio", "measured_radius_ratio"),
         ("half width of a gap, in degrees", "missing_half_width", "measured_half_width"),
     ):
-        beside = f", measured {found[measured]:.5g}" if measured in found else ""
-        lines.append(f"{name}: {found[predicted]:.5g}{beside}")
-    _show(arguments, found, lines)
+        beside = f", measured {numbers[measured]:.5g}" if measured in numbers else ""
+        lines.append(f"{name}: {numbers[predicted]:.5g}{beside}")
+    _show(arguments, numbers, lines)
 
 
 def converge(arguments: Namespace) -> None:
@@ -129,11 +123,11 @@ def converge(arguments: Namespace) -> None:
     with Team() as team:
         check_launch(arguments, team)
         job = team.on_root(lambda: _job(arguments))
-    found = qce_mpi.converge(
+    numbers = qce_mpi.converge(
         job, levels=arguments.levels, factors=arguments.factors, out=arguments.out
     )
     lines = []
-    time = found.get("time")
+    time = numbers.get("time")
     if time and "change" in time:
         for change, steps, difference in zip(
             time["change"], time["steps"], time["difference"], strict=False
@@ -150,17 +144,17 @@ def converge(arguments: Namespace) -> None:
                 f"{steps} steps: RMS change on halving {change:.3e}"
                 + ("" if order is None else f", order {order:.3f}")
             )
-    if space := found.get("space"):
+    if space := numbers.get("space"):
         for shape, error in zip(space["shape"], space["error"], strict=False):
             measure = "change of the statistics" if "length_moment" in space else "RMS distance"
             lines.append(f"shape {shape}: {measure} from {space['shape'][-1]} is {error:.3e}")
     if team.is_root:
-        _show(arguments, found, lines)
+        _show(arguments, numbers, lines)
 
 
 def scale(arguments: Namespace) -> None:
     modes = ("strong", "weak") if arguments.mode == "both" else (arguments.mode,)
-    found = qce_mpi.scale(
+    numbers = qce_mpi.scale(
         _job(arguments),
         arguments.ranks,
         out=arguments.out,
@@ -173,20 +167,20 @@ def scale(arguments: Namespace) -> None:
         bandwidth=arguments.bandwidth,
         disk=arguments.disk,
     )
-    if "scripts" in found:
+    if "scripts" in numbers:
         ending = f"Submit these, then run: qce-mpi scale --collect --out {arguments.out}"
-        print(json.dumps(found) if arguments.json else "\n".join([*found["scripts"], ending]))
+        print(json.dumps(numbers) if arguments.json else "\n".join([*numbers["scripts"], ending]))
         return
-    lines = [f"not ended yet: {', '.join(found['missing'])}"] if found["missing"] else []
-    for mode in (mode for mode in ("strong", "weak") if mode in found):
+    lines = [f"not ended yet: {', '.join(numbers['missing'])}"] if numbers["missing"] else []
+    for mode in (mode for mode in ("strong", "weak") if mode in numbers):
         lines.append(
             f"{mode:<7}ranks  ms/iteration  speed-up  efficiency  MB sent  messages  MB shared"
             "  checkpoint GB  seconds"
         )
         for kind, note in (("measured", ""), ("projection", "projection")):
-            lines += [_scaling_row(point, note) for point in found[mode][kind]]
+            lines += [_scaling_row(point, note) for point in numbers[mode][kind]]
     lines.append("The projection goes as far as the grid can feed ranks.")
-    _show(arguments, found, lines)
+    _show(arguments, numbers, lines)
 
 
 def _scaling_row(point: dict[str, Any], note: str) -> str:

@@ -1,4 +1,4 @@
-"""supervise. It starts no MPI of its own."""
+"""The `supervise` command launches and requeues a run. It starts no MPI of its own."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -10,7 +10,8 @@ from qce_mpi.storage.folder import RunFolder
 
 
 def supervise(arguments: Namespace) -> int:
-    words, inner = arguments.supervised, parse_arguments(arguments.supervised)
+    words = arguments.supervised
+    inner = parse_arguments(words)
     if arguments.ranks is not None and arguments.ranks < 1:
         raise InputError("--ranks takes a positive count.")
     if inner.command == "run" and inner.out is not None and not inner.dry_run:

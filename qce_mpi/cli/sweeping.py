@@ -1,4 +1,4 @@
-"""sweep."""
+"""This module holds the `sweep` command."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -15,13 +15,14 @@ def sweep(arguments: Namespace) -> int:
     from qce_mpi.studies.sweep import planned, run_sweep
 
     with command_session(arguments) as (team, options):
-        home, options.display = Path(arguments.out), Lines()
+        home = Path(arguments.out)
+        options.display = Lines()
         points = team.on_root(
             lambda: planned(
                 arguments.job, _varied(arguments.vary), parse_assignments(arguments.set), home
             )
         )
-        found = run_sweep(
+        result = run_sweep(
             points,
             home,
             team,
@@ -31,11 +32,11 @@ def sweep(arguments: Namespace) -> int:
             task=arguments.task,
         )
     if team.is_root:
-        options.display.message(_ending(found))
-    rows = found.get("runs", [])
-    states = {
-        row["state"] for row in (rows if arguments.task is None else rows[arguments.task :][:1])
-    }
+        options.display.message(_summary(result))
+    rows = result.get("runs", [])
+    if arguments.task is not None:
+        rows = rows[arguments.task : arguments.task + 1]
+    states = {row["state"] for row in rows}
     return 1 if "failed" in states else RESUMABLE if states - {"finished"} else 0
 
 
@@ -45,14 +46,16 @@ def _varied(assignments: list[str]) -> dict[str, list[Any]]:
         key, equals, text = assignment.partition("=")
         if not (equals and key.strip() and text.strip()) or key.strip() in varied:
             raise InputError(f"--vary {assignment!r} is not KEY=V1,V2,... for a new key. Mend it.")
-        values = (parse_assignments([f"{key}={part}"]) for part in _split(text) if part.strip())
-        varied[key.strip()] = [own[key.strip()] for own in values]
+        overrides = (parse_assignments([f"{key}={part}"]) for part in _split(text) if part.strip())
+        varied[key.strip()] = [override[key.strip()] for override in overrides]
     return varied
 
 
 def _split(text: str) -> list[str]:
-    """At the commas that are not within brackets or quotes."""
-    parts, depth, quote = [""], 0, ""
+    """Split the text at the commas that are not within brackets or quotes."""
+    parts = [""]
+    depth = 0
+    quote = ""
     for character in text:
         if quote or character in "\"'":
             quote = "" if character == quote else quote or character
@@ -65,12 +68,14 @@ def _split(text: str) -> list[str]:
     return parts
 
 
-def _ending(found: dict[str, Any]) -> str:
-    if "script" in found:
-        return f"wrote {found['script']}. Check its time limit and account, and submit it."
-    states = [row["state"] for row in found["runs"]]
+def _summary(result: dict[str, Any]) -> str:
+    if "script" in result:
+        return f"wrote {result['script']}. Check its time limit and account, and submit it."
+    states = [row["state"] for row in result["runs"]]
     lines = [", ".join(f"{states.count(state)} {state}" for state in dict.fromkeys(states))]
-    lines += [f"{row['run']}: {row['reason']}" for row in found["runs"] if row["state"] == "failed"]
-    lines += [f"warning: {text}" for text in found["warnings"]]
-    lines += [f"wrote {found[name]}" for name in ("table", "page") if found[name]]
+    lines += [
+        f"{row['run']}: {row['reason']}" for row in result["runs"] if row["state"] == "failed"
+    ]
+    lines += [f"warning: {text}" for text in result["warnings"]]
+    lines += [f"wrote {result[name]}" for name in ("table", "page") if result[name]]
     return printable("\n".join(lines))

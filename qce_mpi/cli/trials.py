@@ -1,4 +1,4 @@
-"""Small real uses of the package, each with a known answer, for `doctor`."""
+"""This module gives `doctor` small real uses of the package, each with a known answer."""
 
 from contextlib import closing
 from pathlib import Path
@@ -10,23 +10,17 @@ from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import Job
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
-from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.storage.hdf5 import opened
 from qce_mpi.storage.parallel import WriteOptions
 from qce_mpi.storage.snapshot import write_snapshot
 
 
-def _layout(team: Team) -> Layout:
-    side = max(24, 2 * team.size)
-    return Layout(Grid((side, side), (2 * np.pi, 2 * np.pi), (True, True)), team)
-
-
-def _confirm(team: Team, error: float, what: str) -> str:
+def _confirm(team: Team, error: float, subject: str) -> str:
     worst = float(team.max(np.nan_to_num(error, nan=np.inf)))
     if worst > 1e-10:
-        raise shared(QceError(f"{what} is wrong by {worst:.1e}"))
-    return f"{what} is right"
+        raise shared(QceError(f"{subject} is wrong by {worst:.1e}"))
+    return f"{subject} is right"
 
 
 def _small_job(team: Team, changes: dict[str, object]) -> Job:
@@ -35,7 +29,7 @@ def _small_job(team: Team, changes: dict[str, object]) -> Job:
 
 
 def try_transform(team: Team, backend: str) -> str:
-    """One step of a single mode, which the midpoint rule multiplies by a known factor."""
+    """Check one step of a single mode, which the midpoint rule multiplies by a known factor."""
     job = _small_job(
         team,
         {
@@ -54,13 +48,15 @@ def try_transform(team: Team, backend: str) -> str:
 
 def try_step(team: Team) -> str:
     with Engine(_small_job(team, {}), team) as engine:
-        before, after = engine.record, engine.step(engine.job.time.end)
+        before = engine.record
+        after = engine.step(engine.job.time.end)
     defect = abs(after.energy - before.energy + after.dissipation + after.filtered) / before.energy
     return _confirm(team, defect, "the energy identity")
 
 
 def try_write(team: Team, path: Path, writer: str) -> str:
-    with closing(_layout(team)) as layout:
+    grid = _small_job(team, {"grid.length": "2*pi"}).grid.build()
+    with closing(Layout(grid, team)) as layout:
         x, y = layout.coordinates()
         write_snapshot(path, layout, {"u": x + 10 * y}, options=WriteOptions(writer))
         with team.together(), opened(path) as file:
