@@ -1,1 +1,1 @@
-"""Expressions as graphs: parsing, exact differences and the lift. No physics, and no MPI."""
+"""This package parses, differentiates and lifts expressions. It has no physics and no MPI."""

@@ -1,4 +1,9 @@
-"""Every function that a graph can hold, as NumPy computes it."""
+"""This module evaluates, with NumPy, every function that a graph can hold.
+
+The kinds whose names end in "_slope" are divided differences, (f(new) - f(old)) / (new - old), in
+forms that are free of cancellation. Operands are sorted by a hash of their kinds, so renaming a
+kind changes the kernels and their round-off.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from qce_mpi.algebra.spline import spline_slope, spline_value
+from qce_mpi.algebra.spline import spline_divided_difference, spline_value
 
 
 def resolution(precision: DTypeLike) -> float:
-    """A divided difference over a shorter run, of a function of order one, is mostly round-off."""
+    """Return the step below which a divided difference of order one is mostly round-off."""
     return float(np.finfo(precision).eps) ** (2 / 3)
 
 
@@ -22,37 +27,36 @@ def _root(value: Any, degree: int) -> Any:
     return np.asarray(value) ** (1 / degree)
 
 
-def _log_slope(old: Any, new: Any) -> Any:
+def _log_divided_difference(old: Any, new: Any) -> Any:
     gap, low = np.abs(new - old), np.minimum(old, new)
     return np.where(gap > 0, np.log1p(gap / low) / gap, 1 / low)
 
 
-def _exp_slope(old: Any, new: Any) -> Any:
+def _exp_divided_difference(old: Any, new: Any) -> Any:
     gap = np.abs(new - old)
     return np.exp(np.maximum(old, new)) * np.where(gap > 0, -np.expm1(-gap) / gap, 1.0)
 
 
-def _ramp_slope(old: Any, new: Any) -> Any:
+def _ramp_divided_difference(old: Any, new: Any) -> Any:
     size = np.abs(old) + np.abs(new)
     return np.where(size == 0, 0.5, (np.maximum(old, 0) + np.maximum(new, 0)) / size)
 
 
-# Each slope is a divided difference, free of cancellation.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "product": np.multiply,
     "reciprocal": lambda value: 1 / value,
     "root": _root,
-    "log_slope": _log_slope,
-    "exp_slope": _exp_slope,
+    "log_slope": _log_divided_difference,
+    "exp_slope": _exp_divided_difference,
     "reciprocal_or_zero": lambda value: np.where(value != 0, 1 / value, 0.0),
     "ramp": lambda value: np.maximum(value, 0),
-    "ramp_slope": _ramp_slope,
+    "ramp_slope": _ramp_divided_difference,
     "step": lambda value: np.heaviside(value, 0.5),
     "where": lambda d, a, b: np.where(np.isnan(d), np.nan, np.where(d > 0, a, b)),
     "quotient_or": lambda a, b, limit: np.where(b == 0, limit, a / b),
     "resolved_reciprocal": lambda x: np.where(np.abs(x) < resolution(np.float64), 0.0, 1 / x),
     "spline": spline_value,
-    "spline_slope": spline_slope,
+    "spline_slope": spline_divided_difference,
     "abs": np.abs,
     "max": np.maximum,
     "min": np.minimum,

@@ -1,8 +1,8 @@
-"""Expressions as graphs in which equal subexpressions are one node.
+"""This module represents expressions as graphs in which equal subexpressions are one node.
 
-Sums are linear combinations, kept flat. Every other node is one link of the lift: a product of two
-nodes, a reciprocal, a root, or another function of `algebra.functions`. Of these, where(d, a, b) is
-a if d is positive, and else b.
+Sums are linear combinations, kept flat. Apart from sums and variables, every node is one operation
+of the lift: a product of two nodes, a reciprocal, a root, or another function of
+`algebra.functions`. Of these, where(d, a, b) is a if d is positive, and otherwise b.
 """
 
 import math
@@ -20,17 +20,18 @@ _interned: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakVa
 
 
 class Node:
-    """Made only by this module's functions, so that `is` tests equality.
+    """A node is a variable, a sum or an operation on other nodes.
 
-    `data` is a variable's name, a sum's constant and coefficients, a root's degree or a spline.
+    Only this module's functions make nodes, so that `is` tests equality. `data` is a variable's
+    name, a sum's constant and coefficients, a root's degree or a spline. `order` sorts operands
+    alike in every process, and by form before value, so that a kernel's source rarely changes with
+    its constants.
     """
 
     def __init__(self, kind: str, arguments: tuple["Node", ...], data: Any) -> None:
         self.kind, self.arguments, self.data = kind, arguments, data
-        own = frozenset([data] if kind == "variable" else [])
-        self.variables: frozenset[str] = own.union(*(node.variables for node in arguments))
-        # Orders operands alike in every process, and by form before value, so that a kernel's
-        # source rarely changes with its constants.
+        names = frozenset([data] if kind == "variable" else [])
+        self.variables: frozenset[str] = names.union(*(node.variables for node in arguments))
         form = repr((kind, None if kind == "sum" else data, [n.order[0] for n in arguments]))
         value = repr((data, [node.order[1] for node in arguments]))
         self.order: tuple[int, int] = zlib.crc32(form.encode()), zlib.crc32(value.encode())
@@ -41,12 +42,12 @@ class Node:
 
     @property
     def offset(self) -> float:
-        """The constant term."""
+        """Return the constant term."""
         return float(self.data[0]) if self.kind == "sum" else 0.0
 
     @property
     def terms(self) -> list[tuple[float, "Node"]]:
-        """The other terms, as coefficients and nodes that are not sums."""
+        """Return the terms other than the constant, as coefficients and nodes that are not sums."""
         if self.kind != "sum":
             return [(1.0, self)]
         return list(zip(self.data[1], self.arguments, strict=True))
@@ -84,7 +85,7 @@ ZERO, ONE = constant(0.0), constant(1.0)
 
 
 def combine(terms: Iterable[tuple[float, Node]], offset: float = 0.0) -> Node:
-    """The linear combination, with like terms merged."""
+    """Return offset + sum(coefficient * node), with like terms merged."""
     merged: dict[Node, float] = {}
     for scale, node in terms:
         offset += scale * node.offset
@@ -97,6 +98,7 @@ def combine(terms: Iterable[tuple[float, Node]], offset: float = 0.0) -> Node:
 
 
 def _factor(node: Node) -> tuple[float, Node]:
+    """Split a node into a number and the node that it multiplies."""
     if node.is_constant:
         return node.offset, ONE
     terms = node.terms
@@ -104,6 +106,7 @@ def _factor(node: Node) -> tuple[float, Node]:
 
 
 def call(function: str, *arguments: Node, data: Any = None) -> Node:
+    """Return the node of a function of `algebra.functions`, evaluated now if it is constant."""
     if function == "where":
         decider, positive, otherwise = arguments
         if positive is otherwise or (decider.is_constant and not math.isnan(decider.offset)):
@@ -117,7 +120,7 @@ def call(function: str, *arguments: Node, data: Any = None) -> Node:
 
 
 def power(base: Node, exponent: Fraction | int) -> Node:
-    """A root, then repeated squaring: the binary chain of the QCE paper's Algorithm 1."""
+    """Return base^exponent, by a root and repeated squaring (Algorithm 1 of the QCE paper)."""
     exponent = Fraction(exponent)
     if exponent < 0:
         return call("reciprocal", power(base, -exponent))
@@ -138,7 +141,7 @@ def chain_power(base: Node, exponent: int) -> Node:
 
 
 def base_of_power(node: Node) -> Node:
-    """u for 3 u^5, and any other node itself."""
+    """Return the base of a scaled power, such as u for 3 u^5, or else the node itself."""
     if node.kind == "sum" and len(node.terms) == 1 and not node.offset:
         return base_of_power(node.arguments[0]) if node.arguments[0].kind == "product" else node
     bases = set(map(base_of_power, set(node.arguments))) if node.kind == "product" else set()
@@ -146,7 +149,7 @@ def base_of_power(node: Node) -> Node:
 
 
 def in_order(roots: Iterable[Node]) -> list[Node]:
-    """Every node below the roots, each after its arguments."""
+    """Return the roots and every node below them, each after its arguments."""
     done: dict[Node, None] = {}
     stack = list(roots)[::-1]
     while stack:
@@ -163,7 +166,7 @@ def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
 
 
 def rebuilt(root: Node, replacements: Mapping[Node, Node]) -> dict[Node, Node]:
-    """What each node below `root` becomes when some are replaced."""
+    """Return what `root` and each node below it become under the replacements."""
     images: dict[Node, Node] = {}
     for node in in_order([root]):
         arguments = [images[argument] for argument in node.arguments]
@@ -179,7 +182,7 @@ def rebuilt(root: Node, replacements: Mapping[Node, Node]) -> dict[Node, Node]:
 
 
 def evaluate(root: Node, /, **values: Any) -> Any:
-    """With NumPy, for numbers or arrays. Outside its domain an expression is NaN or infinite."""
+    """Evaluate with NumPy, on numbers or arrays. Outside the domain the result is not finite."""
     return evaluate_all([root], values)[0]
 
 

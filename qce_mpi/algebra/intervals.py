@@ -1,4 +1,4 @@
-"""Interval arithmetic: bounds on an expression while each variable stays within bounds of its own.
+"""This module bounds an expression by interval arithmetic, given bounds on its variables.
 
 The bounds may be wider than the true range. They are not rounded outwards, so that an expression
 which is exactly zero has the bounds zero.
@@ -17,19 +17,19 @@ from qce_mpi.algebra.spline import Spline, spline_value
 
 
 class Interval(NamedTuple):
-    """Its ends are numbers, or arrays that hold many intervals."""
+    """The ends are numbers, or arrays that hold many intervals."""
 
     low: Any
     high: Any
 
     @property
     def largest(self) -> Any:
-        """The largest absolute value within it."""
+        """Return the largest absolute value in the interval."""
         return np.maximum(-self.low, self.high)
 
     @property
     def smallest(self) -> Any:
-        """The smallest absolute value within it."""
+        """Return the smallest absolute value in the interval."""
         return np.maximum(np.maximum(self.low, -self.high), 0.0)
 
 
@@ -37,17 +37,20 @@ UNBOUNDED = Interval(np.float64(-np.inf), np.float64(np.inf))
 
 
 def enclose(nodes: Sequence[Node], variables: Mapping[str, Interval]) -> dict[Node, Interval]:
-    """Each node must follow its arguments. A variable that is not given may have any value."""
-    found: dict[Node, Interval] = {}
+    """Return bounds on each of the nodes, which must be listed after their arguments.
+
+    A variable that is not given may have any value.
+    """
+    bounds: dict[Node, Interval] = {}
     with np.errstate(all="ignore"):
         for node in nodes:
             if node.kind == "variable":
-                found[node] = variables.get(node.data, UNBOUNDED)
+                bounds[node] = variables.get(node.data, UNBOUNDED)
                 continue
-            low, high = _enclose_one(node, [found[argument] for argument in node.arguments])
-            # Of a NaN nothing is known.
-            found[node] = Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf))
-    return found
+            low, high = _enclose_one(node, [bounds[argument] for argument in node.arguments])
+            # A NaN bounds nothing, so it becomes an infinite end.
+            bounds[node] = Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf))
+    return bounds
 
 
 def is_square(node: Node) -> bool:
@@ -67,7 +70,7 @@ def _enclose_one(node: Node, arguments: list[Interval]) -> Interval:
         return enclose_spline(arguments[0], node.data)
     if node.kind in _RULES:
         return _RULES[node.kind](*arguments)
-    if node.kind not in _RISING:
+    if node.kind not in _NONDECREASING:
         return UNBOUNDED
     if node.kind == "log" or (node.kind == "root" and node.data % 2 == 0):
         arguments = [Interval(*(np.maximum(end, 0.0) for end in arguments[0]))]
@@ -76,7 +79,7 @@ def _enclose_one(node: Node, arguments: list[Interval]) -> Interval:
 
 
 def _product(a: Interval, b: Interval) -> Interval:
-    """An end at infinity stands for a finite number, so that zero times it is zero."""
+    """Bound a product. An infinite end stands for a finite number, so zero times it is zero."""
     corners = [np.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b]
     return Interval(functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners))
 
@@ -96,6 +99,7 @@ def _where(decider: Interval, positive: Interval, otherwise: Interval) -> Interv
 
 
 def _holds_phase(a: Interval, phase: float, period: float) -> Any:
+    """Return whether the interval contains phase + n * period for some integer n."""
     return np.floor((a.high - phase) / period) >= np.ceil((a.low - phase) / period)
 
 
@@ -124,10 +128,10 @@ def _atan2(y: Interval, x: Interval) -> Interval:
 
 
 def enclose_spline(a: Interval, spline: Spline) -> Interval:
-    """Its extremes are at the interval's ends, or at knots and turning points between them."""
-    places, values = _candidates_for_extremes(spline)
+    """Bound a spline by its values at the ends, and at the knots and turning points between."""
+    points, values = _candidates_for_extremes(spline)
     low, high = np.broadcast_arrays(*a)
-    first, last = np.searchsorted(places, low), np.searchsorted(places, high)
+    first, last = np.searchsorted(points, low), np.searchsorted(points, high)
     spans = np.column_stack([first.ravel(), last.ravel()]).ravel()
     ends = spline_value(low, spline), spline_value(high, spline)
 
@@ -140,17 +144,19 @@ def enclose_spline(a: Interval, spline: Spline) -> Interval:
 
 @functools.lru_cache(maxsize=64)
 def _candidates_for_extremes(spline: Spline) -> tuple[NDArray, NDArray]:
-    """The places in order, and the values there with one more for `reduceat` to end on."""
+    """Return the sorted knots and turning points, and the spline's values there.
+
+    The values have one entry more, for `reduceat` to end on.
+    """
     c, b, a = spline.derivative.coefficients[:3]
     q = -(b + np.copysign(np.sqrt(b * b - 4 * a * c), b)) / 2
     roots = spline.anchors[:-1] + np.array([q / a, c / q])
     is_in_its_piece = np.isfinite(roots) & (spline.find(roots) == np.arange(len(a)))
-    places = np.union1d(spline.knots, roots[is_in_its_piece])
-    return places, np.append(spline_value(places, spline), 0.0)
+    points = np.union1d(spline.knots, roots[is_in_its_piece])
+    return points, np.append(spline_value(points, spline), 0.0)
 
 
-# These never fall as an argument rises.
-_RISING = ("exp", "log", "root", "sinh", "tanh", "atan", "ramp", "step", "min", "max")
+_NONDECREASING = ("exp", "log", "root", "sinh", "tanh", "atan", "ramp", "step", "min", "max")
 _RULES: dict[str, Callable[..., Interval]] = {
     "product": _product,
     "reciprocal": _reciprocal,

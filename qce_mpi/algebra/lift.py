@@ -1,4 +1,9 @@
-"""The quadratic lift written out: auxiliary variables, their constraints and the energy."""
+"""This module writes out the quadratic lift of an energy.
+
+Each nonlinear operation gets an auxiliary variable y and, if it is algebraic, a quadratic
+constraint: y - a b = 0 for a product, and y a - 1 = 0 for a reciprocal. The energy is then at most
+quadratic in the variables and the auxiliaries.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -39,21 +44,23 @@ def lift(root: Node) -> Lift:
         return variable(f"{prefix}{len(auxiliaries) + 1}")
 
     def add_product(node: Node) -> None:
-        y, definition = next_name(), lifted[node.arguments[0]] * lifted[node.arguments[1]]
+        y = next_name()
+        definition = lifted[node.arguments[0]] * lifted[node.arguments[1]]
         auxiliaries.append(Auxiliary(y.data, node, definition, y - definition))
         lifted[node] = y
 
     def add_root(node: Node, argument: Node) -> None:
-        y, place = next_name(), len(auxiliaries)
+        y = next_name()
+        index = len(auxiliaries)
         definition = call("root", argument, data=node.data)
         auxiliaries.append(Auxiliary(y.data, node, definition, None))
         lifted[node] = y
         whole = chain_power(node, node.data)
-        for link in in_order([whole])[:-1]:
-            if link not in lifted:
-                add_product(link)
+        for product in in_order([whole])[:-1]:
+            if product not in lifted:
+                add_product(product)
         constraint = lifted[whole.arguments[0]] * lifted[whole.arguments[1]] - argument
-        auxiliaries[place] = Auxiliary(y.data, node, definition, constraint)
+        auxiliaries[index] = Auxiliary(y.data, node, definition, constraint)
 
     for node in nodes:
         if node in lifted:
@@ -92,7 +99,7 @@ def describe(lifted: Lift) -> str:
 
 
 def formula(node: Node) -> str:
-    """Text that the parser reads back."""
+    """Return the node as text that the parser can read back."""
     if node.kind == "variable":
         return str(node.data)
     if node.kind == "sum":

@@ -1,4 +1,4 @@
-"""A discrete gradient as a reader would program it, one operation to a line."""
+"""This module prints a discrete gradient as a program, with one operation on each line."""
 
 from collections.abc import Sequence
 

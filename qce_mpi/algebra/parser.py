@@ -1,4 +1,4 @@
-"""Reads a typed formula into a graph. The text is never given to Python."""
+"""This module parses a formula into a graph by recursive descent. Python never runs the text."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -15,13 +15,13 @@ from qce_mpi.errors import InputError
 MAX_LENGTH = 4000
 MAX_DEPTH = 40
 MAX_EXPONENT = 64  # for a power's numerator and its denominator
-MAX_LINKS = 300
+MAX_OPERATIONS = 300
 
 
 class Parsed(NamedTuple):
     node: Node
-    spelled: set[str]  # the names that it uses as they are declared
-    by_case: dict[str, str]  # what each other word was read as
+    spelled: set[str]  # the names that the text spells exactly as declared
+    by_case: dict[str, str]  # the declared name for each word in another letter case
 
 
 def parse(
@@ -32,7 +32,7 @@ def parse(
     label: str = "expression",
     liftable: bool = False,
 ) -> Node:
-    """The graph of `text`. If `liftable`, it must be continuous."""
+    """Return the graph of `text`. If `liftable` is set, refuse a formula that jumps."""
     names = PI | {name: constant(value) for name, value in (constants or {}).items()}
     names |= {name: variable(name) for name in variables}
     parsed = parse_in(Scope(names), text, label)
@@ -84,11 +84,11 @@ class _Parser:
             self._fail(token, "this has no finite value. Check for a division by zero or overflow.")
         return node
 
-    def _modest(self, node: Node) -> Node:
-        links = sum(item.kind not in ("sum", "variable") for item in in_order([node]))
-        if links > (limit := MAX_LINKS * self._scope.size):
+    def _check_size(self, node: Node) -> Node:
+        count = sum(item.kind not in ("sum", "variable") for item in in_order([node]))
+        if count > (limit := MAX_OPERATIONS * self._scope.size):
             raise InputError(
-                f"{self._label} needs {links} auxiliary variables, and the limit is {limit}. "
+                f"{self._label} needs {count} auxiliary variables, and the limit is {limit}. "
                 "Simplify it."
             )
         return node
@@ -121,31 +121,34 @@ class _Parser:
         node = self._condition()
         if self._next.kind != "end":
             self._unexpected("one of + - * / ^")
-        return Parsed(self._modest(node), self._spelled, self._by_case)
+        return Parsed(self._check_size(node), self._spelled, self._by_case)
 
     def _condition(self) -> Node:
         node = self._conjunction()
         while self._take("|"):
-            node = self._modest(either(node, self._conjunction()))
+            node = self._check_size(either(node, self._conjunction()))
         return node
 
     def _conjunction(self) -> Node:
         node = self._comparison()
         while self._take("&"):
-            node = self._modest(both(node, self._comparison()))
+            node = self._check_size(both(node, self._comparison()))
         return node
 
     def _comparison(self) -> Node:
-        """a < b < c holds if both comparisons do."""
-        left, holds = self._sum(), None
+        """Parse a chain of comparisons, where a < b < c holds if both comparisons do."""
+        left = self._sum()
+        holds = None
         while token := self._take(*COMPARISONS):
             right = self._sum()
-            this = COMPARISONS[token.symbol or ""](left, right)
-            left, holds = right, this if holds is None else self._modest(both(holds, this))
+            comparison = COMPARISONS[token.symbol or ""](left, right)
+            holds = comparison if holds is None else self._check_size(both(holds, comparison))
+            left = right
         return left if holds is None else holds
 
     def _sum(self) -> Node:
-        start, terms = self._next, [(1.0, self._product())]
+        start = self._next
+        terms = [(1.0, self._product())]
         while token := self._take("+", "-"):
             terms.append((1.0 if token.text == "+" else -1.0, self._product()))
         return self._finite(combine(terms), start)
@@ -157,7 +160,7 @@ class _Parser:
             if token.text == "*":
                 node = node * other
             elif node.is_constant and other.is_constant and other.offset != 0:
-                node = constant(node.offset / other.offset)  # one rounding, so that 3/10 is 0.3
+                node = constant(node.offset / other.offset)  # One rounding makes 3/10 equal 0.3.
             else:
                 node = node * self._finite(call("reciprocal", other), token)
             self._finite(node, token)
@@ -196,7 +199,7 @@ class _Parser:
         return call("exp", exponent * call("log", base))
 
     def _atom(self) -> Node:
-        token, scope = self._next, self._scope
+        token = self._next
         if self._take("("):
             node = self._condition()
             self._close()
@@ -210,16 +213,16 @@ class _Parser:
         self._index += 1
         if token.kind == "number":
             return self._finite(constant(token.value), token)
-        is_name = token.text in scope.names
+        is_name = token.text in self._scope.names
         if self._next.symbol == "(" and (not is_name or self._function(token)):
             return self._finite(self._call(token), token)
         if is_name:
             self._spelled.add(token.text)
-            return scope.names[token.text]
-        if (meant := scope.alike(token.text)) is None:
-            self._fail(token, scope.explain_name(token.text))
+            return self._scope.names[token.text]
+        if (meant := self._scope.alike(token.text)) is None:
+            self._fail(token, self._scope.explain_name(token.text))
         self._by_case[token.text] = meant
-        return scope.names[meant]
+        return self._scope.names[meant]
 
     def _close(self) -> None:
         if not self._take(")"):
@@ -239,13 +242,12 @@ class _Parser:
         while self._take(","):
             arguments.append(self._condition())
         if len(arguments) != len(function.arguments):
-            count = ("one argument", "two arguments", "three arguments")[
-                len(function.arguments) - 1
-            ]
+            counts = ("one argument", "two arguments", "three arguments")
+            count = counts[len(function.arguments) - 1]
             shown = f"{token.text}({', '.join(function.arguments)})"
             self._fail(token, f"{token.text} takes {count}, as in {shown}. Decimals have a point.")
         self._close()
         try:
-            return self._modest(function.apply(*map(self._modest, arguments)))
+            return self._check_size(function.apply(*map(self._check_size, arguments)))
         except ValueError as error:
             self._fail(token, str(error))

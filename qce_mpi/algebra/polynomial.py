@@ -1,4 +1,4 @@
-"""Multiplies an expression out, where it is a polynomial of modest size."""
+"""This module multiplies an expression out, if it is a polynomial of modest size."""
 
 from collections import Counter, defaultdict
 
@@ -11,6 +11,10 @@ _HIGHEST_DEGREE = 16
 
 
 def expand(root: Node, most_terms: int = 200) -> Polynomial | None:
+    """Return each monomial's coefficient, or None if `root` is not a small enough polynomial.
+
+    Terms that cancel to round-off are dropped, since they were meant to cancel.
+    """
     expanded: dict[Node, Polynomial] = {}
     for node in in_order([root]):
         parts: dict[Monomial, list[float]] = defaultdict(list)
@@ -30,7 +34,6 @@ def expand(root: Node, most_terms: int = 200) -> Polynomial | None:
             return None
         if len(parts) > most_terms or max(map(len, parts), default=0) > _HIGHEST_DEGREE:
             return None
-        # What cancels to round-off was meant to cancel.
         expanded[node] = {
             monomial: sum(values)
             for monomial, values in parts.items()

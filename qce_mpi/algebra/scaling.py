@@ -1,4 +1,4 @@
-"""Moves the size of an expression out of its intermediate results.
+"""This module rescales an expression so that its intermediate results are of order one.
 
 In SI units a sub-expression may be 1e60 or 1e-60, which single precision cannot hold, although
 the whole is of order one in the problem's own units.
@@ -6,26 +6,18 @@ the whole is of order one in the problem's own units.
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from qce_mpi.algebra.graph import ONE, Node, call, combine, in_order
 
 _HARMLESS_EXPONENT, _LARGEST_EXPONENT = 5.0, 100.0
 
 
-class _Sized(NamedTuple):
-    """The value is size * core. The size is positive, and the core's coefficients are modest."""
-
-    size: float
-    core: Node
-
-
 def in_units(root: Node, variables: Mapping[Node, Node], unit: float) -> Node:
-    """root / unit, after replacing each variable by a linear expression in variables of order one.
+    """Return root / unit, with each variable replaced by a linear form in variables of order one.
 
     Sums are formed in double precision first, so u - 1000 loses nothing when u is 1000 + v.
     """
-    images: dict[Node, Node] = {}  # each is linear in cores
+    images: dict[Node, Node] = {}  # Each is linear in nodes of order one.
     for node in in_order([root]):
         arguments = [images[argument] for argument in node.arguments]
         if node.kind == "variable":
@@ -33,20 +25,25 @@ def in_units(root: Node, variables: Mapping[Node, Node], unit: float) -> Node:
         elif node.kind == "sum":
             images[node] = combine(zip(node.data[1], arguments, strict=True), node.offset)
         else:
-            images[node] = _link(node, arguments)
+            images[node] = _rescaled_operation(node, arguments)
     return combine([(1 / unit, images[root])])
 
 
 def typical_size(root: Node, variables: Mapping[Node, Node]) -> float:
-    """Of its changes, as those variables of order one change."""
+    """Return the typical change of `root` when the rescaled variables change by about one."""
     return _size(combine(in_units(root, variables, 1.0).terms))
 
 
-def _link(node: Node, arguments: list[Node]) -> Node:
-    parts = [_sized(argument) for argument in arguments]
-    size, core = parts[0]
+def _rescaled_operation(node: Node, arguments: list[Node]) -> Node:
+    """Apply the node's operation to `arguments`, with their sizes factored out where possible.
+
+    The first argument is size * core, where the size is positive and the core is of order one.
+    """
+    size = _size(arguments[0])
+    core = combine([(1 / size, arguments[0])])
     if node.kind == "product":
-        return combine([(size * parts[1].size, core * parts[1].core)])
+        other_size = _size(arguments[1])
+        return combine([(size * other_size, core * combine([(1 / other_size, arguments[1])]))])
     if node.kind == "reciprocal":
         return combine([(1 / size, call("reciprocal", core))])
     if node.kind == "root":
@@ -55,9 +52,8 @@ def _link(node: Node, arguments: list[Node]) -> Node:
         return combine([(1.0, call("log", core))], math.log(size))
     if node.kind == "exp" and abs(arguments[0].offset) > _HARMLESS_EXPONENT:
         shift = min(max(arguments[0].offset, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
-        return combine(
-            [(math.exp(shift), call("exp", combine([(1.0, arguments[0]), (-shift, ONE)])))]
-        )
+        shifted = combine([(1.0, arguments[0]), (-shift, ONE)])
+        return combine([(math.exp(shift), call("exp", shifted))])
     if node.kind in ("ramp", "abs", "min", "max"):
         size = _size(*arguments)
         return combine([(size, call(node.kind, *(combine([(1 / size, a)]) for a in arguments)))])
@@ -70,13 +66,11 @@ def _link(node: Node, arguments: list[Node]) -> Node:
     return call(node.kind, *arguments, data=node.data)
 
 
-def _sized(node: Node) -> _Sized:
-    size = _size(node)
-    return _Sized(size, combine([(1 / size, node)]))
-
-
 def _size(*nodes: Node) -> float:
-    """A power of two, so that dividing by it is exact."""
+    """Return the size of the largest coefficient as a power of two, which divides exactly.
+
+    The size is 1 if the coefficient is near 1 already, or is zero or extreme.
+    """
     numbers = [n for node in nodes for n in (node.offset, *(c for c, _ in node.terms))]
     largest = max(map(abs, numbers))
     if not 1e-300 < largest < 1e300 or 1 / 4 <= largest <= 4:

@@ -1,4 +1,4 @@
-"""The words that a formula may use, and what to say of one that it may not."""
+"""This module holds the names that a formula may use, and explains those that it may not."""
 
 import math
 import re
@@ -16,20 +16,20 @@ _MOST_LISTED = 24
 @dataclass(frozen=True)
 class Scope:
     names: Mapping[str, Node]
-    functions: Mapping[str, Function] = field(default_factory=dict)  # which may raise ValueError
+    functions: Mapping[str, Function] = field(default_factory=dict)  # These may raise ValueError.
     misplaced: Mapping[str, str] = field(default_factory=dict)  # why a name cannot stand here
     declaring: str = ""  # how to make a name known; {name} stands for it
-    exact: frozenset[str] = frozenset()  # names that no other letter case stands for
+    exact: frozenset[str] = frozenset()  # the names whose letter case must match
     is_case_sensitive: bool = False
-    size: int = 1  # multiplies the limits
+    size: int = 1  # a factor on the parser's limits of length and operations
 
     def alike(self, word: str) -> str | None:
-        """The one name that differs from it in letter case alone."""
+        """Return the name that differs from `word` only in letter case, if there is exactly one."""
         if self.is_case_sensitive:
             return None
-        found = [name for name in self.names if name.lower() == word.lower()]
-        found = [name for name in found if name not in self.exact]
-        return found[0] if len(found) == 1 else None
+        matches = [name for name in self.names if name.lower() == word.lower()]
+        matches = [name for name in matches if name not in self.exact]
+        return matches[0] if len(matches) == 1 else None
 
     def function(self, word: str) -> Function | None:
         known = {**BUILTINS, **self.functions}
@@ -48,8 +48,10 @@ class Scope:
             hint = f"Did you mean {meant}?"
         else:
             listed = [name for name in self.names if name != "\u03c0"]
-            shown = ", ".join(listed[:_MOST_LISTED]) + ", ..." * (len(listed) > _MOST_LISTED)
-            hint = f"If it is a product, write {product}. " * bool(product)
+            shown = ", ".join(listed[:_MOST_LISTED])
+            if len(listed) > _MOST_LISTED:
+                shown += ", ..."
+            hint = f"If it is a product, write {product}. " if product else ""
             hint += f"{self.declaring.replace('{name}', word)} The names here are {shown}."
         return f"unknown name {word!r}. {hint.lstrip()}"
 

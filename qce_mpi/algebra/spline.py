@@ -1,4 +1,4 @@
-"""Piecewise cubics, and their divided differences, for NumPy's arrays and for a kernel's values."""
+"""This module evaluates piecewise cubics and their divided differences, in NumPy or a kernel."""
 
 import hashlib
 from functools import cached_property
@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 
 class Pieces(Protocol):
-    """A spline's numbers, as one kind of arithmetic looks them up."""
+    """This protocol looks up a spline's numbers, either in NumPy or in a kernel."""
 
     def find(self, x: Any) -> Any:
-        """The piece that holds x."""
+        """Return the number of the piece that contains x."""
 
     def anchor(self, piece: Any) -> Any: ...
 
@@ -22,20 +22,21 @@ class Pieces(Protocol):
 
 
 class Spline:
-    """It has one piece more than knots: the first and the last go on for ever.
+    """A spline has one piece more than it has knots, since the outer pieces extend to infinity.
 
-    A piece is a polynomial in x less its anchor, which is its left end; the first has its right
-    end. `coefficients` is shaped (power, piece).
+    A piece is a polynomial in x - anchor. The anchor is the piece's left end, except that the first
+    piece uses its right end. `anchors` has one more entry, past the last piece. `coefficients` is
+    shaped (power, piece).
     """
 
     def __init__(self, name: str, knots: NDArray, coefficients: NDArray) -> None:
         self.name, self.knots = name, knots
         self.coefficients = np.ascontiguousarray(coefficients)
-        self.anchors = np.concatenate([knots[:1], knots, knots[-1:]])  # one past the last piece too
+        self.anchors = np.concatenate([knots[:1], knots, knots[-1:]])
         self._digest = hashlib.sha256(knots.tobytes() + self.coefficients.tobytes()).hexdigest()
 
     def __repr__(self) -> str:
-        """The same in every process, since graphs are ordered by it."""
+        """Return a digest that is the same in every process, since graphs are ordered by it."""
         return self._digest
 
     def __hash__(self) -> int:
@@ -64,19 +65,24 @@ class Spline:
 
 def spline_value(x: Any, pieces: Pieces) -> Any:
     piece = pieces.find(x)
-    offset, result = x - pieces.anchor(piece), pieces.coefficient(3, piece)
+    offset = x - pieces.anchor(piece)
+    result = pieces.coefficient(3, piece)
     for power in (2, 1, 0):
         result = result * offset + pieces.coefficient(power, piece)
     return result
 
 
-def spline_slope(old: Any, new: Any, pieces: Pieces) -> Any:
-    """The rise within each end's piece is its slope times its run, so that nothing cancels."""
+def spline_divided_difference(old: Any, new: Any, pieces: Pieces) -> Any:
+    """Return (s(new) - s(old)) / (new - old) for the spline s.
+
+    The increment within each end's piece is that piece's divided difference times the distance
+    covered in it, so that nothing cancels.
+    """
     low, high = pieces.where_less(old, new, old, new), pieces.where_less(old, new, new, old)
     first, last = pieces.find(low), pieces.find(high)
     following = pieces.where_less(first, last, first + 1, last)
-    leaves = pieces.where_less(first, last, pieces.anchor(following), high)
-    enters = pieces.anchor(last)
+    first_end = pieces.where_less(first, last, pieces.anchor(following), high)
+    last_start = pieces.anchor(last)
 
     def within(piece: Any, start: Any, stop: Any) -> Any:
         anchor = pieces.anchor(piece)
@@ -84,7 +90,7 @@ def spline_slope(old: Any, new: Any, pieces: Pieces) -> Any:
         linear, square, cubic = (pieces.coefficient(power, piece) for power in (1, 2, 3))
         return linear + square * (a + b) + cubic * (a * (a + b) + b * b)
 
-    slope = within(first, low, leaves)
-    rise = slope * (leaves - low) + within(last, enters, high) * (high - enters)
-    rise = rise + (pieces.coefficient(0, last) - pieces.coefficient(0, following))
-    return pieces.where_less(first, last, rise / (high - low), slope)
+    in_first = within(first, low, first_end)
+    increment = in_first * (first_end - low) + within(last, last_start, high) * (high - last_start)
+    increment = increment + (pieces.coefficient(0, last) - pieces.coefficient(0, following))
+    return pieces.where_less(first, last, increment / (high - low), in_first)

@@ -1,7 +1,9 @@
-"""The two-stage Gauss method on the lifted system, with its auxiliaries eliminated.
+"""This module derives the two-stage Gauss method on the lifted system, without its auxiliaries.
 
-A link's rise at a stage is the step times its rate there. It follows from the link's differentiated
-constraint, and the method keeps a quadratic constraint, so the link is right again after the step.
+A node's increment k_i at stage i is the time step times its rate of change there. With the
+tableau's matrix A and weights b, its value at the stage is old + sum_j A_ij k_j, and its new value
+is old + sum_i b_i k_i. An operation's increments follow from its differentiated constraint. The
+method keeps a quadratic constraint, so the constraint holds again after the step.
 """
 
 import math
@@ -23,7 +25,7 @@ from qce_mpi.algebra.graph import (
     variable,
 )
 
-KINKS = ("abs", "min", "max", "where", "ramp", "atan2")  # across which no method has order 4
+KINKS = ("abs", "min", "max", "where", "ramp", "atan2")  # No method has order 4 across these.
 
 
 class Tableau(NamedTuple):
@@ -44,24 +46,26 @@ _SPREAD = math.sqrt(3) / 6
 MIDPOINT = Tableau(((0.5,),), (1.0,), damping=0.5)
 GAUSS = Tableau(((0.25, 0.25 - _SPREAD), (0.25 + _SPREAD, 0.25)), (0.5, 0.5), damping=_SPREAD)
 TABLEAUS = {2: MIDPOINT, 4: GAUSS}  # by order
+_Partials = dict[Node, list[list[Node]]]  # indexed by node, stage and argument
 
 
 def rise_name(name: str, stage: int) -> str:
+    """Return the name of the variable that holds the increment of `name` at a stage."""
     return f"rise({name}, {stage})"
 
 
-class _Course(NamedTuple):
-    """Of one node through a step."""
+class _NodeStep(NamedTuple):
+    """This holds a node's old value and its increment at each stage of a step."""
 
     old: Node
-    rises: list[Node]
+    increments: list[Node]
 
     def at(self, stage: int) -> Node:
-        return combine([(1.0, self.old), *zip(GAUSS.matrix[stage], self.rises, strict=True)])
+        return combine([(1.0, self.old), *zip(GAUSS.matrix[stage], self.increments, strict=True)])
 
     @property
     def change(self) -> Node:
-        return _weighted(self.rises)
+        return _weighted(self.increments)
 
 
 def _weighted(by_stage: Sequence[Node]) -> Node:
@@ -69,72 +73,80 @@ def _weighted(by_stage: Sequence[Node]) -> Node:
 
 
 def stage_gradients(root: Node, names: Sequence[str]) -> list[list[Node]]:
-    """For each stage, expressions g in the old values and the rises. The weighted sum over the
-    stages of g . rise is the exact change of `root`."""
+    """Return, for each stage, expressions g in the old values and the increments.
+
+    The weighted sum over the stages of g . increment is the exact change of `root`.
+    """
     old = rebuilt(root, {variable(name): variable(old_name(name)) for name in names})
-    courses: dict[Node, _Course] = {}
-    slopes: dict[Node, list[list[Node]]] = {}  # of a link, by stage and by argument
+    steps: dict[Node, _NodeStep] = {}
+    partials: _Partials = {}
     for node in in_order([root]):
-        arguments = [courses[argument] for argument in node.arguments]
+        arguments = [steps[argument] for argument in node.arguments]
         if node.variables.isdisjoint(names):
-            rises = [ZERO, ZERO]
+            increments = [ZERO, ZERO]
         elif node.kind == "variable":
-            rises = [variable(rise_name(node.data, stage)) for stage in range(2)]
+            increments = [variable(rise_name(node.data, stage)) for stage in range(2)]
         else:
-            slopes[node] = _slopes(node, old[node], arguments)
-            rises = [
-                combine(
-                    (1.0, slope * a.rises[stage]) for slope, a in zip(own, arguments, strict=True)
-                )
-                for stage, own in enumerate(slopes[node])
-            ]
-        courses[node] = _Course(old[node], rises)
-    return [_swept(root, names, {n: own[stage] for n, own in slopes.items()}) for stage in range(2)]
+            partials[node] = _stage_partials(node, old[node], arguments)
+            increments = []
+            for stage, factors in enumerate(partials[node]):
+                pairs = zip(factors, arguments, strict=True)
+                increments.append(combine((1.0, p * a.increments[stage]) for p, a in pairs))
+        steps[node] = _NodeStep(old[node], increments)
+    return [_sweep(root, names, partials, stage) for stage in range(2)]
 
 
-def _swept(root: Node, names: Sequence[str], slopes: dict[Node, list[Node]]) -> list[Node]:
-    shares: dict[Node, list[tuple[float, Node]]] = defaultdict(list)
-    shares[root].append((1.0, ONE))
-    for node in reversed(slopes):
-        weight = combine(shares[node])
-        for argument, slope in zip(node.arguments, slopes[node], strict=True):
-            shares[argument].append((1.0, weight * slope))
-    return [combine(shares[variable(name)]) for name in names]
+def _sweep(root: Node, names: Sequence[str], partials: _Partials, stage: int) -> list[Node]:
+    """Apply the chain rule at one stage, from the root down to the variables."""
+    adjoints: dict[Node, list[tuple[float, Node]]] = defaultdict(list)
+    adjoints[root].append((1.0, ONE))
+    for node in reversed(partials):
+        weight = combine(adjoints[node])
+        for argument, partial in zip(node.arguments, partials[node][stage], strict=True):
+            adjoints[argument].append((1.0, weight * partial))
+    return [combine(adjoints[variable(name)]) for name in names]
 
 
-def _slopes(node: Node, old: Node, arguments: list[_Course]) -> list[list[Node]]:
+def _stage_partials(node: Node, old: Node, arguments: list[_NodeStep]) -> list[list[Node]]:
+    """Return, by stage and argument, the factor of the argument's increment in the node's."""
     if node.kind == "sum":
         return [[constant(coefficient) for coefficient, _ in node.terms]] * 2
     if node.kind == "product":
         return [[other.at(stage) for other in reversed(arguments)] for stage in range(2)]
     (argument,) = arguments
-    found = (
-        _of_reciprocal(old, argument) if node.kind == "reciprocal" else _corrected(node, argument)
-    )
-    return [[slope] for slope in found]
+    if node.kind == "reciprocal":
+        return [[partial] for partial in _reciprocal_partials(old, argument)]
+    return [[partial] for partial in _corrected_partials(node, argument)]
 
 
-def _of_reciprocal(old: Node, a: _Course) -> list[Node]:
-    """y a = 1 gives y' = -(y / a) a', and the stages' two values of y / a solve a linear system."""
-    (p, q), (r, s) = (
-        [combine([(GAUSS.matrix[i][j], a.rises[j]), (float(i == j), a.at(i))]) for j in range(2)]
+def _reciprocal_partials(old: Node, a: _NodeStep) -> list[Node]:
+    """Return dy/da at both stages for y = 1/a.
+
+    The constraint y a = 1 gives y' = -(y / a) a', and the stages' two values of y / a solve a
+    linear system.
+    """
+    p, q, r, s = (
+        combine([(GAUSS.matrix[i][j], a.increments[j]), (float(i == j), a.at(i))])
         for i in range(2)
+        for j in range(2)
     )
     factor = old * call("reciprocal", p * s - q * r)
     return [factor * (q - s), factor * (r - p)]
 
 
-def _corrected(node: Node, a: _Course) -> list[Node]:
-    """Of a root, whose constraint would need a solve at each point, or of a function that has none.
+def _corrected_partials(node: Node, a: _NodeStep) -> list[Node]:
+    """Return dy/da at both stages for a root or a non-algebraic function y of a.
 
-    The true slopes miss its change by the fifth power of the step. The least correction mends that.
+    A root's constraint would need a solve at each point, and the other functions have none. The
+    derivatives miss the change of y by the fifth power of the step, so they get the smallest
+    correction that makes the change exact.
     """
     x = variable("x")
-    link = call(node.kind, x, data=node.data)
-    true = [substitute(derivative(link, "x"), {x: a.at(stage)}) for stage in range(2)]
+    function = call(node.kind, x, data=node.data)
+    derivatives = [substitute(derivative(function, "x"), {x: a.at(stage)}) for stage in range(2)]
     ends = {x: a.old + a.change, variable(old_name("x")): a.old}
-    miss = substitute(discrete_gradient(link, ["x"])[0], ends) * a.change
-    miss -= _weighted([slope * rise for slope, rise in zip(true, a.rises, strict=True)])
-    size = _weighted([rise * rise for rise in a.rises])
-    pairs = zip(true, a.rises, strict=True)
-    return [slope + call("quotient_or", miss * rise, size, ZERO) for slope, rise in pairs]
+    defect = substitute(discrete_gradient(function, ["x"])[0], ends) * a.change
+    pairs = list(zip(derivatives, a.increments, strict=True))
+    defect -= _weighted([partial * k for partial, k in pairs])
+    size = _weighted([k * k for k in a.increments])
+    return [partial + call("quotient_or", defect * k, size, ZERO) for partial, k in pairs]

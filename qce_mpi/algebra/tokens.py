@@ -1,4 +1,4 @@
-"""Cuts a formula into numbers, names and symbols."""
+"""This module splits a formula into numbers, names and symbols."""
 
 import re
 from typing import NamedTuple
@@ -11,7 +11,7 @@ _TOKEN = re.compile(
     rf"|(?P<name>[^\W\d{_SUPERSCRIPTS}][^\W{_SUPERSCRIPTS}]*)"
     r"|(?P<symbol>\*\*|&&|\|\||[<>=!:]=|[-+*/^(),<>&|\u2264\u2265])|(?P<other>\S)"
 )
-# What word processors and PDF files make of the operators.
+# Word processors and PDF files replace the operators by these characters.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5\u00f7\n\r\t", "--***/   ")
 _SYNONYMS = {"**": "^", "&&": "&", "||": "|", "\u2264": "<=", "\u2265": ">="}
 
@@ -27,18 +27,18 @@ class Token(NamedTuple):
 
     @property
     def value(self) -> float:
-        """Of a number, which may have Fortran's exponent, or of a superscript."""
+        """Return the value of a superscript or of a number, which may have Fortran's exponent."""
         return float(self.text.translate(_LOWERED).lower().replace("d", "e"))
 
 
 def plain(text: str) -> str:
-    """On one line, and with every character in its place."""
+    """Return the text on one line, with ASCII arithmetic signs and every position unchanged."""
     return text.translate(_TYPOGRAPHY)
 
 
 def tokens(text: str) -> list[Token]:
-    found = [Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(plain(text))]
-    return [*found, Token("end", "", len(text))]
+    matched = [Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(plain(text))]
+    return [*matched, Token("end", "", len(text))]
 
 
 def names_in(text: str) -> set[str]:

@@ -1,4 +1,7 @@
-"""Expression graphs, written into a kernel."""
+"""This module writes expression graphs into a kernel.
+
+A function of `algebra.functions` that has no vector version here is taken from the C library.
+"""
 
 import functools
 import operator
@@ -6,13 +9,12 @@ from collections.abc import Callable, Mapping, Sequence
 
 from qce_mpi.algebra.functions import resolution
 from qce_mpi.algebra.graph import Node, in_order
-from qce_mpi.algebra.spline import spline_slope, spline_value
+from qce_mpi.algebra.spline import spline_divided_difference, spline_value
 from qce_mpi.kernels import elementary
 from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.splines import on_vectors
 from qce_mpi.kernels.values import Value, maximum, minimum, select, total
 
-# Any other function of `algebra.functions` is the C library's.
 _VECTOR_FUNCTIONS: dict[str, Callable[..., Value]] = {
     "product": operator.mul,
     "reciprocal": lambda x: 1 / x,
@@ -20,11 +22,11 @@ _VECTOR_FUNCTIONS: dict[str, Callable[..., Value]] = {
     "root": elementary.root,
     "log": elementary.log,
     "exp": elementary.exp,
-    "log_slope": elementary.log_slope,
-    "exp_slope": elementary.exp_slope,
+    "log_slope": elementary.log_divided_difference,
+    "exp_slope": elementary.exp_divided_difference,
     "ramp": lambda x: maximum(x, 0),
-    "ramp_slope": elementary.ramp_slope,
-    "step": lambda x: elementary.ramp_slope(x, x),
+    "ramp_slope": elementary.ramp_divided_difference,
+    "step": lambda x: elementary.ramp_divided_difference(x, x),
     "abs": abs,
     "max": maximum,
     "min": minimum,
@@ -32,14 +34,14 @@ _VECTOR_FUNCTIONS: dict[str, Callable[..., Value]] = {
     "quotient_or": lambda a, b, limit: select(b.equals(0), limit, a / b),
     "resolved_reciprocal": lambda x: select(abs(x) < resolution(x.kind.dtype), 0, 1 / x),
     "spline": on_vectors(spline_value),
-    "spline_slope": on_vectors(spline_slope),
+    "spline_slope": on_vectors(spline_divided_difference),
 }
 
 
 def write_expressions(
     code: Code, roots: Sequence[Node], variables: Mapping[str, Value]
 ) -> list[Value]:
-    """The roots' values, in the precision of the variables."""
+    """Return the values of the roots, in the precision of the variables."""
     kind = next(iter(variables.values())).kind
     values: dict[Node, Value] = {}
 
@@ -47,7 +49,7 @@ def write_expressions(
         return code.number(number, kind.dtype).spread(kind.lanes)
 
     def combination(node: Node) -> Value:
-        groups: dict[float, list[Value]] = {}  # terms that share a coefficient share its product
+        groups: dict[float, list[Value]] = {}  # Terms with equal coefficients share one product.
         for coefficient, term in node.terms:
             groups.setdefault(coefficient, []).append(values[term])
         parts = [constant(node.offset)] if node.offset or not groups else []

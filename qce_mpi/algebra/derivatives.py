@@ -1,6 +1,8 @@
-"""The slopes of the links that are not algebraic: true ones, and exact divided differences.
+"""This module gives the derivatives and divided differences of the non-algebraic operations.
 
-For each argument a of a link y, they give the factor of Δa in Δy. None subtracts close values.
+For y = f(a), the divided difference is Δy/Δa = (f(new) - f(old)) / (new - old). With several
+arguments, there is one factor for each argument a, and Δy is the sum of factor * Δa. No formula
+subtracts close values of f.
 """
 
 from qce_mpi.algebra.graph import ONE, ZERO, Node, call, combine
@@ -10,7 +12,8 @@ def mean(a: Node, b: Node) -> Node:
     return combine([(0.5, a), (0.5, b)])
 
 
-def true_slopes(node: Node) -> list[Node]:
+def partial_derivatives(node: Node) -> list[Node]:
+    """Return the derivative of an operation with respect to each of its arguments."""
     a, b = node.arguments[0], node.arguments[-1]
     match node.kind:
         case "log":
@@ -36,12 +39,14 @@ def true_slopes(node: Node) -> list[Node]:
             return [call("spline", a, data=node.data.derivative)]
         case "step":
             return [ZERO]
-    return _kinked(node.kind, call("step", a - b if node.kind in ("min", "max") else a))
+    return _piecewise_linear(node.kind, call("step", a - b if node.kind in ("min", "max") else a))
 
 
 def divided_differences(node: Node, before: Node, old_arguments: list[Node]) -> list[Node]:
+    """Return the factor of Δa in Δy for each argument a of `node`, whose old value is `before`."""
     new, old = node.arguments[0], old_arguments[0]
-    gap, middle = new - old, mean(old, new)
+    gap = new - old
+    middle = mean(old, new)
     half = combine([(0.5, gap)])
 
     def over_argument(function: str, x: Node) -> Node:
@@ -57,37 +62,36 @@ def divided_differences(node: Node, before: Node, old_arguments: list[Node]) -> 
         case "cosh":
             return [call("sinh", middle) * over_argument("sinh", half)]
         case "tan":
-            return [
-                over_argument("sin", gap) * call("reciprocal", call("cos", old) * call("cos", new))
-            ]
+            cosines = call("cos", old) * call("cos", new)
+            return [over_argument("sin", gap) * call("reciprocal", cosines)]
         case "tanh":
             return [over_argument("tanh", gap) * (ONE - node * before)]
         case "atan":
             dot = ONE + old * new
             return [call("quotient_or", call("atan2", gap, dot), gap, call("reciprocal", dot))]
         case "atan2":
-            return _turning(node - before, list(node.arguments), old_arguments)
+            return _atan2_differences(node - before, list(node.arguments), old_arguments)
         case "min" | "max":
             old, new = old - old_arguments[1], new - node.arguments[1]
-    return _kinked(node.kind, call("ramp_slope", old, new))
+    return _piecewise_linear(node.kind, call("ramp_slope", old, new))
 
 
-def _kinked(kind: str, share: Node) -> list[Node]:
-    """`share` of the way lies on the kink's positive side."""
+def _piecewise_linear(kind: str, share: Node) -> list[Node]:
+    """Return the factors of ramp, abs, max or min, if `share` of the step is above the kink."""
     rest = ONE - share
-    return {"ramp": [share], "abs": [share - rest], "max": [share, rest], "min": [rest, share]}[
-        kind
-    ]
+    factors = {"ramp": [share], "abs": [share - rest], "max": [share, rest], "min": [rest, share]}
+    return factors[kind]
 
 
-def _turning(change: Node, new: list[Node], old: list[Node]) -> list[Node]:
-    """Of atan2(y, x), which may cross its cut or come from the origin."""
-    (y, x), (dy, dx) = map(mean, old, new), (b - a for a, b in zip(old, new, strict=True))
+def _atan2_differences(change: Node, new: list[Node], old: list[Node]) -> list[Node]:
+    """Return the factors of atan2(y, x), whose step may cross the cut or start at the origin."""
+    y, x = map(mean, old, new)
+    dy, dx = (b - a for a, b in zip(old, new, strict=True))
     cross, dot = x * dy - y * dx, old[0] * new[0] + old[1] * new[1]
     turn = call("atan2", cross, dot)
     turn = call("where", call("abs", change - turn) - ONE, change, turn)
     rate = call("quotient_or", turn, cross, call("reciprocal_or_zero", call("ramp", dot)))
-    # On a line through the origin nothing turns, and yet the angle may change.
-    leap = call("where", call("abs", cross) + call("ramp", dot), ZERO, change)
-    leap = leap * call("reciprocal_or_zero", dx * dx + dy * dy)
-    return [x * rate + leap * dy, leap * dx - y * rate]
+    # On a line through the origin the cross product is zero, and yet the angle may jump.
+    jump = call("where", call("abs", cross) + call("ramp", dot), ZERO, change)
+    jump = jump * call("reciprocal_or_zero", dx * dx + dy * dy)
+    return [x * rate + jump * dy, jump * dx - y * rate]
