@@ -1,1 +1,1 @@
-"""Kernels: traced from Python into LLVM, compiled for this processor, and run in programs."""
+"""This package traces kernels from Python into LLVM, compiles them and runs them in programs."""

@@ -1,4 +1,4 @@
-"""Object code on disk, found by a hash of what went into it."""
+"""This module caches object code on disk, under a hash of its source, processor and version."""
 
 import contextlib
 import hashlib
@@ -30,7 +30,7 @@ def compiling_seconds() -> float:
 
 
 def object_code(text: str) -> bytes:
-    """The compiled text, from the cache if it is there and whole.
+    """Return the compiled text, from the cache if an undamaged entry is there.
 
     Files appear by renaming, so any number of processes may fill the cache at once. Where nothing
     is writable, every start compiles.

@@ -1,8 +1,16 @@
-"""A kernel in the making: its arrays, its loops and its sums.
+"""This module builds a kernel: its arguments, its loops and its sums.
 
-A kernel is written by running ordinary Python once, on real arrays. Their addresses and all other
-numbers go into a block of arguments and not into the text, so that one compilation serves every
-grid, every rank and every choice of constants. No user's text can reach it.
+A kernel is written by running ordinary Python once, on real arrays. Their addresses, and the
+numbers given to `integer`, `number` and `setting`, go into a block of arguments and not into the
+text. So one compilation serves other grid sizes, other ranks and most other values of the
+constants. No user's text can reach the kernel. The text does change with:
+
+- a plain Python number in arithmetic on a `Value`, which becomes a literal;
+- a coefficient of an expression that becomes zero, one, or equal to another in its sum, and
+  constants that make two subexpressions equal or reorder operands of the same form;
+- an exponent, which decides the chain of products and roots, and a spline's table;
+- any choice that Python makes while tracing, as by the number of axes, the walls, the precision
+  or whether two arrays start at the same address.
 """
 
 import math
@@ -17,7 +25,7 @@ from qce_mpi.kernels.target import is_x86, vector_bytes
 from qce_mpi.kernels.values import INDEX, Kind, Listing, Value, minimum
 
 ENTRY = "kernel"
-MOST_LANES = 16  # arrays that kernels loop over are padded to a multiple of this
+MOST_LANES = 16  # Arrays that kernels loop over are padded to a multiple of this.
 _PREFETCH_BYTES, _CACHE_LINE = 2048, 64
 _FLUSH_TO_ZERO = 0x8040  # the control register's bits for results and for operands
 
@@ -25,7 +33,7 @@ Index = Value | int
 
 
 class Pointer:
-    """A place in an array. Loads and stores take a whole vector from there on."""
+    """A pointer is an address in an array. Loads and stores take a whole vector from there on."""
 
     def __init__(self, code: "Code", dtype: np.dtype, name: str) -> None:
         self._code, self.dtype, self.name = code, dtype, name
@@ -38,18 +46,21 @@ class Pointer:
         return Pointer(code, self.dtype, name)
 
     def load(self, lanes: int | None = None) -> Value:
+        """Load a vector, of the kernel's width unless `lanes` is given."""
         kind = Kind(self.dtype, lanes or self._code.lanes)
         return self._code.emit(kind, f"load {kind}, ptr {self.name}, align {self.dtype.itemsize}")
 
     def item(self) -> Value:
+        """Load a single number."""
         return self.load(lanes=1)
 
     def store(self, value: Value) -> None:
-        """Converted to the array's type."""
+        """Store the value, converted to the array's type."""
         line = f"store {value.to(self.dtype)}, ptr {self.name}, align {self.dtype.itemsize}"
         self._code.lines.append(line)
 
     def copy_from(self, source: "Pointer", count: Value) -> None:
+        """Copy `count` numbers from `source`, which must not overlap them."""
         function = "llvm.memcpy.p0.p0.i64"
         self._code.declarations[function] = f"declare void @{function}(ptr, ptr, i64, i1)"
         size = count * self.dtype.itemsize
@@ -58,28 +69,29 @@ class Pointer:
         )
 
     def clear(self, count: Value) -> None:
+        """Set `count` numbers to zero."""
         function = "llvm.memset.p0.i64"
         self._code.declarations[function] = f"declare void @{function}(ptr, i8, i64, i1)"
         size = count * self.dtype.itemsize
         self._code.lines.append(f"call void @{function}(ptr {self.name}, i8 0, {size}, i1 false)")
 
     def streamed(self, ahead: Index | None = None) -> "Pointer":
-        """Itself, after asking for a later place of the array, which may lie past its end.
+        """Prefetch `ahead` numbers further on, even past the array's end, and return this pointer.
 
         The processor's own prefetching stops at every page, and leaves a core waiting on memory.
         """
-        code, function = self._code, "llvm.prefetch.p0"
+        code = self._code
+        function = "llvm.prefetch.p0"
         code.declarations[function] = f"declare void @{function}(ptr, i32, i32, i32)"
         later = self + (_PREFETCH_BYTES // self.dtype.itemsize if ahead is None else ahead)
         for offset in range(0, code.lanes, _CACHE_LINE // self.dtype.itemsize):
-            code.lines.append(
-                f"call void @{function}(ptr {(later + offset).name}, i32 0, i32 2, i32 1)"
-            )
+            address = (later + offset).name
+            code.lines.append(f"call void @{function}(ptr {address}, i32 0, i32 2, i32 1)")
         return self
 
 
 class Code(Listing):
-    """`index` is the number of the tile or chunk that the kernel is called for."""
+    """This is a kernel being traced. `index` numbers the tile or chunk that it is called for."""
 
     def __init__(self, precision: DTypeLike) -> None:
         super().__init__()
@@ -88,13 +100,14 @@ class Code(Listing):
         self.index = Value(self, INDEX, "%index")
         self.argument_block = Pointer(self, INDEX.dtype, "%arguments")
         self.arguments: list[int] = []
-        self.arrays: list[NDArray] = []  # which must live as long as the kernel
+        self.arrays: list[NDArray] = []  # These must live as long as the kernel.
         self._entry: list[str] = []
         self._pointers: dict[tuple[int, np.dtype], Pointer] = {}
         self._partials: dict[tuple[Pointer, str], Pointer] = {}
 
     @contextmanager
     def _on_entry(self) -> Iterator[None]:
+        """Write instructions at the start of the kernel, where they run once, outside all loops."""
         body, self.lines = self.lines, self._entry
         try:
             yield
@@ -102,21 +115,27 @@ class Code(Listing):
             self.lines = body
 
     def integer(self, number: int) -> Value:
+        """Return an integer that is passed as an argument, and so is not part of the text."""
         with self._on_entry():
             self.arguments.append(int(number))
             return (self.argument_block + (len(self.arguments) - 1)).item()
 
     def number(self, number: float, precision: DTypeLike | None = None) -> Value:
+        """Return a float that is passed as an argument, so that the text does not depend on it.
+
+        Its value is fixed now. It has the kernel's precision unless another is given.
+        """
         with self._on_entry():
             bits = self.integer(struct.unpack("q", struct.pack("d", number))[0])
             return bits.viewed_as(np.float64).to(precision or self.precision)
 
     def setting(self, cell: NDArray) -> Value:
-        """A number that Python changes between calls: `cell` is a view of it."""
+        """Return a number that Python may change between calls, by writing to the array `cell`."""
         with self._on_entry():
             return self.array(cell).item().to(self.precision)
 
     def array(self, array: NDArray) -> Pointer:
+        """Return a pointer to the start of a contiguous array, which the kernel keeps alive."""
         if not array.flags.c_contiguous:
             raise TypeError("a kernel takes contiguous arrays only")
         key = array.ctypes.data, array.dtype
@@ -127,23 +146,27 @@ class Code(Listing):
         return self._pointers[key]
 
     def pointer(self, address: Value, dtype: np.dtype) -> Pointer:
+        """Return a pointer to an address that the kernel has computed or loaded."""
         name = self.fresh()
         self.lines.append(f"{name} = inttoptr {address} to ptr")
         return Pointer(self, dtype, name)
 
     def lane_numbers(self) -> Value:
+        """Return the vector of integers 0, 1, ..., lanes - 1."""
         lanes = ", ".join(f"i32 {lane}" for lane in range(self.lanes))
         return Value(self, Kind(np.dtype(np.int32), self.lanes), f"<{lanes}>")
 
     def variable(self, kind: Kind) -> Pointer:
+        """Return a pointer to an uninitialised local variable, which can outlast a loop."""
         name = self.fresh()
         self._entry.append(f"{name} = alloca {kind}")
         return Pointer(self, kind.dtype, name)
 
     @contextmanager
     def loop(self, stop: Value, step: Index = 1) -> Iterator[Value]:
-        """As `for ... in range(0, stop, step)`."""
-        counter, label = self.variable(INDEX), self.fresh("loop")
+        """Repeat the body of the `with` block, as `for ... in range(0, stop, step)` would."""
+        counter = self.variable(INDEX)
+        label = self.fresh("loop")
         counter.store(self.literal(0, INDEX))
         self.lines += [f"br label %{label}", f"{label}:"]
         position = counter.item()
@@ -162,12 +185,13 @@ class Code(Listing):
         partial.store(partial.load() + term)
 
     def lower(self, cell: NDArray, value: Value) -> None:
-        """As `add_to`, for the least value."""
+        """Lower the float64 that `cell` views to the least `value` over all lanes and loops."""
         partial = self._partial(cell, "fmin", start=math.inf, like=value)
         partial.store(minimum(partial.load(), value))
 
     def _partial(self, cell: NDArray, reduction: str, start: float, like: Value) -> Pointer:
-        key, kind = (self.array(cell), reduction), Kind(like.kind.dtype, self.lanes)
+        key = (self.array(cell), reduction)
+        kind = Kind(like.kind.dtype, self.lanes)
         if key not in self._partials:
             self._partials[key] = self.variable(kind)
             with self._on_entry():
@@ -175,7 +199,10 @@ class Code(Listing):
         return self._partials[key]
 
     def _flush_subnormals(self) -> None:
-        """Squares of round-off are subnormal in single precision, and cost x86 a hundred cycles."""
+        """Treat subnormal numbers as zero while the kernel runs.
+
+        Squares of round-off are subnormal in single precision, and cost x86 a hundred cycles.
+        """
         for name in ("stmxcsr", "ldmxcsr"):
             self.declarations[name] = f"declare void @llvm.x86.sse.{name}(ptr)"
         body, self._entry = self._entry, []
@@ -189,7 +216,7 @@ class Code(Listing):
         self.lines.append(f"call void @llvm.x86.sse.ldmxcsr(ptr {callers.name})")
 
     def finish(self, status: Value | None = None) -> str:
-        """The module's text. A program reads a status of 0 as success."""
+        """Complete the sums and return the LLVM text. A program reads a status of 0 as success."""
         for (target, reduction), partial in self._partials.items():
             lanes = partial.load().to(np.float64)
             function = f"llvm.vector.reduce.{reduction}.{lanes.kind.suffix}"

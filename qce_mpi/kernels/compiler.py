@@ -1,4 +1,8 @@
-"""From a traced kernel to a step that can run."""
+"""This module turns a traced kernel into a step that can run.
+
+A `Share` calls its argument in one process and gives the result to all, so that only one rank
+compiles or reads the cache. All ranks must then compile equally often.
+"""
 
 import functools
 from collections.abc import Callable
@@ -12,17 +16,16 @@ from qce_mpi.kernels.code import ENTRY, Code
 from qce_mpi.kernels.steps import NativeStep
 from qce_mpi.kernels.target import target_machine
 
-# Runs its argument in one process and gives the result to all, so that one rank compiles or reads
-# the cache however many there are. All must then compile equally often.
 Share = Callable[[Callable[[], Any]], Any]
 
 
 class Function(NamedTuple):
     address: int
-    engine: llvm.ExecutionEngine  # which owns the code
+    engine: llvm.ExecutionEngine  # The engine owns the code.
 
 
 def alone(produce: Callable[[], Any]) -> Any:
+    """Call `produce` in this process. This is the `Share` of a rank that compiles by itself."""
     return produce()
 
 
@@ -40,8 +43,8 @@ def compile_step(code: Code, share: Share = alone, work: str = "kernels") -> Nat
 
 def load_function(text: str, share: Share = alone) -> Function:
     kernel = _kernel(text)
-    theirs, code = share(lambda: (kernel.fingerprint, kernel.code))
-    if theirs == kernel.fingerprint:  # not on another kind of processor
+    shared_fingerprint, code = share(lambda: (kernel.fingerprint, kernel.code))
+    if shared_fingerprint == kernel.fingerprint:  # They differ on another kind of processor.
         kernel.code = code
     return kernel.function
 

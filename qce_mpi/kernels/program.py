@@ -1,4 +1,4 @@
-"""Runs several steps on one tile or chunk after another, so that each finds its data in cache."""
+"""A program runs all its steps on one tile or chunk after another, so the data stay in cache."""
 
 import ctypes
 import functools
@@ -34,7 +34,10 @@ class Programmer:
         self._driver = load_function(_driver_text(), share)
 
     def program(self, steps: Sequence[Step], numbers: range) -> Program:
-        """Native steps alone run without Python. With any other, Python does the loop."""
+        """Return a program that runs all the steps for each of the numbers in turn.
+
+        If all steps are native, it runs without Python. Otherwise Python does the loop.
+        """
         native = [step for step in steps if isinstance(step, NativeStep)]
         if len(native) < len(steps):
             return functools.partial(_interpret, steps, numbers, self._stopwatch)
@@ -46,6 +49,7 @@ class Programmer:
 
 
 def _drive(drive: Callable[[], int], owners: object) -> None:
+    """Run the compiled loop. `owners` only keeps alive the memory that the loop reads."""
     check_status(drive())
 
 
@@ -58,18 +62,23 @@ def _interpret(steps: Sequence[Step], numbers: range, stopwatch: Stopwatch) -> N
 
 
 def _word(layout: np.dtype, name: str) -> int:
+    """Return the offset of a field in a record, in words of 8 bytes."""
     assert layout.fields is not None
     return layout.fields[name][1] // 8
 
 
 @functools.cache
 def _driver_text() -> str:
-    """Its two arguments are the addresses of a head and of the rows."""
-    code = Code(np.float32)  # which flushes subnormal numbers, in a library's transforms too
+    """Return the LLVM text of the loop that calls and times native steps.
+
+    Its two arguments are the addresses of a `_HEAD` and of an array with a `_ROW` for each step.
+    """
+    code = Code(np.float32)  # This flushes subnormal numbers, in a library's transforms too.
     code.declarations["clock_gettime"] = "declare i32 @clock_gettime(i32, ptr)"
     head = {name: (code.argument_block + _word(_HEAD, name)).item() for name in _HEAD.names or ()}
     rows = code.pointer(code.index, INDEX.dtype)
-    clock, status = code.variable(INDEX._replace(lanes=2)), code.variable(INDEX)
+    clock = code.variable(INDEX._replace(lanes=2))
+    status = code.variable(INDEX)
 
     def nanoseconds() -> Value:
         code.lines.append(f"call i32 @clock_gettime(i32 {time.CLOCK_MONOTONIC}, ptr {clock.name})")
@@ -77,7 +86,8 @@ def _driver_text() -> str:
 
     status.store(code.literal(0, INDEX))
     with code.loop(head["count"]) as turn, code.loop(head["steps"]) as step:
-        number, row = head["first"] + turn * head["direction"], rows + step * (_ROW.itemsize // 8)
+        number = head["first"] + turn * head["direction"]
+        row = rows + step * (_ROW.itemsize // 8)
         first, stride = (row + _word(_ROW, name) for name in ("arguments", "strides"))
         arguments = [(first + n).item() + (stride + n).item() * number for n in range(3)]
         function, timer = (

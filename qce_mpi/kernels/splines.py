@@ -1,4 +1,4 @@
-"""A spline's numbers, looked up in a kernel."""
+"""This module looks up a spline's knots and coefficients inside a kernel."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,20 +16,22 @@ class _Gathered:
         self._code, self._spline = code, spline
 
     def _gather(self, array: NDArray, index: Value) -> Value:
-        code, lanes = self._code, index.kind.lanes
-        kind, places = Kind(array.dtype, lanes), code.fresh()
+        code = self._code
+        lanes = index.kind.lanes
+        kind = Kind(array.dtype, lanes)
+        addresses = code.fresh()
         start = code.array(array)
-        code.lines.append(f"{places} = getelementptr double, ptr {start.name}, {index}")
-        function, mask = f"llvm.masked.gather.{kind.suffix}.v{lanes}p0", f"<{lanes} x i1>"
-        code.declarations[function] = (
-            f"declare {kind} @{function}(<{lanes} x ptr>, i32, {mask}, {kind})"
-        )
-        arguments = f"<{lanes} x ptr> {places}, i32 8, {mask} splat (i1 true), {kind} poison"
+        code.lines.append(f"{addresses} = getelementptr double, ptr {start.name}, {index}")
+        function = f"llvm.masked.gather.{kind.suffix}.v{lanes}p0"
+        pointers, mask = f"<{lanes} x ptr>", f"<{lanes} x i1>"
+        code.declarations[function] = f"declare {kind} @{function}({pointers}, i32, {mask}, {kind})"
+        arguments = f"{pointers} {addresses}, i32 8, {mask} splat (i1 true), {kind} poison"
         return code.emit(kind, f"call {kind} @{function}({arguments})")
 
     def find(self, x: Value) -> Value:
-        """By bisection, over knots that are padded to a power of two."""
-        knots, levels = self._spline.knots, self._spline.knots.size.bit_length()
+        """Return the piece that contains x, by bisection over knots padded to a power of two."""
+        knots = self._spline.knots
+        levels = knots.size.bit_length()
         padded = np.concatenate([knots, np.full(2**levels - knots.size, np.inf)])
         piece = self._code.literal(0, Kind(np.dtype(np.int32), x.kind.lanes))
         for step in (2**level for level in reversed(range(levels))):
@@ -47,7 +49,10 @@ class _Gathered:
 
 
 def on_vectors(function: Callable[..., Any]) -> Callable[..., Value]:
-    """In double precision, since neighbouring values of a long table differ in few digits."""
+    """Adapt a function of `algebra.spline` to a kernel's values.
+
+    It works in double precision, since neighbouring values of a long table differ in few digits.
+    """
 
     def apply(*arguments: Any) -> Value:
         *values, spline = arguments

@@ -11,22 +11,24 @@ Triple = tuple[int, int, int]
 
 
 class Step:
-    """`work` is the kind of work that the stopwatch books it as."""
+    """A step calls `run` with a number. The stopwatch books the time under the name `work`."""
 
     def __init__(self, work: str, run: Callable[[int], object]) -> None:
         self.work, self.run = work, run
 
 
 class NativeStep(Step):
-    """A C function of up to three integers or addresses, which returns zero unless it fails.
+    """This step calls a C function of up to three integers or addresses.
 
-    Each argument grows by its stride with the step's number. `owners` keep all of them alive.
+    The function returns zero unless it fails. Each argument grows by its stride with the step's
+    number. `owners` keeps the function and its data alive.
     """
 
     def __init__(
         self, work: str, address: int, *, arguments: Triple, strides: Triple, owners: object
     ) -> None:
-        function, (a, b, c), (da, db, dc) = _Prototype(address), arguments, strides
+        function = _Prototype(address)
+        (a, b, c), (da, db, dc) = arguments, strides
 
         def run(index: int) -> None:
             check_status(function(a + index * da, b + index * db, c + index * dc))

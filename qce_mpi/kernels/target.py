@@ -1,4 +1,4 @@
-"""The processor that kernels are compiled for."""
+"""This module describes the processor at hand and compiles LLVM text for it."""
 
 import functools
 
@@ -19,14 +19,14 @@ def is_x86() -> bool:
 
 @functools.cache
 def vector_bytes() -> int:
-    """Of the widest registers."""
+    """Return the size of the widest vector registers."""
     features = _host()[1].split(",")
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
 @functools.cache
 def target_name() -> str:
-    """Equal for two processes exactly if one can run the other's object code."""
+    """Return a name that two processes share only if one can run the other's object code."""
     return " ".join((llvmlite.__version__, llvm.get_process_triple(), *_host()))
 
 
@@ -37,8 +37,9 @@ def target_machine() -> llvm.TargetMachine:
 
 
 def compile_text(text: str) -> bytes:
-    """A relocatable object, from LLVM text whose vectors are explicit."""
-    machine, module = target_machine(), llvm.parse_assembly(text)
+    """Compile LLVM text, whose vectors must be explicit, to a relocatable object."""
+    machine = target_machine()
+    module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=2)

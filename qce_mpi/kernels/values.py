@@ -1,4 +1,4 @@
-"""The numbers of a kernel. Arithmetic on them computes nothing: it writes LLVM instructions.
+"""This module defines a kernel's values. Arithmetic on them only writes LLVM instructions.
 
 A product that is added to something becomes one fused multiply-add. The compiler gets no other
 freedom, so an expression has the same bits in every kernel, and no NaN is hidden.
@@ -24,7 +24,7 @@ _INSTRUCTIONS = {  # for floats, and for integers
 
 
 class Kind(NamedTuple):
-    """A scalar, or a vector of `lanes` numbers."""
+    """A kind is the type of a value: a scalar, or a vector of `lanes` numbers."""
 
     dtype: np.dtype
     lanes: int = 1
@@ -39,15 +39,16 @@ class Kind(NamedTuple):
 
     @property
     def suffix(self) -> str:
-        """What selects an intrinsic's version for this kind."""
-        return f"v{self.lanes}" * (self.lanes > 1) + f"{self.dtype.kind}{8 * self.dtype.itemsize}"
+        """Return the suffix, such as v8f32, that selects an intrinsic's version for this kind."""
+        element = f"{self.dtype.kind}{8 * self.dtype.itemsize}"
+        return element if self.lanes == 1 else f"v{self.lanes}{element}"
 
 
 INDEX = Kind(np.dtype(np.int64))
 
 
 class Listing:
-    """The instructions of one function, so far."""
+    """A listing collects the instructions of one function as they are written."""
 
     def __init__(self) -> None:
         self.lines: list[str] = []
@@ -55,21 +56,25 @@ class Listing:
         self._names = 0
 
     def fresh(self, stem: str = "%v") -> str:
+        """Return an unused name for a value or a label."""
         self._names += 1
         return f"{stem}{self._names}"
 
     def emit(self, kind: Kind, instruction: str) -> "Value":
+        """Append an LLVM instruction, and return its result as a value of this kind."""
         name = self.fresh()
         self.lines.append(f"{name} = {instruction}")
         return Value(self, kind, name)
 
     def call(self, function: str, *arguments: "Value", result: Kind | None = None) -> "Value":
-        """The result is of the first argument's kind, unless that is given."""
-        kind, kinds = result or arguments[0].kind, ", ".join(str(item.kind) for item in arguments)
+        """Declare and call a function, which returns `result` or the first argument's kind."""
+        kind = result or arguments[0].kind
+        kinds = ", ".join(str(item.kind) for item in arguments)
         self.declarations[function] = f"declare {kind} @{function}({kinds})"
         return self.emit(kind, f"call {kind} @{function}({', '.join(map(str, arguments))})")
 
     def literal(self, number: float, kind: Kind) -> "Value":
+        """Return a constant that is written into the text, so that each value compiles anew."""
         text = str(number)
         if kind.is_float:
             text = "0x" + struct.pack(">d", float(kind.dtype.type(number))).hex()
@@ -82,7 +87,11 @@ Number: TypeAlias = "Value | float"
 
 
 class Value:
-    """Scalars spread over the lanes of a vector that they meet. Precisions never mix unasked."""
+    """A value is a scalar or a vector that will be known only when the kernel runs.
+
+    A scalar is broadcast over the lanes of a vector that it meets, and a Python number becomes a
+    literal. Precisions never mix unless `to` converts them.
+    """
 
     def __init__(self, listing: Listing, kind: Kind, name: str) -> None:
         self.listing, self.kind, self.name = listing, kind, name
@@ -143,10 +152,11 @@ class Value:
         return intrinsic("fabs", self)
 
     def equals(self, other: Number) -> "Value":
+        """Compare lane by lane, for use in `select`. A NaN equals nothing, not even itself."""
         return _binary("equals", self, other)
 
     def to(self, dtype: DTypeLike) -> "Value":
-        """Converted, as by NumPy's astype."""
+        """Convert to another type, as NumPy's astype does."""
         old, new = self.kind, Kind(np.dtype(dtype), self.kind.lanes)
         if new == old:
             return self
@@ -159,10 +169,12 @@ class Value:
         return self.listing.emit(new, f"{instruction} {self} to {new}")
 
     def viewed_as(self, dtype: DTypeLike) -> "Value":
+        """Reinterpret the bits as another type of the same size, as NumPy's view does."""
         kind = Kind(np.dtype(dtype), self.kind.lanes)
         return self.listing.emit(kind, f"bitcast {self} to {kind}")
 
     def spread(self, lanes: int) -> "Value":
+        """Broadcast a scalar to `lanes` lanes. A vector of that width is returned as it is."""
         if self.kind.lanes == lanes:
             return self
         kind = Kind(self.kind.dtype, lanes)
@@ -170,7 +182,7 @@ class Value:
         return first.shuffled([0] * lanes)
 
     def shuffled(self, order: list[int], following: "Value | None" = None) -> "Value":
-        """These lanes, of which those past the last are `following`'s."""
+        """Return the lanes listed in `order`. Numbers past the last lane index `following`."""
         lanes = ", ".join(f"i32 {lane}" for lane in order)
         second = f"{self.kind} poison" if following is None else following
         return self.listing.emit(
@@ -180,6 +192,7 @@ class Value:
 
 
 def alike(*numbers: Number) -> list[Value]:
+    """Return the numbers as values of one kind. At least one must be a `Value` already."""
     values = [number for number in numbers if isinstance(number, Value)]
     kind = Kind(values[0].kind.dtype, max(value.kind.lanes for value in values))
     if any(value.kind.dtype != kind.dtype for value in values):
@@ -197,11 +210,13 @@ def _binary(operation: str, first: Number, second: Number) -> Value:
 
 
 def intrinsic(name: str, *numbers: Number) -> Value:
+    """Call the LLVM intrinsic of this name, such as "sqrt" or "copysign", on the numbers."""
     values = alike(*numbers)
     return values[0].listing.call(f"llvm.{name}.{values[0].kind.suffix}", *values)
 
 
 def select(condition: Value, if_true: Number, if_false: Number) -> Value:
+    """Choose lane by lane, as NumPy's where does. Both alternatives are always computed."""
     yes, no = alike(if_true, if_false)
     lanes = max(condition.kind.lanes, yes.kind.lanes)
     yes, no = yes.spread(lanes), no.spread(lanes)
@@ -209,13 +224,15 @@ def select(condition: Value, if_true: Number, if_false: Number) -> Value:
 
 
 def maximum(first: Value, second: Number) -> Value:
-    """A NaN in `first` is kept, as by `minimum`."""
+    """Return the larger number in each lane. A NaN in `first` is kept."""
     return select(first < second, second, first)
 
 
 def minimum(first: Value, second: Number) -> Value:
+    """Return the smaller number in each lane. A NaN in `first` is kept."""
     return select(first > second, second, first)
 
 
 def total(values: list[Value]) -> Value:
+    """Add one or more values from left to right, lane by lane. `Code.add_to` sums across lanes."""
     return sum(values[1:], values[0])
