@@ -1,1 +1,1 @@
-"""The grid, its distribution over ranks, transforms and global sums."""
+"""This package holds the grid, its distribution over the ranks, and the transforms."""

@@ -1,4 +1,4 @@
-"""Arithmetic on blocks, which are boxes of array indices. Nothing here needs MPI."""
+"""This module does arithmetic on blocks, which are boxes of array indices. It needs no MPI."""
 
 import math
 from collections.abc import Iterator, Sequence

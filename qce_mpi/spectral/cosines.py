@@ -1,10 +1,18 @@
-"""The kernels that make a Fourier transform of length n a cosine or a sine transform (Makhoul).
+"""These kernels make a Fourier transform of length n a cosine or a sine transform (Makhoul).
 
-Folding puts the even points first and the odd ones after them, backwards. Turning mixes modes k
-and n - k of the folded series by the angle pi k / 2n. The sines of a series are the cosines, in
-reverse order, of that series with every other sign changed.
+Folding puts the even points first and the odd ones after them, backwards. Turning mixes modes k and
+n - k of the folded series by the angle pi k / 2n. With V the Fourier transform of the folded series
+and w = exp(i pi k / 2n), cosine coefficient k is
 
-None works in place, so a row's last vector may simply overlap the one before it.
+    C[k] = conj(w) V[k] + w V[n - k].
+
+The sines of a series are the cosines, in reverse order, of that series with every other sign
+changed.
+
+Across rows, neighbouring columns pair up as complex numbers, which works because every operation is
+linear. Within rows, whose length must be even, a real transform gives modes 0 to n/2.
+
+No kernel works in place, so a row's last vector may simply overlap the one before it.
 """
 
 from collections.abc import Iterator
@@ -31,9 +39,10 @@ def compile_together(precision: np.dtype, share: Share, in_rows: bool) -> None:
     modes = np.zeros((2, length + 2), precision)
     fold_rows(source, target, is_odd=False, share=share)
     turn_rows(source, target, is_odd=False, share=share)
-    for is_odd in (False, True) if in_rows else ():
-        fold_in_rows(source[0, 0], target[0, 0], is_odd, share)
-        turn_in_rows(modes, target[0, 0], is_odd, share)
+    if in_rows:
+        for is_odd in (False, True):
+            fold_in_rows(source[0, 0], target[0, 0], is_odd, share)
+            turn_in_rows(modes, target[0, 0], is_odd, share)
 
 
 def _stage(forward: Code, backward: Code, share: Share) -> Stage:
@@ -45,16 +54,14 @@ def _stage(forward: Code, backward: Code, share: Share) -> Stage:
 
 @contextmanager
 def _vectors(code: Code, count: int) -> Iterator[Value]:
+    """Loop over `count` numbers by vectors, of which the last may overlap the one before."""
     stop = code.integer(count)
-    with code.loop(stop, code.lanes) as place:
-        yield minimum(place, stop - code.lanes)
+    with code.loop(stop, code.lanes) as start:
+        yield minimum(start, stop - code.lanes)
 
 
 def _angles(k: NDArray, n: int) -> NDArray:
     return np.exp(0.5j * np.pi * k / n)
-
-
-# Across rows, neighbouring columns pair up as complex numbers. All that follows is linear.
 
 
 class _Term(NamedTuple):
@@ -65,6 +72,7 @@ class _Term(NamedTuple):
 
 
 def fold_rows(source: NDArray, folded: NDArray, is_odd: bool, share: Share = alone) -> Stage:
+    """Return the stage that folds across rows. `is_odd` selects sines instead of cosines."""
     n = source.shape[-2]
     points = np.concatenate([np.arange(0, n, 2), np.arange(1, n, 2)[::-1]])
     signs = (-1.0 if is_odd else 1.0) ** np.arange(n)
@@ -76,10 +84,12 @@ def fold_rows(source: NDArray, folded: NDArray, is_odd: bool, share: Share = alo
 
 
 def turn_rows(folded: NDArray, target: NDArray, is_odd: bool, share: Share = alone) -> Stage:
+    """Return the stage that turns Fourier modes across rows into cosines, or sines if `is_odd`."""
     n = target.shape[-2]
     k = np.arange(n)
-    mirror, turn = -k % n, _angles(k, n)
-    stored = mirror if is_odd else k  # the row of cosine k, and the cosine of row k
+    mirror = -k % n
+    turn = _angles(k, n)
+    stored = mirror if is_odd else k  # This maps cosines to rows, and rows to cosines.
     exists = 1.0 * (k > 0) if is_odd else np.ones(n)
     forward = [
         _Term(stored, exists * turn[stored].conj()),
@@ -92,11 +102,16 @@ def turn_rows(folded: NDArray, target: NDArray, is_odd: bool, share: Share = alo
 
 
 def _combine_rows(source: NDArray, target: NDArray, terms: list[_Term]) -> Code:
-    """Both are shaped (step's number, plane, row, column), or have one entry for any number."""
-    code, (_, planes, rows, columns) = Code(source.dtype), source.shape
+    """Trace a kernel that makes each row of `target` a linear combination of rows of `source`.
+
+    Both are shaped (step's number, plane, row, column). A first axis of length one serves every
+    step's number.
+    """
+    code = Code(source.dtype)
+    _, planes, rows, columns = source.shape
     height, width = code.integer(rows), code.integer(columns)
-    origin, goal = (
-        code.array(array) + code.index * code.integer(array[0].size * (len(array) > 1))
+    source_start, target_start = (
+        code.array(array) + code.index * code.integer(array[0].size if len(array) > 1 else 0)
         for array in (source, target)
     )
     times_i = code.array(np.resize(np.array([-1, 1], source.dtype), code.lanes)).load()
@@ -106,7 +121,9 @@ def _combine_rows(source: NDArray, target: NDArray, terms: list[_Term]) -> Code:
         return (code.array(np.array(table, dtype)) + row).item()
 
     with code.loop(code.integer(planes)) as plane, code.loop(height) as row:
-        starts = [origin + (plane * height + of_row(term.rows, row)) * width for term in terms]
+        starts = [
+            source_start + (plane * height + of_row(term.rows, row)) * width for term in terms
+        ]
         reals = [of_row(term.factors.real, row) for term in terms]
         turned = [term for term in terms if np.iscomplexobj(term.factors)]
         imaginaries = [of_row(term.factors.imag, row) for term in turned]
@@ -116,11 +133,8 @@ def _combine_rows(source: NDArray, target: NDArray, terms: list[_Term]) -> Code:
             if turned:
                 part = total([b * value for b, value in zip(imaginaries, values, strict=True)])
                 result += times_i * part.shuffled([lane ^ 1 for lane in range(code.lanes)])
-            (goal + ((plane * height + row) * width + column)).store(result)
+            (target_start + ((plane * height + row) * width + column)).store(result)
     return code
-
-
-# Within rows, of an even length, a real transform gives modes 0 to n/2.
 
 
 @contextmanager
@@ -129,14 +143,15 @@ def _rows(code: Code, *arrays: NDArray) -> Iterator[list[Pointer]]:
         yield [code.array(array) + row * code.integer(array.shape[1]) for array in arrays]
 
 
-def _load_pairs(code: Code, place: Pointer) -> tuple[Value, Value]:
-    both, count = place.load(2 * code.lanes), 2 * code.lanes
+def _load_pairs(code: Code, pointer: Pointer) -> tuple[Value, Value]:
+    count = 2 * code.lanes
+    both = pointer.load(count)
     return both.shuffled(list(range(0, count, 2))), both.shuffled(list(range(1, count, 2)))
 
 
-def _store_pairs(code: Code, place: Pointer, first: Value, second: Value) -> None:
+def _store_pairs(code: Code, pointer: Pointer, first: Value, second: Value) -> None:
     order = [lane // 2 + lane % 2 * code.lanes for lane in range(2 * code.lanes)]
-    place.store(first.shuffled(order, following=second))
+    pointer.store(first.shuffled(order, following=second))
 
 
 def _reversed(value: Value) -> Value:
@@ -144,6 +159,7 @@ def _reversed(value: Value) -> Value:
 
 
 def fold_in_rows(source: NDArray, folded: NDArray, is_odd: bool, share: Share = alone) -> Stage:
+    """Return the stage that folds within each row. `is_odd` selects sines instead of cosines."""
     n = source.shape[1]
 
     def write(is_forward: bool) -> Code:
@@ -163,29 +179,31 @@ def fold_in_rows(source: NDArray, folded: NDArray, is_odd: bool, share: Share = 
 
 
 def turn_in_rows(modes: NDArray, target: NDArray, is_odd: bool, share: Share = alone) -> Stage:
+    """Return the stage that turns each row's Fourier modes into cosines, or sines if `is_odd`."""
     n = target.shape[1]
     turn = _angles(np.arange(1, n // 2 + 1), n)
 
     def write(is_forward: bool) -> Code:
-        code, gain = Code(target.dtype), 2 if is_forward else 1
+        code = Code(target.dtype)
+        gain = 2 if is_forward else 1
         tables = [code.array((gain * part).astype(target.dtype)) for part in (turn.real, turn.imag)]
         with _rows(code, modes, target) as (waves, row):
             mean = code.number(0.0 if is_odd else gain) * (waves if is_forward else row).item()
             (row if is_forward else waves).store(mean)
             if not is_forward:
                 (waves + 1).store(code.number(0.0))
-            with _vectors(code, n // 2) as before:  # the first mode is one after this
+            with _vectors(code, n // 2) as before:  # The vector starts at mode before + 1.
                 cos, sin = ((table + before).load() for table in tables)
                 low, high = row + (before + 1), row + (code.integer(n - code.lanes) - before)
                 if is_forward:
                     real, imaginary = _load_pairs(code, waves + (2 * before + 2))
-                    own, image = cos * real + sin * imaginary, sin * real - cos * imaginary
-                    low.store(image if is_odd else own)
-                    high.store(_reversed(own if is_odd else image))
+                    mode, image = cos * real + sin * imaginary, sin * real - cos * imaginary
+                    low.store(image if is_odd else mode)
+                    high.store(_reversed(mode if is_odd else image))
                 else:
                     ends = low.load(), _reversed(high.load())
-                    own, image = reversed(ends) if is_odd else ends
-                    real, imaginary = cos * own + sin * image, sin * own - cos * image
+                    mode, image = reversed(ends) if is_odd else ends
+                    real, imaginary = cos * mode + sin * image, sin * mode - cos * image
                     _store_pairs(code, waves + (2 * before + 2), real, imaginary)
         return code
 

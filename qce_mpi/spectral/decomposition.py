@@ -1,4 +1,4 @@
-"""Chooses the process grid: how many ranks share the x axis and how many the y axis."""
+"""This module chooses the process grid: how many ranks share the x axis and how many the y axis."""
 
 import math
 from collections.abc import Sequence
@@ -6,14 +6,12 @@ from collections.abc import Sequence
 from qce_mpi.errors import InputError
 from qce_mpi.spectral.grid import Grid
 
-# A rough cost, in grid points' worth of work. Pencils pay for a second exchange, and slabs on
-# many ranks for many small messages.
 _PENCIL_FACTOR = 1.3
 _POINTS_PER_MESSAGE = 200
 
 
 def rank_limits(grid: Grid) -> tuple[int, int]:
-    """The most ranks along each side of the process grid that leave none empty."""
+    """Return the most ranks along each side of the process grid that leave no rank empty."""
     shape, spectral = grid.shape, grid.spectral_shape
     along_x = min(shape[0], spectral[1]) if grid.ndim > 1 else 1
     along_y = min(shape[1], spectral[2]) if grid.ndim > 2 else 1
@@ -54,7 +52,7 @@ def choose_process_grid(
 
 
 def largest_block(grid: Grid, process_grid: tuple[int, int]) -> int:
-    """The grid points of the rank that holds the most."""
+    """Return the number of grid points of the rank that holds the most."""
     shares = (*process_grid, 1)
     return math.prod(-(-n // p) for n, p in zip(grid.shape, shares, strict=False))
 
@@ -69,5 +67,9 @@ def _candidates(grid: Grid, ranks: int) -> list[tuple[int, int]]:
 
 
 def _cost(grid: Grid, px: int, py: int) -> float:
+    """Estimate the cost of a process grid roughly, in grid points' worth of work.
+
+    Pencils pay for a second exchange, and slabs on many ranks pay for many small messages.
+    """
     work = largest_block(grid, (px, py)) * (_PENCIL_FACTOR if py > 1 else 1.0)
     return work + _POINTS_PER_MESSAGE * (px + py)

@@ -1,4 +1,4 @@
-"""The all-to-all between tiles, which are whole along x, and planes, which are whole along y.
+"""This module transposes between tiles, which are whole along x, and planes, whole along y.
 
 The ranks of a node keep their tiles in a shared window, and each reads and writes its own planes'
 rows there in place. Only ranks on other nodes get messages, with all operands in one.
@@ -28,7 +28,7 @@ _NO_WINDOW = (
 
 
 class Peer(NamedTuple):
-    """A rank of this one's process column, which may be itself."""
+    """A peer is a rank in this rank's column of the process grid, and may be this rank itself."""
 
     rank: int
     first_plane: int
@@ -38,7 +38,7 @@ class Peer(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Where a peer's columns of this rank's planes are found."""
+    """A piece says where to find one peer's columns of this rank's planes."""
 
     tiles: NDArray  # (operand, tile, row, column)
     first_row: int
@@ -49,7 +49,7 @@ def _tiles(tiling: Tiling, tiles: int, operands: int, precision: np.dtype) -> Bu
     return {"tiles": Buffer((operands, tiles, tiling.rows, tiling.width), precision)}
 
 
-def _arrivals(tiling: Tiling, tiles: list[int], operands: int, precision: np.dtype) -> Buffers:
+def _messages(tiling: Tiling, tiles: list[int], operands: int, precision: np.dtype) -> Buffers:
     return {
         f"peer {index}": Buffer((operands, count, tiling.planes, tiling.width), precision)
         for index, count in enumerate(tiles)
@@ -57,51 +57,50 @@ def _arrivals(tiling: Tiling, tiles: list[int], operands: int, precision: np.dty
 
 
 def window_bytes(tiling: Tiling, demand: Demand) -> int:
-    """One rank's part of the shared window, which each of its neighbours maps too."""
+    """Return the size of one rank's part of the shared window, which its neighbours map too."""
     return pool_bytes(_tiles(tiling, tiling.tiles, demand.operands, demand.precision))
 
 
 def exchange_bytes(tiling: Tiling, demand: Demand) -> int:
-    """If every other rank is on another node."""
+    """Return the memory that one rank needs if every other rank is on another node."""
     others = [tiling.tiles] * (tiling.process_grid[0] - 1)
-    return window_bytes(tiling, demand) + pool_bytes(
-        _arrivals(tiling, others, demand.operands, demand.precision)
-    )
+    buffers = _messages(tiling, others, demand.operands, demand.precision)
+    return window_bytes(tiling, demand) + pool_bytes(buffers)
 
 
 class Exchange:
-    """Owns the memory of the tiles in transit."""
+    """An exchange owns the memory of the tiles and of the messages, which all plans share."""
 
     def __init__(self, layout: Layout, demand: Demand) -> None:
-        self.comm, self.tiling = layout.x_comm, layout.tiling
-        self.stopwatch, tiling = layout.team.stopwatch, layout.tiling
-        own = Peer(
+        self.comm = layout.x_comm
+        self.tiling = tiling = layout.tiling
+        self.stopwatch = layout.team.stopwatch
+        this_rank = Peer(
             rank=self.comm.rank,
             first_plane=tiling.block[0].start,
             planes=tiling.planes,
             tiles=tiling.tiles,
             columns=tiling.columns,
         )
-        self.peers: list[Peer] = self.comm.allgather(own)
+        self.peers: list[Peer] = self.comm.allgather(this_rank)
         self.resources = ExitStack()
         self.window: window.Window | None = None
-        size = self._tile_bytes(own, demand)
+        size = self._tile_bytes(this_rank, demand)
         may_share = demand.may_share and self.comm.size > 1
-        self.pools: dict[int, Pool] = {}  # of the peers whose tiles are in reach
+        self.pools: dict[int, Pool] = {}  # the tiles that this rank can address, by peer
         if may_share and window.has_room(layout.team.comm, size):
             # Where only a node's first rank is refused the window, the others wait for ever.
             with layout.team.deadline(_WINDOW_SECONDS, QceError(_NO_WINDOW)):
                 self._share(size, demand)
                 layout.team.comm.Barrier()
         if self.window is None:
-            self.pools[own.rank] = Pool(size)
+            self.pools[this_rank.rank] = Pool(size)
         # Each rank begins with another peer, so that they do not all send to one at once.
-        in_turn = self.peers[own.rank :] + self.peers[: own.rank]
+        in_turn = self.peers[this_rank.rank :] + self.peers[: this_rank.rank]
         self.distant = [peer for peer in in_turn if peer.rank not in self.pools]
         tiles = [peer.tiles for peer in self.distant]
-        self.arrivals = Pool(
-            pool_bytes(_arrivals(tiling, tiles, demand.operands, demand.precision))
-        )
+        buffers = _messages(tiling, tiles, demand.operands, demand.precision)
+        self.message_pool = Pool(pool_bytes(buffers))
 
     def _tile_bytes(self, peer: Peer, demand: Demand) -> int:
         return pool_bytes(_tiles(self.tiling, peer.tiles, demand.operands, demand.precision))
@@ -113,11 +112,11 @@ class Exchange:
             return
         try:
             self.window = window.Window(node, size)
-        except MPI.Exception:  # a library set up without windows refuses on all ranks alike
+        except MPI.Exception:  # A library set up without windows refuses on all ranks alike.
             return
         self.resources.callback(self.window.close)
-        for place, rank in enumerate(node.allgather(self.comm.rank)):
-            memory = self.window.memory_of(place)
+        for node_rank, rank in enumerate(node.allgather(self.comm.rank)):
+            memory = self.window.memory_of(node_rank)
             self.pools[rank] = Pool(self._tile_bytes(self.peers[rank], demand), memory)
 
     def close(self) -> None:
@@ -125,50 +124,52 @@ class Exchange:
 
 
 class Transpose:
-    """The exchange of one plan. `pieces` are in the order of a plane's columns."""
+    """This is the exchange of one plan. `pieces` are in the order of a plane's columns."""
 
     def __init__(self, exchange: Exchange, operands: int, precision: np.dtype) -> None:
         self._exchange = exchange
-        tiling, own = exchange.tiling, exchange.peers[exchange.comm.rank]
+        tiling = exchange.tiling
+        this_rank = exchange.peers[exchange.comm.rank]
         pieces = {}
         for rank, pool in exchange.pools.items():
             peer = exchange.peers[rank]
             (tiles,) = pool.arrays(_tiles(tiling, peer.tiles, operands, precision)).values()
-            pieces[rank] = Piece(tiles, own.first_plane, peer.columns)
-        self.tiles = pieces[own.rank].tiles
-        self._outward: list[MPI.Prequest] = []
-        self._homeward: list[MPI.Prequest] = []
-        declared = _arrivals(tiling, [peer.tiles for peer in exchange.distant], operands, precision)
-        arrivals = exchange.arrivals.arrays(declared).values()
-        for peer, arrived in zip(exchange.distant, arrivals, strict=True):
-            pieces[peer.rank] = Piece(arrived, 0, peer.columns)
-            self._connect(peer, arrived)
+            pieces[rank] = Piece(tiles, this_rank.first_plane, peer.columns)
+        self.tiles = pieces[this_rank.rank].tiles
+        self._backward_messages: list[MPI.Prequest] = []
+        self._forward_messages: list[MPI.Prequest] = []
+        counts = [peer.tiles for peer in exchange.distant]
+        declared = _messages(tiling, counts, operands, precision)
+        buffers = exchange.message_pool.arrays(declared).values()
+        for peer, buffer in zip(exchange.distant, buffers, strict=True):
+            pieces[peer.rank] = Piece(buffer, 0, peer.columns)
+            self._connect(peer, buffer)
         self.pieces = [pieces[peer.rank] for peer in exchange.peers]
 
-    def _connect(self, peer: Peer, arrived: NDArray) -> None:
+    def _connect(self, peer: Peer, buffer: NDArray) -> None:
         comm, resources = self._exchange.comm, self._exchange.resources
         operands, tiles, rows, width = self.tiles.shape
-        # Counted in rows of a tile, so that no count comes near MPI's limit.
+        # Messages are counted in rows of a tile, so that no count comes near MPI's limit.
         number = from_numpy_dtype(self.tiles.dtype)
         row = number.Create_contiguous(width).Commit()
         their_rows = row.Create_vector(operands * tiles, peer.planes, rows).Commit()
         here = [self.tiles.reshape(-1)[peer.first_plane * width :], 1, their_rows]
-        there = [arrived, math.prod(arrived.shape[:-1]), row]
-        outward = [comm.Recv_init(there, peer.rank), comm.Send_init(here, peer.rank)]
-        homeward = [comm.Recv_init(here, peer.rank), comm.Send_init(there, peer.rank)]
-        self._outward += outward
-        self._homeward += homeward
+        there = [buffer, math.prod(buffer.shape[:-1]), row]
+        backward = [comm.Recv_init(there, peer.rank), comm.Send_init(here, peer.rank)]
+        forward = [comm.Recv_init(here, peer.rank), comm.Send_init(there, peer.rank)]
+        self._backward_messages += backward
+        self._forward_messages += forward
         for datatype in (number, row, their_rows):
             resources.callback(datatype.Free)
-        for request in (*outward, *homeward):
+        for request in (*backward, *forward):
             resources.callback(request.Free)
 
     def to_planes(self, with_data: bool) -> None:
-        """Without data, it only waits until the peers' tiles may be written."""
-        self._exchange_with(self._outward if with_data else [])
+        """Transpose backward. Without data, only wait until the peers' tiles may be written."""
+        self._exchange_with(self._backward_messages if with_data else [])
 
     def to_tiles(self, with_data: bool) -> None:
-        self._exchange_with(self._homeward if with_data else [])
+        self._exchange_with(self._forward_messages if with_data else [])
 
     def _exchange_with(self, messages: list[MPI.Prequest]) -> None:
         self._exchange.stopwatch.charge("other")

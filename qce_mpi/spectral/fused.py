@@ -1,4 +1,4 @@
-"""The tuned transform: serial stages with the caller's work between them, all in cache."""
+"""The fused transform runs the caller's work between its serial stages, on data in cache."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -25,18 +25,18 @@ def _plane_bytes(tiling: Tiling, demand: Demand) -> int:
 
 
 class FusedBackend(Backend):
-    """A back end that only supplies the serial stages."""
+    """A fused back end supplies only the serial stages of the transform."""
 
     def memory(self, tiling: Tiling, demand: Demand) -> int:
-        own = exchange_bytes(tiling, demand) + _plane_bytes(tiling, demand)
-        return own + self.library_bytes(tiling, demand.precision)
+        buffer_bytes = exchange_bytes(tiling, demand) + _plane_bytes(tiling, demand)
+        return buffer_bytes + self.library_bytes(tiling, demand.precision)
 
     def library_bytes(self, tiling: Tiling, precision: np.dtype) -> int:
         return 0
 
     @abstractmethod
     def library(self, tiling: Tiling, precision: np.dtype) -> Library:
-        """For this precision and any lower one."""
+        """Return the serial transforms for this precision and any lower one."""
 
     def transform(self, layout: Layout, demand: Demand) -> Transform:
         return FusedTransform(layout, demand, self.library(layout.tiling, demand.precision))
@@ -61,7 +61,7 @@ class FusedTransform(Transform):
 
 
 class _Chunks(NamedTuple):
-    """Those of one size: all but a last, shorter one, or that."""
+    """These chunks have one size: they are all the full ones, or else the last and shorter one."""
 
     numbers: range
     stage: Stage  # from the points into the peers' tiles
@@ -70,9 +70,11 @@ class _Chunks(NamedTuple):
 class _FusedPlan(TransformPlan):
     def __init__(self, transform: FusedTransform, operands: Operands, precision: np.dtype) -> None:
         self._transform, self.operands = transform, operands
-        self._program, tiling = transform.programmer.program, transform.layout.tiling
+        self._program = transform.programmer.program
+        tiling = transform.layout.tiling
         self._transpose = Transpose(transform.exchange, len(operands), precision)
-        self.modes, self._tiles = self._transpose.tiles, range(tiling.tiles)
+        self.modes = self._transpose.tiles
+        self._tiles = range(tiling.tiles)
         self._x_stage = chained(
             transform.library.along_x(tiles, operand.derivative.axis)
             for operand, tiles in zip(operands, self.modes, strict=True)
@@ -80,7 +82,7 @@ class _FusedPlan(TransformPlan):
         )
         whole, rest = divmod(tiling.planes, tiling.chunk_planes)
         self._chunks = [_Chunks(range(whole), self._plane_stage(tiling.chunk_planes, shared=True))]
-        if rest:  # which only some ranks have, so they cannot compile together
+        if rest:  # Only some ranks have a shorter chunk, so they cannot compile it together.
             last = range(whole, whole + 1)
             self._chunks.append(_Chunks(last, self._plane_stage(rest, shared=False)))
 
@@ -98,27 +100,28 @@ class _FusedPlan(TransformPlan):
         self.points = planes.points
 
         def copy(to_planes: bool) -> list[Step]:
-            pieces, stride = self._transpose.pieces, layout.tiling.chunk_planes
-            code = copy_rows(pieces, planes.modes, stride, to_planes)
+            stride = layout.tiling.chunk_planes
+            code = copy_rows(self._transpose.pieces, planes.modes, stride, to_planes)
             return [compile_step(code, layout.team.from_root if shared else alone, work="exchange")]
 
         return chained([planes.stage, Stage(copy(to_planes=False), copy(to_planes=True))])
 
     def begin_backward(self, steps: Sequence[Step], after: TransformPlan | None = None) -> Program:
-        arriving: list[Step] = []
+        forward: list[Step] = []
         if after is not None:
             assert isinstance(after, _FusedPlan)
-            arriving = after._x_stage.forward
-        # From the last tile down, which the pass before has left in cache.
-        return self._program([*arriving, *steps, *self._x_stage.backward], self._tiles[::-1])
+            forward = after._x_stage.forward
+        # The loop starts at the last tile, which the pass before has left in cache.
+        return self._program([*forward, *steps, *self._x_stage.backward], self._tiles[::-1])
 
     def at_points(
         self, steps: Sequence[Step], backward: bool = True, forward: bool = True
     ) -> Program:
-        visits = [
-            self._program([*stage.backward * backward, *steps, *stage.forward * forward], numbers)
-            for numbers, stage in self._chunks
-        ]
+        visits = []
+        for numbers, stage in self._chunks:
+            before = stage.backward if backward else []
+            after = stage.forward if forward else []
+            visits.append(self._program([*before, *steps, *after], numbers))
 
         def run() -> None:
             self._transpose.to_planes(with_data=backward)

@@ -1,4 +1,4 @@
-"""The kernels that copy a chunk's rows out of every peer's tiles, and back."""
+"""These kernels copy a chunk's rows out of every peer's tiles, and back."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,11 +7,14 @@ from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.values import select
 from qce_mpi.spectral.exchange import Piece
 
-_TILES_AHEAD = 2  # that are prefetched, as measured best
+_TILES_AHEAD = 2  # This prefetch distance was the fastest when measured.
 
 
 def copy_rows(pieces: list[Piece], planes: NDArray, chunk_planes: int, to_planes: bool) -> Code:
-    """`planes` is real, and shaped (operand, plane, column of any peer)."""
+    """Trace the kernel that copies one chunk from the tiles to `planes`, or the other way.
+
+    `planes` is real, and shaped (operand, plane, column of any peer).
+    """
     starts = np.cumsum([0, *(piece.columns for piece in pieces)])
     width = pieces[0].tiles.shape[-1]
     table = {

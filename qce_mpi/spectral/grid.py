@@ -1,4 +1,4 @@
-"""The box and its points. Nothing here depends on ranks."""
+"""This module describes the box, its points and its wavenumbers. Nothing here depends on ranks."""
 
 import math
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ def block_shape(block: Block) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Grid:
-    """A uniform grid, with Fourier modes on its periodic axes and cosines on the others.
+    """A grid is uniform, with Fourier modes on its periodic axes and cosines on the others.
 
     A spectrum holds the coefficients c of u = sum of c exp(i k x), a walled axis being taken
     together with its mirror image. So c[0] is the mean, and the mean of u^2 is the sum of |c|^2
@@ -50,12 +50,12 @@ class Grid:
 
     @property
     def halved_axis(self) -> int | None:
-        """The last periodic axis, of which a real field's spectrum keeps only k >= 0."""
+        """Return the last periodic axis, on which a real field's spectrum keeps only k >= 0."""
         return max((axis for axis in range(self.ndim) if self.periodic[axis]), default=None)
 
     @property
     def nyquist_axes(self) -> tuple[int, ...]:
-        """The periodic axes with an even number of points, which have a Nyquist mode."""
+        """Return the periodic axes with an even number of points, which have a Nyquist mode."""
         return tuple(a for a, n in enumerate(self.shape) if self.periodic[a] and n % 2 == 0)
 
     @property
@@ -73,7 +73,7 @@ class Grid:
 
     @property
     def transform_gain(self) -> int:
-        """The factor by which a backward and a forward transform, both unscaled, multiply."""
+        """Return the factor by which an unscaled round trip, backward and forward, multiplies."""
         return self.size * 2 ** self.periodic.count(False)
 
     def points(self, axis: int) -> Array:
@@ -88,14 +88,14 @@ class Grid:
         return np.where(2 * index > n, index - n, index) * (2 * math.pi / self.length[axis])
 
     def derivative_wavenumbers(self, axis: int) -> Array:
-        """As `wavenumbers`, but zero at the Nyquist mode, whose slope vanishes at every point."""
+        """Return `wavenumbers` with 0 for the Nyquist mode, whose derivative is 0 at the points."""
         k = self.wavenumbers(axis)
         if axis in self.nyquist_axes:
             k[self.shape[axis] // 2] = 0.0
         return k
 
     def weights(self, axis: int) -> Array:
-        """How many modes each stored index stands for."""
+        """Return how many modes each stored index stands for."""
         if self.periodic[axis] and axis != self.halved_axis:
             return np.ones(self.shape[axis])
         return np.where(self.derivative_wavenumbers(axis) == 0, 1.0, 2.0)

@@ -1,4 +1,4 @@
-"""Which part of a field and of a spectrum this rank holds."""
+"""This module says which part of a field and of a spectrum this rank holds."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,19 +14,22 @@ from qce_mpi.spectral.tiling import Tiling
 
 
 def row_chunks(shape: Sequence[int], points: int = 2**16) -> Iterator[slice]:
-    """Slices of axis 0 with about this many points each, which keep temporaries small."""
+    """Yield slices of axis 0 with about this many points each, to keep temporaries small."""
     rows = max(1, points // (math.prod(shape[1:]) or 1))
-    for start in range(0, shape[0] * all(shape), rows):
+    for start in range(0, shape[0] if all(shape) else 0, rows):
         yield slice(start, min(start + rows, shape[0]))
 
 
 def along(axis: int, ndim: int, values: NDArray) -> NDArray:
-    """One axis's values, shaped to broadcast over a block."""
+    """Reshape one axis's values so that they broadcast over a block."""
     return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
 
 class Layout:
-    """Fields are whole along their last axis, and spectra along their first."""
+    """A rank holds a field whole along its last axis, and a spectrum whole along its first.
+
+    `line` joins the ranks along the last axis that is divided, in a field and in a spectrum alike.
+    """
 
     def __init__(self, grid: Grid, team: Team, process_grid: Sequence[int] | None = None) -> None:
         self.grid, self.team = grid, team
@@ -34,7 +37,6 @@ class Layout:
         self._subcomm = Subcomm(team.comm, self.process_grid, reorder=False)
         self.x_comm: MPI.Intracomm = self._subcomm[0]
         self.y_comm: MPI.Intracomm = self._subcomm[1]
-        # The ranks along the last axis that is divided, in a field and in a spectrum alike.
         self.line = self.y_comm if self.process_grid[1] > 1 else self.x_comm
         distributed = self._subcomm[: grid.ndim - 1]
         self.block = _block(distributed, grid.shape, whole_axis=grid.ndim - 1)
@@ -48,7 +50,7 @@ class Layout:
         self._subcomm.destroy()
 
     def coordinates(self) -> list[Array]:
-        """This rank's points along each axis, shaped to broadcast over its block."""
+        """Return this rank's points along each axis, shaped to broadcast over its block."""
         grid = self.grid
         return [along(a, grid.ndim, grid.points(a)[part]) for a, part in enumerate(self.block)]
 

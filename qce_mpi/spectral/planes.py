@@ -1,4 +1,4 @@
-"""The y and z stages of a transform, for one chunk of planes."""
+"""This module does the y and z stages of a transform, for one chunk of planes."""
 
 import math
 from contextlib import ExitStack
@@ -17,8 +17,9 @@ from qce_mpi.spectral.tiling import Tiling
 
 
 def plane_buffers(tiling: Tiling, operands: int, precision: np.dtype, planes: int) -> Buffers:
-    """The data's homes on its way from the points to the modes."""
-    grid, batch = tiling.grid, (operands, planes)
+    """Declare the buffers that a chunk passes through between the points and the modes."""
+    grid = tiling.grid
+    batch = (operands, planes)
     complex_type = np.result_type(precision, np.complex64)
     buffers = {"points": Buffer((operands, tiling.chunk_room), precision)}
     whole_y = (grid.spectral_shape[tiling.first_column_axis], *tiling.column_shape[1:-1])
@@ -33,7 +34,7 @@ def plane_buffers(tiling: Tiling, operands: int, precision: np.dtype, planes: in
 
 
 class Planes:
-    """Work space small enough to stay in cache from the last backward stage to the first forward.
+    """This work space stays in cache from the last backward stage to the first forward stage.
 
     On pencils, mpi4py-fft's transfer goes between the z and the y stage, with all the operands in
     one message.

@@ -1,4 +1,4 @@
-"""Spectral interpolation onto a finer or coarser grid, from a source that is read in pieces."""
+"""This module interpolates a field spectrally onto another grid, reading it in pieces."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ def resample_axis(values: Array, axis: int, size: int, periodic: bool) -> Array:
     values = np.moveaxis(values, axis, -1)
     if periodic:
         modes = np.fft.rfft(values, norm="forward")[..., : size // 2 + 1]
-        if min(old, size) % 2 == 0:  # the coarser grid's Nyquist mode is two modes of the finer
+        if min(old, size) % 2 == 0:  # The coarser grid's Nyquist mode is two modes of the finer.
             modes[..., -1] *= 0.5 if old < size else 2.0
         result = np.fft.irfft(modes, size, norm="forward")
     else:
@@ -31,7 +31,7 @@ def resample_axis(values: Array, axis: int, size: int, periodic: bool) -> Array:
 def resampled_block(
     read_rows: Callable[[slice], Array], source_shape: Sequence[int], grid: Grid, block: Block
 ) -> Array:
-    """One block of the source on `grid`. It streams the whole source, a few planes at a time."""
+    """Return one block of the source on `grid`, reading all the source a few planes at a time."""
     if grid.ndim == 1:
         whole = read_rows(slice(0, source_shape[0]))
         return resample_axis(whole, 0, grid.shape[0], grid.periodic[0])[block]
@@ -45,6 +45,6 @@ def resampled_block(
             planes = planes[(slice(None),) * axis + (block[axis],)]
         impulses = np.eye(source_shape[0], rows.stop - rows.start, -rows.start)
         weights = resample_axis(impulses, 0, grid.shape[0], grid.periodic[0])[block[0]]
-        for own in row_chunks(result.shape, 2**21):
-            result[own] += np.tensordot(weights[own], planes, 1)
+        for target_rows in row_chunks(result.shape, 2**21):
+            result[target_rows] += np.tensordot(weights[target_rows], planes, 1)
     return result

@@ -1,4 +1,4 @@
-"""Keeps a spectrum that of a real field."""
+"""This module keeps the Hermitian symmetry that the spectrum of a real field has."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,10 +8,10 @@ from qce_mpi.spectral.stages import as_complex
 
 
 class Symmetriser:
-    """Restores c(-k) = conj c(k) on the planes where a halved spectrum stores both.
+    """A symmetriser restores c(-k) = conj c(k) on the planes where a halved spectrum stores both.
 
-    Round-off breaks it. The real transform hides the broken part from the pointwise terms, so
-    the predictor or an unstable linear term would grow it unchecked.
+    Round-off breaks the symmetry. The real transform hides the broken part from the pointwise
+    terms, so the predictor or an unstable linear term would grow it unchecked.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -30,16 +30,16 @@ class Symmetriser:
         self._mirrors_y = halved == 2 and grid.periodic[1]
         if self._mirrors_y:
             # A y mode's mirror image may be on another rank of this one's process column.
-            own = layout.spectral_block[1]
-            stops = self._comm.allgather(own.stop)
-            images = -np.arange(own.start, own.stop) % grid.shape[1]
+            y_modes = layout.spectral_block[1]
+            stops = self._comm.allgather(y_modes.stop)
+            images = -np.arange(y_modes.start, y_modes.stop) % grid.shape[1]
             owners = np.searchsorted(stops, images, side="right")
             self._counts = np.bincount(owners, minlength=self._comm.size)
             self._sent_order = np.lexsort((images, owners))
             self._arrival_order = np.argsort(owners, kind="stable")
 
     def __call__(self, spectra: NDArray) -> None:
-        """`spectra` is shaped (field, tile, row, column)."""
+        """Symmetrise `spectra`, shaped (field, tile, row, column), in place. This is collective."""
         if not self._is_needed:
             return
         modes = as_complex(spectra)

@@ -1,4 +1,4 @@
-"""NumPy's view of a tiled spectrum: tables over its modes, and its numbers in natural order."""
+"""This module shows a tiled spectrum to NumPy, as tables over its modes or in natural order."""
 
 import math
 from collections.abc import Iterator
@@ -13,14 +13,14 @@ from qce_mpi.spectral.tiling import Tiling
 
 
 class SeparableTable(NamedTuple):
-    """A sum or product over the axes, kept as x's part and the others' part."""
+    """This table is a sum or product over the axes, kept as x's part and the other axes' part."""
 
     by_row: Array
     by_column: Array  # shaped (tile, column), and zero in the padding
 
 
 def summed_over_axes(tiling: Tiling, by_axis: dict[int, Array]) -> SeparableTable:
-    """`by_axis` has a value for every mode of some axes."""
+    """Return the table of sums of `by_axis`, which has a value for every mode of some axes."""
     return _combined(tiling, by_axis, np.add)
 
 
@@ -29,10 +29,10 @@ def multiplied_over_axes(tiling: Tiling, by_axis: dict[int, Array]) -> Separable
 
 
 def mode_weights(tiling: Tiling) -> SeparableTable:
-    """How many modes each entry stands for, as a product.
+    """Return how many modes each entry stands for, as a product of its row's and column's weights.
 
-    It is zero in the padding, and for the imaginary part of a mode that is its own conjugate. A
-    transform leaves round-off in those entries, and the grid points never see it, so it would grow
+    A weight is zero in the padding, and for the imaginary part of a mode that is its own conjugate.
+    A transform leaves round-off in those entries. The grid points never see it, so it would grow
     unchecked. Where x is periodic, a column's conjugates are in other rows: see `symmetry`.
     """
     grid = tiling.grid
@@ -45,7 +45,7 @@ def mode_weights(tiling: Tiling) -> SeparableTable:
 
 
 def clear_unused_entries(tiling: Tiling, spectra: NDArray) -> None:
-    """Zero what stands for no mode, in spectra shaped (field, tile, row, column)."""
+    """Zero the entries that stand for no mode, in spectra shaped (field, tile, row, column)."""
     tiles, columns = np.nonzero(mode_weights(tiling).by_column == 0)
     spectra[:, tiles, :, columns] = 0
 
@@ -55,8 +55,8 @@ def _combined(tiling: Tiling, by_axis: dict[int, Array], operation: np.ufunc) ->
     by_column = np.full(tiling.column_shape, operation.identity, np.float64)
     for axis, values in by_axis.items():
         if axis in tiling.column_axes:
-            own = values[tiling.spectral_block[axis]]
-            by_column = operation(by_column, own.reshape(-1, *[1] * (tiling.grid.ndim - axis)))
+            local = values[tiling.spectral_block[axis]]
+            by_column = operation(by_column, local.reshape(-1, *[1] * (tiling.grid.ndim - axis)))
         else:
             by_row = operation(by_row, values[tiling.row_modes])
     padded = np.zeros((tiling.tiles, tiling.width))
@@ -65,7 +65,7 @@ def _combined(tiling: Tiling, by_axis: dict[int, Array], operation: np.ufunc) ->
 
 
 class Untiled:
-    """One field's tiles as this rank's block of the whole spectrum, read or written in pieces.
+    """This view reads and writes one field's tiles as pieces of this rank's block of the spectrum.
 
     A piece may cut the first two axes. Where the spectrum is complex, real and imaginary parts
     alternate along its last axis.
@@ -73,7 +73,8 @@ class Untiled:
 
     def __init__(self, tiling: Tiling, tiles: NDArray) -> None:
         self._tiling, self._tiles, self.dtype = tiling, tiles, tiles.dtype
-        grid, (*leading, last) = tiling.grid, tiling.spectral_block
+        grid = tiling.grid
+        *leading, last = tiling.spectral_block
         parts = grid.spectral_dtype.itemsize // 8
         self.whole_shape = (*grid.spectral_shape[:-1], parts * grid.spectral_shape[-1])
         self.block: Block = (*leading, slice(parts * last.start, parts * last.stop))
@@ -100,7 +101,7 @@ class Untiled:
         rows, span = (slice(0, 1), *piece) if len(piece) == 1 else piece[:2]
         first = span.start * math.prod(self.shape[2:])
         values = values.reshape(rows.stop - rows.start, -1)
-        parts = 1 + self._tiling.is_half_complex
+        parts = 2 if self._tiling.is_half_complex else 1
         for natural_rows, tile_rows, part in self._matches(rows):
             skipped = (part - first) % parts
             left = values[natural_rows, skipped::parts]
@@ -123,15 +124,20 @@ class Untiled:
             count -= tiles * columns
 
     def _matches(self, rows: slice) -> list[tuple[slice, slice, int]]:
-        """Which of these natural rows are which rows of the tiles, for each part of a number."""
+        """Pair these natural rows with rows of the tiles, for the real and the imaginary part.
+
+        If x is half-complex, mode m is in rows 2m - 1 and 2m. The mean and the Nyquist mode have no
+        imaginary part.
+        """
         start, stop = rows.start, rows.stop
         if not self._tiling.is_half_complex:
             return [(slice(None), slice(start, stop), 0)]
-        # Mode m is in rows 2m - 1 and 2m. The mean and the Nyquist mode have no imaginary part.
         first = max(start, 1)
         paired = max(min(stop, (self._tiling.rows + 1) // 2), first)
         matches = [
             (slice(first - start, None), slice(2 * first - 1, max(2 * stop - 1, 0), 2), 0),
             (slice(first - start, paired - start), slice(2 * first, 2 * paired, 2), 1),
         ]
-        return matches + [(slice(0, 1), slice(0, 1), 0)] * (start == 0 < stop)
+        if start == 0 and stop > 0:
+            matches.append((slice(0, 1), slice(0, 1), 0))
+        return matches

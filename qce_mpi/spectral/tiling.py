@@ -1,9 +1,9 @@
-"""How a rank's blocks are cut into pieces that fit the cache. Nothing here needs MPI.
+"""This module cuts a rank's blocks into pieces that fit the cache. It needs no MPI.
 
 A spectrum is a matrix of real numbers, with a row for each mode along x and a column for each
 number of this rank's other modes. It is stored in tiles of whole columns, shaped (tile, row,
-column) and padded with zeros, so that the x stage and the passes over modes share one trip to
-memory. The grid points are visited in chunks of whole planes of constant x.
+column) and padded with zeros, so that the x stage and the passes over modes read it from memory
+only once. The grid points are visited in chunks of whole planes of constant x.
 """
 
 import math
@@ -18,10 +18,10 @@ from qce_mpi.parallel.buffers import rounded_up
 from qce_mpi.spectral.blocks import share
 from qce_mpi.spectral.grid import Block, Grid, block_shape
 
-# Numbers handled at once. Slabs fit the L2 cache; pencils send each chunk, so theirs are larger.
+# So many numbers are handled at once. They fit the L2 cache, except for pencils.
 TILE_NUMBERS = 2**15
 SLAB_CHUNK = 2**14
-PENCIL_CHUNK = 2**18
+PENCIL_CHUNK = 2**18  # Each chunk of a pencil is sent as a message, so it is larger.
 _MOST_PADDING = 1.01
 _BATCH = 16  # transforms that the libraries do side by side
 
@@ -34,20 +34,20 @@ class Tiling:
     spectral_block: Block
 
     @classmethod
-    def of_rank(cls, grid: Grid, process_grid: tuple[int, int], place: tuple[int, int]) -> Self:
-        """Work out the blocks of the rank at this place in the process grid."""
-        block = map(share, grid.shape, (*process_grid, 1), (*place, 0))
-        spectral_block = map(share, grid.spectral_shape, (1, *process_grid), (0, *place))
+    def of_rank(cls, grid: Grid, process_grid: tuple[int, int], position: tuple[int, int]) -> Self:
+        """Return the tiling of the rank at this position in the process grid."""
+        block = map(share, grid.shape, (*process_grid, 1), (*position, 0))
+        spectral_block = map(share, grid.spectral_shape, (1, *process_grid), (0, *position))
         return cls(grid, process_grid, tuple(block), tuple(spectral_block))
 
     @classmethod
     def of_first_rank(cls, grid: Grid, process_grid: tuple[int, int]) -> Self:
-        """Which has the largest blocks."""
+        """Return the tiling of the first rank, which has the largest blocks."""
         return cls.of_rank(grid, process_grid, (0, 0))
 
     @property
     def first_column_axis(self) -> int:
-        """A 1D grid is a single row."""
+        """Return 1, or 0 for a 1D grid, which is a single row."""
         return int(self.grid.ndim > 1)
 
     @property
@@ -56,12 +56,12 @@ class Tiling:
 
     @cached_property
     def is_complex(self) -> bool:
-        """Whether columns come in pairs, of real and imaginary parts."""
+        """Return whether columns come in pairs, of real and imaginary parts."""
         return self.grid.halved_axis in self.column_axes
 
     @property
     def is_half_complex(self) -> bool:
-        """Whether rows do so, after the first: x is the only periodic axis."""
+        """Return whether the rows after the first form such pairs, as when only x is periodic."""
         return self.grid.halved_axis is not None and not self.is_complex
 
     @cached_property
@@ -70,8 +70,9 @@ class Tiling:
 
     @property
     def column_shape(self) -> tuple[int, ...]:
-        """Of the modes in a row, and of their parts."""
-        return (*block_shape(self.spectral_block)[self.first_column_axis :], 1 + self.is_complex)
+        """Return the shape of the modes in a row, with a last axis for the parts of each number."""
+        parts = 2 if self.is_complex else 1
+        return (*block_shape(self.spectral_block)[self.first_column_axis :], parts)
 
     @cached_property
     def columns(self) -> int:
@@ -79,7 +80,7 @@ class Tiling:
 
     @cached_property
     def width(self) -> int:
-        """The columns of a tile, the same on every rank: as many as fit, with little padding."""
+        """Return the columns per tile, alike on all ranks: as many as fit, with little padding."""
         columns = self.of_first_rank(self.grid, self.process_grid).columns
         batch = 2 * _BATCH
         if columns <= 2 * batch or self.rows * batch > TILE_NUMBERS:
@@ -104,7 +105,7 @@ class Tiling:
 
     @property
     def row_modes(self) -> np.ndarray:
-        """Each row's index along x in a spectrum."""
+        """Return each row's index along x in a spectrum."""
         rows = np.arange(self.rows)
         return (rows + 1) // 2 if self.is_half_complex else rows
 
@@ -118,7 +119,10 @@ class Tiling:
 
     @cached_property
     def chunk_planes(self) -> int:
-        # From the global shape, because the ranks of a pencil row must cut alike.
+        """Return the number of planes in a chunk.
+
+        It follows from the global shape, because the ranks of a pencil row must cut alike.
+        """
         across = self.process_grid[1]
         plane = max(self.grid.size // self.rows // across, 1)
         planes = max((PENCIL_CHUNK if across > 1 else SLAB_CHUNK) // plane, 1)
@@ -134,7 +138,7 @@ class Tiling:
 
     @property
     def chunk_room(self) -> int:
-        """Its points and their padding."""
+        """Return the number of points in a chunk, including the padding."""
         return rounded_up(self.chunk_points, MOST_LANES)
 
     @property

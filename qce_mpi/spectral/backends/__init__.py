@@ -1,4 +1,4 @@
-"""The one table of back ends. A back end's file is imported only when it is asked for."""
+"""This package lists the back ends. A back end's file is imported only when it is asked for."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -10,7 +10,7 @@ AUTO = "auto"
 # Each file lists what it offers in its BACKENDS.
 _FILES = {"mkl": "mkl", "ducc0": "ducc", "fftw": "stock", "fftw-measure": "stock"}
 NAMES = tuple(_FILES)
-# What "auto" may choose, the fastest first. These repeat bit for bit, and the last always works.
+# "auto" tries these, the fastest first. They repeat bit for bit, and the last always works.
 AUTOMATIC = ("mkl", "ducc0")
 
 

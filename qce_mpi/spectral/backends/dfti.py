@@ -1,4 +1,4 @@
-"""MKL's Fourier transforms, through its C interface.
+"""This module calls MKL's Fourier transforms through its C interface.
 
 The library is loaded at run time if the user has it, and is never shipped with this package.
 """
@@ -26,7 +26,7 @@ _TRIAL_SECONDS = 120
 
 
 class _Dfti(IntEnum):
-    """MKL's numbers for the names of its interface."""
+    """These are MKL's numbers for the names of its interface."""
 
     NUMBER_OF_TRANSFORMS = 7
     CONJUGATE_EVEN_STORAGE = 10
@@ -46,7 +46,7 @@ class _Dfti(IntEnum):
 
 
 def _candidates() -> Iterator[str]:
-    """Where pip and conda put it, and then wherever the loader looks, as after `module load`."""
+    """Yield the library's paths under pip and conda, then bare names, as `module load` needs."""
     for prefix in (sys.prefix, site.getuserbase(), sys.base_prefix):
         yield from sorted(map(str, Path(prefix, "lib").glob("libmkl_rt.so*")), reverse=True)
     yield from ("libmkl_rt.so.3", "libmkl_rt.so.2", "libmkl_rt.so")
@@ -56,10 +56,10 @@ def _candidates() -> Iterator[str]:
 def library() -> ctypes.CDLL | None:
     for name in _candidates():
         with contextlib.suppress(OSError, AttributeError):
-            found = ctypes.CDLL(name)
-            found.MKL_Set_Threading_Layer(mkl_trial.SEQUENTIAL_LAYER)
-            found.DftiErrorMessage.restype = ctypes.c_char_p
-            return found
+            mkl = ctypes.CDLL(name)
+            mkl.MKL_Set_Threading_Layer(mkl_trial.SEQUENTIAL_LAYER)
+            mkl.DftiErrorMessage.restype = ctypes.c_char_p
+            return mkl
     return None
 
 
@@ -79,7 +79,7 @@ def fault() -> str | None:
             errors="replace",
             timeout=_TRIAL_SECONDS,
         )
-    except (OSError, subprocess.TimeoutExpired):  # which says nothing about the library
+    except (OSError, subprocess.TimeoutExpired):  # This says nothing about the library.
         return None
     cause = done.stdout.strip()
     if done.returncode:
@@ -91,12 +91,13 @@ def fault() -> str | None:
 
 
 class Plan:
-    """A batch of transforms along `axes`. The one other axis of both arrays counts them."""
+    """A plan is a batch of transforms along `axes`. The arrays' one other axis counts them."""
 
     def __init__(self, source: NDArray, target: NDArray, axes: Sequence[int]) -> None:
         mkl = library()
         assert mkl is not None
-        self._mkl, self._handle = mkl, ctypes.c_void_p()
+        self._mkl = mkl
+        self._handle = ctypes.c_void_p()
         self._source, self._target = source, target
         real = next((array for array in (source, target) if array.dtype.kind == "f"), None)
         sizes = [(source if real is None else real).shape[axis] for axis in axes]
@@ -134,7 +135,7 @@ class Plan:
             raise QceError(f'{cause}. Set parallel.backend = "ducc0".')
 
     def step(self, direction: str, offset: int = 0, stride: int = 0) -> Step:
-        """On the arrays that begin `offset` bytes, and `stride` for each number, after its own."""
+        """Return a step on the plan's arrays, shifted by offset + stride * number bytes."""
         function = ctypes.cast(getattr(self._mkl, f"DftiCompute{direction}"), ctypes.c_void_p)
         source, target = (array.ctypes.data + offset for array in (self._source, self._target))
         assert function.value and self._handle.value

@@ -1,4 +1,4 @@
-"""Serial transforms by ducc0, which runs anywhere, makes no timed plans, and has every kind."""
+"""This back end uses ducc0, which runs anywhere, makes no timed plans and has every transform."""
 
 from collections.abc import Callable
 from functools import partial
@@ -35,40 +35,43 @@ class DuccLibrary:
         self.tiling = tiling
 
     def compile_together(self, precision: np.dtype, share: Share) -> None:
-        """It has no kernels of its own."""
+        """Do nothing, since ducc0 needs no kernels."""
 
-    def along_x(self, tiles: NDArray, slope: int | None) -> Stage:
+    def along_x(self, tiles: NDArray, odd_axis: int | None) -> Stage:
         def actions(tile: NDArray) -> Actions:
             if not self.tiling.grid.periodic[0]:
-                return _between_walls(tile, tile, 0, is_odd=slope == 0)
+                return _between_walls(tile, tile, 0, is_odd=odd_axis == 0)
             if self.tiling.is_half_complex:
-                return _half_complex(tile, is_odd=slope == 0)
+                return _half_complex(tile, is_odd=odd_axis == 0)
             return _complex(as_complex(tile), as_complex(tile), 0)
 
         forward, backward = zip(*map(actions, tiles), strict=True)
         return Stage(
-            forward=[_by_number(each) for each in zip(*forward, strict=True)],
-            backward=[_by_number(each) for each in zip(*backward, strict=True)],
+            forward=[_by_number(by_tile) for by_tile in zip(*forward, strict=True)],
+            backward=[_by_number(by_tile) for by_tile in zip(*backward, strict=True)],
         )
 
-    def in_planes(self, axes: range, source: NDArray, target: NDArray, slope: int | None) -> Stage:
+    def in_planes(
+        self, axes: range, source: NDArray, target: NDArray, odd_axis: int | None
+    ) -> Stage:
         stages = []
         for axis in reversed(axes):
             # Real data stays where it is until the stage that makes it complex.
             moves = source.dtype == target.dtype or axis == self.tiling.grid.halved_axis
             result = target if moves else source
-            stages.append(self.along(axis, source, result, is_odd=slope == axis))
+            stages.append(self.along(axis, source, result, is_odd=odd_axis == axis))
             source = result
         return chained(stages)
 
     def along(self, axis: int, source: NDArray, target: NDArray, is_odd: bool) -> Stage:
-        grid, place = self.tiling.grid, axis - self.tiling.first_column_axis + 1
+        grid = self.tiling.grid
+        array_axis = axis - self.tiling.first_column_axis + 1
         if axis == grid.halved_axis:
-            forward, backward = _real(source, target, place)
+            forward, backward = _real(source, target, array_axis)
         elif grid.periodic[axis]:
-            forward, backward = _complex(source, target, place)
+            forward, backward = _complex(source, target, array_axis)
         else:
-            forward, backward = _between_walls(source, target, place, is_odd)
+            forward, backward = _between_walls(source, target, array_axis, is_odd)
         return Stage(list(map(_always, forward)), list(map(_always, backward)))
 
 
@@ -105,18 +108,21 @@ def _half_complex(tile: NDArray, is_odd: bool) -> Actions:
 
 
 def _times_i(real: NDArray, imaginary: NDArray) -> None:
-    """With the parts in the other order, times -i."""
+    """Multiply by i in place. With the parts given in the other order, multiply by -i."""
     real[...], imaginary[...] = -imaginary, real.copy()
 
 
 def _between_walls(source: NDArray, target: NDArray, axis: int, is_odd: bool) -> Actions:
-    """A slope is a sine series, whose modes are stored where the same wavenumber's cosine is."""
+    """Return the cosine transforms, or the sine transforms of a first derivative if `is_odd`.
+
+    A sine is stored where the cosine of the same wavenumber is.
+    """
     source, target = as_real(source), as_real(target)
     transform = fft.dst if is_odd else fft.dct
     forward: list[Action] = [partial(transform, source, 2, (axis,), _UNSCALED, target)]
     backward: list[Action] = [partial(transform, target, 3, (axis,), _UNSCALED, source)]
     if is_odd:
-        # The library has sines 1..n. Sine 0 vanishes, and no cosine has sine n as its slope.
+        # The library has sines 1..n. Sine 0 vanishes, and sine n is no cosine's derivative.
         modes = target.swapaxes(0, axis)
         forward.append(partial(_shift_up, modes))
         backward.insert(0, partial(_shift_up, modes[::-1]))

@@ -1,4 +1,4 @@
-"""Serial transforms by Intel's MKL, whose calls need no Python between them.
+"""This back end uses Intel's MKL, whose calls need no Python between them.
 
 It has no batched cosine transform, so those are made from its Fourier transforms. ducc0 serves
 what is left: short or odd rows between walls, and real transforms across rows.
@@ -43,14 +43,13 @@ class Mkl(FusedBackend):
 
 
 def _scratch(tiling: Tiling, precision: np.dtype) -> Buffers:
-    """For the cosine transforms: room for a tile, or for a chunk in any of its forms, twice."""
+    """Declare two buffers for cosine transforms, each with room for a tile or any form of chunk."""
     if all(tiling.grid.periodic):
         return {}
     last = tiling.grid.shape[-1]
     rows = max(tiling.chunk_points // last, 1) * (last + 2)
-    whole_y = tiling.grid.spectral_shape[tiling.first_column_axis] * math.prod(
-        tiling.column_shape[1:]
-    )
+    y_modes = tiling.grid.spectral_shape[tiling.first_column_axis]
+    whole_y = y_modes * math.prod(tiling.column_shape[1:])
     size = max(tiling.rows * tiling.width, rows, tiling.chunk_planes * whole_y)
     return {name: Buffer((size,), precision) for name in ("first", "second")}
 
@@ -68,11 +67,11 @@ class _MklLibrary(DuccLibrary):
         if not all(self.tiling.grid.periodic):
             cosines.compile_together(precision, share, in_rows=not self.tiling.grid.periodic[-1])
 
-    def along_x(self, tiles: NDArray, slope: int | None) -> Stage:
+    def along_x(self, tiles: NDArray, odd_axis: int | None) -> Stage:
         if not self.tiling.grid.periodic[0]:
-            return self._cosines_across_rows(tiles[:, None], tiles[:, None], is_odd=slope == 0)
+            return self._cosines_across_rows(tiles[:, None], tiles[:, None], is_odd=odd_axis == 0)
         if not self.tiling.is_complex:
-            return super().along_x(tiles, slope)
+            return super().along_x(tiles, odd_axis)
         first = as_complex(tiles[0])
         plan = dfti.Plan(first, first, axes=[0])
         return Stage(
@@ -80,14 +79,17 @@ class _MklLibrary(DuccLibrary):
             backward=[plan.step("Backward", stride=first.nbytes)],
         )
 
-    def in_planes(self, axes: range, source: NDArray, target: NDArray, slope: int | None) -> Stage:
+    def in_planes(
+        self, axes: range, source: NDArray, target: NDArray, odd_axis: int | None
+    ) -> Stage:
         grid = self.tiling.grid
         if axes[-1] == grid.ndim - 1 and all(grid.periodic[axis] for axis in axes):
             return _real(source, target, len(axes))
-        return super().in_planes(axes, source, target, slope)
+        return super().in_planes(axes, source, target, odd_axis)
 
     def along(self, axis: int, source: NDArray, target: NDArray, is_odd: bool) -> Stage:
-        grid, length = self.tiling.grid, as_real(source).shape[-1]
+        grid = self.tiling.grid
+        length = as_real(source).shape[-1]
         is_last = axis == grid.ndim - 1
         if grid.periodic[axis] and is_last:
             return _real(source, target, 1)
@@ -114,7 +116,11 @@ class _MklLibrary(DuccLibrary):
         )
 
     def _cosines_across_rows(self, source: NDArray, target: NDArray, is_odd: bool) -> Stage:
-        """Both are shaped (step's number, plane, row, column), or have one entry for any number."""
+        """Return the cosine or sine transform across the rows of each plane.
+
+        Both arrays are shaped (step's number, plane, row, column). A first axis of length one
+        serves every step's number.
+        """
         folded = self._scratch("first", source.shape[1:], source.dtype)
         return chained(
             [
@@ -126,7 +132,7 @@ class _MklLibrary(DuccLibrary):
 
 
 def _real(source: NDArray, target: NDArray, count: int) -> Stage:
-    """Along the last `count` axes at once, which is quicker than one by one."""
+    """Return the real transform of the last `count` axes at once, which beats one at a time."""
     points, modes = (array.reshape(-1, *array.shape[-count:]) for array in (source, target))
     axes = range(1, count + 1)
     return Stage(
@@ -136,8 +142,9 @@ def _real(source: NDArray, target: NDArray, count: int) -> Stage:
 
 
 def _across_rows(planes: NDArray) -> Stage:
-    """In place, plane by plane."""
-    plan, offsets = dfti.Plan(planes[0], planes[0], [0]), range(0, planes.nbytes, planes[0].nbytes)
+    """Return the complex transform across rows, which works in place, plane by plane."""
+    plan = dfti.Plan(planes[0], planes[0], [0])
+    offsets = range(0, planes.nbytes, planes[0].nbytes)
     return Stage(
         forward=[plan.step("Forward", offset) for offset in offsets],
         backward=[plan.step("Backward", offset) for offset in offsets],

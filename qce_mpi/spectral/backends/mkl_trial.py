@@ -1,4 +1,4 @@
-"""A script that tries the MKL whose name it is given, and prints what is wrong with it.
+"""This script tries the MKL whose name it is given, and prints what is wrong with it.
 
 It runs in a process of its own, because an MKL that lacks one of its parts ends the process without
 raising an error. It imports nothing of the package, so that it starts at once.
@@ -20,11 +20,12 @@ def fault_of(name: str) -> str:
     text = ctypes.create_string_buffer(256)
     mkl.MKL_Get_Version_String(text, len(text) - 1)
     version = re.search(rb"Version (\d+)\.(\d+)", text.value)
-    if version and (found := (int(version[1]), int(version[2]))) < LOWEST_VERSION:
-        return "its version {}.{} is older than {}.{}".format(*found, *LOWEST_VERSION)
+    if version and (release := (int(version[1]), int(version[2]))) < LOWEST_VERSION:
+        return "its version {}.{} is older than {}.{}".format(*release, *LOWEST_VERSION)
 
     # An impulse at the second point has the roots of unity for its transform.
-    plan, numbers = ctypes.c_void_p(), (ctypes.c_double * (2 * _LENGTH))(0, 0, 1)
+    plan = ctypes.c_void_p()
+    numbers = (ctypes.c_double * (2 * _LENGTH))(0, 0, 1)
     sizes = ctypes.c_long(1), ctypes.c_long(_LENGTH)
     status = (
         mkl.DftiCreateDescriptor(ctypes.byref(plan), _DOUBLE, _COMPLEX, *sizes)

@@ -1,4 +1,4 @@
-"""mpi4py-fft's own PFFT on FFTW: the baseline, and a cross-check of the fused transform."""
+"""This back end is mpi4py-fft's PFFT on FFTW, the baseline and a check of the fused transform."""
 
 from collections.abc import Sequence
 
@@ -49,7 +49,7 @@ class Stock(Backend):
 
 
 class _StockTransform(Transform):
-    """Its exchanges cannot be timed apart, and count as transforms."""
+    """This transform cannot time its exchanges apart, so they count as transforms."""
 
     def __init__(self, layout: Layout, demand: Demand, planner_effort: str) -> None:
         super().__init__(layout)
@@ -88,10 +88,6 @@ class _StockPlan(TransformPlan):
         self._their_points = np.asarray(forward.input_array).reshape(-1)
         their_modes = np.asarray(forward.output_array).view(DOUBLE)
         self._their_modes = their_modes.reshape(self._spectra[0].shape)
-        self._take, self._give = (
-            Step("kernels", self._take_chunk),
-            Step("kernels", self._give_chunk),
-        )
 
     def _chunk(self, number: int) -> np.ndarray:
         size = self._tiling.chunk_points
@@ -106,13 +102,16 @@ class _StockPlan(TransformPlan):
         chunk[...] = self.points[:, : chunk.shape[1]]
 
     def begin_backward(self, steps: Sequence[Step], after: TransformPlan | None = None) -> Program:
-        arriving = [] if after is None else [after.finish_forward([])]
-        return in_turn([*arriving, self._program(steps, range(self._tiling.tiles)), self._backward])
+        forward = [] if after is None else [after.finish_forward([])]
+        return in_turn([*forward, self._program(steps, range(self._tiling.tiles)), self._backward])
 
     def at_points(
         self, steps: Sequence[Step], backward: bool = True, forward: bool = True
     ) -> Program:
-        steps = [self._take] * backward + list(steps) + [self._give] * forward
+        if backward:
+            steps = [Step("kernels", self._take_chunk), *steps]
+        if forward:
+            steps = [*steps, Step("kernels", self._give_chunk)]
         return self._program(steps, range(self._tiling.chunks))
 
     def finish_forward(self, steps: Sequence[Step]) -> Program:
