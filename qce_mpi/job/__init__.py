@@ -1,1 +1,1 @@
-"""What a user asks for: the job's keys, and how a job is read. No MPI here."""
+"""This package defines the keys of a job, and reads and checks jobs. It uses no MPI."""

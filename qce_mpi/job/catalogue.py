@@ -1,4 +1,4 @@
-"""The jobs that come with the package."""
+"""This module finds the jobs and the batch scripts that come with the package."""
 
 from pathlib import Path
 
@@ -17,7 +17,7 @@ def batch_scripts() -> dict[str, Path]:
 
 
 def find_job(name: str | Path) -> Path:
-    """A file if there is one, and otherwise a shipped job."""
+    """Return the file of this name if there is one, and otherwise the shipped job's file."""
     jobs, path = shipped_jobs(), Path(name)
     try:
         is_folder, exists = path.is_dir(), path.exists()

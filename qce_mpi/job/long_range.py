@@ -1,4 +1,4 @@
-"""Turns [[model.long_range]] and [model.elasticity] into terms."""
+"""This module turns [[model.long_range]] and [model.elasticity] into terms of the energy."""
 
 from qce_mpi.algebra.continuity import check_continuous
 from qce_mpi.algebra.graph import Node
@@ -11,17 +11,18 @@ from qce_mpi.model.long_range import WAVE_NAMES, LongRange, Moduli, TypedKernel
 
 
 def long_range_terms(job: Job, words: Vocabulary) -> tuple[LongRange, ...]:
-    grid, terms = job.grid.build(), []
+    grid = job.grid.build()
+    terms = []
     for index, section in enumerate(job.model.long_range or ()):
         label = f"model.long_range[{index}]"
-        own = {*job.model.constants, *job.model.definitions}
-        for name in own & {"k", *WAVE_NAMES} & names_in(str(section.kernel)):
+        user_names = {*job.model.constants, *job.model.definitions}
+        for name in user_names & {"k", *WAVE_NAMES} & names_in(str(section.kernel)):
             raise InputError(
                 f"{label}.kernel: {name} is the wave's, and one of your names too. Rename yours."
             )
         kernel = TypedKernel(words.parse(section.kernel, f"{label}.kernel", Place.KERNEL))
-        of = _charge(section.of or words.fields[0], f"{label}.of", words)
-        terms.append(LongRange(of, kernel, label, grid.ndim))
+        charge = _charge(section.of or words.fields[0], f"{label}.of", words)
+        terms.append(LongRange(charge, kernel, label, grid.ndim))
     if (elasticity := job.model.elasticity) is not None:
         if grid.ndim == 1:
             raise InputError(
@@ -30,10 +31,10 @@ def long_range_terms(job: Job, words: Vocabulary) -> tuple[LongRange, ...]:
             )
         misfit = _charge(elasticity.misfit, "model.elasticity.misfit", words)
         terms.append(LongRange(misfit, _moduli(elasticity), "model.elasticity", grid.ndim))
-    sizes = [share * grid.largest_wavenumber for share in (0.02, 0.2, 0.9)]
+    wavenumbers = [share * grid.largest_wavenumber for share in (0.02, 0.2, 0.9)]
     for term in terms:
         for axis in (axis for axis in range(grid.ndim) if not grid.periodic[axis]):
-            if not all(term.is_mirrored_along(axis, size) for size in sizes):
+            if not all(term.is_mirrored_along(axis, k) for k in wavenumbers):
                 raise InputError(
                     f"{term.label}.kernel changes with the sign of k{AXES[axis]}, and a wall is a "
                     f"mirror. Make {AXES[axis]} periodic, or the kernel even in k{AXES[axis]}."
@@ -42,6 +43,7 @@ def long_range_terms(job: Job, words: Vocabulary) -> tuple[LongRange, ...]:
 
 
 def _charge(text: str, label: str, words: Vocabulary) -> Node:
+    """Parse the expression g in the fields, on which a long-range kernel acts."""
     node = words.parse(text, label, Place.CHARGE)
     if not node.variables - GIVEN:
         raise InputError(f"{label} does not depend on a field. Write it as 0.01*{words.fields[0]}.")

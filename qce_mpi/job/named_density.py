@@ -1,4 +1,8 @@
-"""The density of a job that names a potential and an anisotropy, and types no energy."""
+"""This module builds the energy density of a job that names a potential and an anisotropy.
+
+Without anisotropy the density is f(u) / epsilon^2 + |grad u|^2 / 2 + beta (lap u)^2 / 2, where f is
+the potential. A job that types model.energy does not use this module.
+"""
 
 from qce_mpi.algebra.continuity import check_continuous
 from qce_mpi.algebra.graph import ZERO, Node, combine, substitute, variable
@@ -15,23 +19,26 @@ from qce_mpi.model.phases import common_tangent
 
 
 def named_density(section: ModelSection, words: Vocabulary, ndim: int) -> Node:
-    """Several fields each have the same terms in their derivatives."""
+    """Return the energy density. With several fields, each gets the same derivative terms."""
     wells = combine([(1 / section.epsilon**2, _potential(section, words))])
     if section.anisotropy == "none":
-        own = _filled("G/2 + B", section, ndim, {})
-        return combine([(1.0, wells), *((1.0, _renamed(own, name, ndim)) for name in words.fields)])
+        gradient_energy = _filled("G/2 + B", section, ndim, {})
+        terms = [wells, *(_renamed(gradient_energy, name, ndim) for name in words.fields)]
+        return combine((1.0, term) for term in terms)
     name, *others = words.fields
     if others:
         raise InputError("model.anisotropy is for one field. Type the density as model.energy.")
     _check_strength(section, ndim)
     wells = substitute(wells, {variable(name): variable(SOLE_FIELD)})
-    form, floor, tangent = FORMS[section.anisotropy_form], section.log_floor, ZERO
+    form = FORMS[section.anisotropy_form]
     if form.levels_wells and wells.variables & GIVEN:
         raise InputError(
             'model.anisotropy_form = "interface" needs wells that are the same everywhere and '
             'always. Use "gradient".'
         )
+    tangent = ZERO
     if form.levels_wells:
+        floor = section.log_floor
         tangent = common_tangent(wells if floor is None else continued(wells, floor))
     parts = {"W": wells - tangent}
     gamma = ANISOTROPIES[section.anisotropy].formula(ndim, section.anisotropy_form)
@@ -40,7 +47,9 @@ def named_density(section: ModelSection, words: Vocabulary, ndim: int) -> Node:
 
 
 def _filled(text: str, section: ModelSection, ndim: int, parts: dict[str, Node]) -> Node:
-    symbols, parameters = sole_field_symbols(ndim), parameters_of(section)
+    """Parse a formula of the named model, and substitute G, B and `parts` into it."""
+    symbols = sole_field_symbols(ndim)
+    parameters = parameters_of(section)
     parts = parts | {
         "G": parse(squared_gradient(ndim), symbols),
         "B": parse("beta*lap^2/2", symbols, parameters),
@@ -55,7 +64,8 @@ def _renamed(node: Node, name: str, ndim: int) -> Node:
 
 
 def _check_strength(section: ModelSection, ndim: int) -> None:
-    anisotropy, alpha = ANISOTROPIES[section.anisotropy], section.alpha or 0.0
+    anisotropy = ANISOTROPIES[section.anisotropy]
+    alpha = section.alpha or 0.0
     if ndim > len(anisotropy.lowest):
         raise InputError(
             f'model.anisotropy = "{section.anisotropy}" is for the plane. In 3D use "fourfold", or '
@@ -71,13 +81,14 @@ def _check_strength(section: ModelSection, ndim: int) -> None:
 
 
 def _potential(section: ModelSection, words: Vocabulary) -> Node:
-    text, label = section.potential, "model.potential"
+    text = section.potential
+    label = "model.potential"
     if text in POTENTIALS:
         formula = tokens(POTENTIALS[text].formula)
-        each = (
+        per_field = (
             " ".join(name if t.text == "u" else t.text for t in formula) for name in words.fields
         )
-        return combine((1.0, words.parse(own, label, Place.VALUES)) for own in each)
+        return combine((1.0, words.parse(source, label, Place.VALUES)) for source in per_field)
     known = {name.lower() for name in (*words.fields, *section.definitions)}
     if known.isdisjoint(t.text.lower() for t in tokens(text)) and set(text).isdisjoint("*^("):
         raise InputError(

@@ -1,4 +1,4 @@
-"""The keys of [output], and of its schedules."""
+"""This module defines the keys of [output] and of its schedules."""
 
 import math
 from typing import Annotated
@@ -39,7 +39,7 @@ class Schedule(Section):
 
 
 class Extracts(Schedule):
-    """Every so many points, of the whole box or of planes across it."""
+    """An extract holds every `stride`-th point of the whole box, or of planes across it."""
 
     stride: Count = 1
     x: Number | None = None
@@ -47,22 +47,21 @@ class Extracts(Schedule):
     z: Number | None = None
 
     def selection(self, grid: Grid) -> tuple[slice, ...]:
-        """A plane is the one nearest to its coordinate."""
-        parts = []
-        for axis, place in enumerate((self.x, self.y, self.z)):
+        """Return the extract's slices. A plane lies at the points nearest to its coordinate."""
+        slices = []
+        for axis, coordinate in enumerate((self.x, self.y, self.z)):
+            if coordinate is None:
+                if axis < grid.ndim:
+                    slices.append(slice(0, grid.shape[axis], self.stride))
+                continue
             low = grid.corner[axis] if axis < grid.ndim else math.nan
-            if place is not None and not (
-                axis < grid.ndim and low <= place <= low + grid.length[axis]
-            ):
+            if not (axis < grid.ndim and low <= coordinate <= low + grid.length[axis]):
                 raise ValueError(
                     f"output.extracts.{'xyz'[axis]} is outside the box. Move or remove it."
                 )
-            if place is not None:
-                index = int(abs(grid.points(axis) - place).argmin())
-                parts.append(slice(index, index + 1, 1))
-            elif axis < grid.ndim:
-                parts.append(slice(0, grid.shape[axis], self.stride))
-        return tuple(parts)
+            index = int(abs(grid.points(axis) - coordinate).argmin())
+            slices.append(slice(index, index + 1, 1))
+        return tuple(slices)
 
 
 class OutputSection(Section):

@@ -1,4 +1,4 @@
-"""Changes to a job by dotted key, as --set makes them."""
+"""This module changes a job by dotted keys, as --set does."""
 
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -11,7 +11,10 @@ _SCHEDULE_KINDS = ("every", "at", "per_decade", "steps", "wall")
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
-    """KEY=VALUE, where VALUE is TOML or else a string. An empty one restores the default."""
+    """Parse assignments of the form KEY=VALUE.
+
+    VALUE is read as TOML, or else as a string. An empty VALUE restores the default.
+    """
     overrides: dict[str, Any] = {}
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
@@ -24,27 +27,27 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
-def normalised(table: Mapping[str, Any], place: tuple[str, ...] = ()) -> dict[str, Any]:
-    """With keys in lower case. The names that are the user's own stay as they are."""
+def normalised(table: Mapping[str, Any], parents: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Return the table with its keys in lower case. Names that the user chose stay as typed."""
     result: dict[str, Any] = {}
     for typed, value in table.items():
-        key = _key(str(typed), place)
+        key = _key(str(typed), parents)
         if key in result:
             raise InputError(
-                f"{'.'.join((*place, key))} is given twice, in two spellings. Remove one."
+                f"{'.'.join((*parents, key))} is given twice, in two spellings. Remove one."
             )
-        result[key] = _value(value, (*place, key))
+        result[key] = _value(value, (*parents, key))
     return result
 
 
-def _value(value: Any, place: tuple[str, ...]) -> Any:
-    if place == ("model", "long_range") and isinstance(value, list):
-        return [normalised(own, place) if isinstance(own, Mapping) else own for own in value]
-    return normalised(value, place) if isinstance(value, Mapping) else value
+def _value(value: Any, path: tuple[str, ...]) -> Any:
+    if path == ("model", "long_range") and isinstance(value, list):
+        return [normalised(term, path) if isinstance(term, Mapping) else term for term in value]
+    return normalised(value, path) if isinstance(value, Mapping) else value
 
 
-def _key(typed: str, place: tuple[str, ...]) -> str:
-    match place:
+def _key(typed: str, parents: tuple[str, ...]) -> str:
+    match parents:
         case ("model", "constants" | "definitions" | "tables") | ("fields",):
             return typed
         case ("fields", _, "cross_mobility"):
@@ -81,16 +84,16 @@ def with_overrides(data: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
 
 
 def _copied(value: Any) -> Any:
-    """Its tables and lists anew. On a long list of numbers this is much quicker than deepcopy."""
+    """Copy the tables and lists. On a long list of numbers this is much quicker than deepcopy."""
     if isinstance(value, dict):
-        return {key: _copied(own) for key, own in value.items()}
+        return {key: _copied(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_copied(own) for own in value]
+        return [_copied(item) for item in value]
     return value
 
 
 def _drop_what_it_replaces(data: dict[str, Any], keys: tuple[str, ...], value: Any) -> None:
-    """Another kind of start, step, schedule or table leaves the old keys without meaning."""
+    """Remove the keys that lose their meaning with a new kind of start, step, schedule or table."""
     section = data.get(keys[0])
     if not isinstance(section, dict) or value is None:
         return
@@ -111,7 +114,7 @@ def _drop_what_it_replaces(data: dict[str, Any], keys: tuple[str, ...], value: A
 
 
 def _drop_old_rows(tables: Any, name: str, key: str) -> None:
-    """A new path replaces a table's rows, and new rows no longer come from its file."""
+    """Drop a table's rows when it gets a new path, and its path when it gets new rows."""
     if not isinstance(tables, dict):
         return
     if key == "path":

@@ -1,4 +1,4 @@
-"""From a file, a name or a dictionary to a checked job."""
+"""This module makes a checked job from a file, a shipped job's name or a dictionary."""
 
 import functools
 import os
@@ -47,7 +47,8 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
     Example:
         load_job("coarsening", {"time.end": 500}).grid.shape
     """
-    folder, has_run = Path(), False
+    folder = Path()
+    has_run = False
     if isinstance(source, Job):
         data = source._as_given()
     elif isinstance(source, Mapping):
@@ -55,10 +56,11 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
     else:
         path = find_job(DEFAULT_JOB if source is None else source)
         keys, has_run = _read_toml(path)
-        data, folder = {"name": printable(path.stem)} | normalised(keys), path.parent
+        data = {"name": printable(path.stem)} | normalised(keys)
+        folder = path.parent
     job = _with_files(with_overrides(data, overrides or {}), folder, overrides or {})
-    # What an earlier release ran must still open, so there a clash is only warned of.
-    job._clashes = clashes(job)  # which also refuses any bad formula
+    # A job that an earlier release ran must still open, so its clashes are only warnings.
+    job._clashes = clashes(job)  # This also refuses any bad formula.
     for clash in job._clashes:
         if not has_run and not (isinstance(source, Job) and clash in source._clashes):
             raise InputError(clash)
@@ -66,7 +68,7 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
 
 
 def stored_job(toml: str) -> Job:
-    """The job that a checkpoint holds."""
+    """Return the job whose TOML text a checkpoint holds."""
     job = _validated(normalised(_parse(toml)))
     job._clashes = clashes(job)
     return job
@@ -78,11 +80,14 @@ def is_same_job(first: str, second: str) -> bool:
 
 
 def _with_files(data: dict[str, Any], folder: Path, overrides: Mapping[str, Any]) -> Job:
-    """With its tables read, and its starts' paths absolute."""
+    """Return the checked job, with its tables read and the paths of its starts made absolute."""
     typed = {".".join(key_path(key)) for key in overrides}
 
     def located(key: str, path: str) -> str:
-        """A path typed on the command line is the shell's, if there is such a file."""
+        """Return the absolute form of a path that is relative to the job's folder.
+
+        A path from an override is relative to the working folder instead, if it exists there.
+        """
         path = os.path.expanduser(path)
         is_typed = not typed.isdisjoint((key, f"{key}.path")) and os.path.exists(path)
         return os.path.abspath(path if is_typed else folder / path)
@@ -102,17 +107,20 @@ def _with_files(data: dict[str, Any], folder: Path, overrides: Mapping[str, Any]
 
 
 def _read_text(path: Path) -> str:
-    """The limit keeps a field that was named by mistake out of memory. The product's own job.toml
-    has none."""
+    """Return the text of a job file.
+
+    The limit on its size keeps a field's file that was named by mistake out of memory. A job.toml
+    that a run wrote has no limit.
+    """
     # A pipe can be read only once, so its encoding cannot be sniffed.
     with open_text(path) if path.is_file() else path.open(errors="replace") as file:
         text = file.read(2**16)
-        is_own = text.startswith(JOB_HEADER)
+        is_from_run = text.startswith(JOB_HEADER)
         if "\0" not in text:
-            text += file.read(-1 if is_own else _LARGEST_FILE)
+            text += file.read(-1 if is_from_run else _LARGEST_FILE)
     if "\0" in text:
         raise InputError(f"{path} is not a job file. To go on from a checkpoint, use `restart`.")
-    if len(text) > _LARGEST_FILE and not is_own:
+    if len(text) > _LARGEST_FILE and not is_from_run:
         raise InputError(
             f"{path} is past the limit of {_LARGEST_FILE >> 20} MiB for a job file. Give a large "
             'start as a field, with initial.kind = "file".'
@@ -121,7 +129,7 @@ def _read_text(path: Path) -> str:
 
 
 def _read_toml(path: Path) -> tuple[dict[str, Any], bool]:
-    """Its keys, and whether a run wrote it."""
+    """Return the file's keys, and whether a run wrote the file."""
     try:
         text = _read_text(path)
     except OSError as error:
@@ -132,9 +140,9 @@ def _read_toml(path: Path) -> tuple[dict[str, Any], bool]:
     except RecursionError:
         raise InputError(f"{path} nests its values too deeply. Flatten them.") from None
     except ValueError as error:
-        place = re.search(r"line (\d+)", str(error))
+        line_match = re.search(r"line (\d+)", str(error))
         lines = text.split("\n")
-        line = lines[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        line = lines[int(line_match[1]) - 1] if line_match else text.rstrip().rpartition("\n")[2]
         code = line.partition("#")[0]
         remedy = next(remedy for pattern, remedy in _REMEDIES if re.search(pattern, code))
         shown = printable(line.strip()[:100])
@@ -148,12 +156,13 @@ def _read_toml(path: Path) -> tuple[dict[str, Any], bool]:
     return data, text.startswith(JOB_HEADER)
 
 
-@functools.lru_cache(maxsize=2)  # a restart reads its job several times, and it may be megabytes
+@functools.lru_cache(maxsize=2)
 def _parse(text: str) -> dict[str, Any]:
+    """Parse TOML, with a cache: a restart reads its job several times, and it may be megabytes."""
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
-        # Text pasted from a page has these for its spaces and minus signs.
+        # Text that was pasted from a page may have no-break spaces and Unicode minus signs.
         return tomllib.loads(text.replace("\u00a0", " ").replace("\u2212", "-"))
 
 
@@ -169,7 +178,7 @@ def _validated(data: dict[str, Any]) -> Job:
 
 def _explain(error: Mapping[str, Any]) -> NoReturn:
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in error["loc"]).lstrip(".")
-    key = key.removesuffix("[0]")  # the user may have typed a single value for the list
+    key = key.removesuffix("[0]")  # The user may have typed a single value for the list.
     if error["type"] == "missing":
         key = _NEEDED.get(key, key)
         needs = "Every job needs grid.shape and time.end." if key in _NEEDED.values() else "Add it."

@@ -1,4 +1,4 @@
-"""Names that are defined by way of each other: constants, and the numbers that use them."""
+"""This module resolves constants that refer to each other, and the numbers that use them."""
 
 import graphlib
 from collections.abc import Iterator, Mapping
@@ -10,11 +10,11 @@ from qce_mpi.job.values import canonical, number
 from qce_mpi.model.named import POTENTIALS
 
 PARAMETERS = ("epsilon", "beta", "alpha", "delta")
-MOST_NAMES = 1000  # of those that are formulas
+MOST_NAMES = 1000  # Only names that are defined by formulas count.
 
 
 def in_order_of_use(formulas: Mapping[str, Any], label: str) -> list[str]:
-    """Each name after those that its formula uses."""
+    """Return the names in an order in which each follows those that its formula uses."""
     texts = {name: text for name, text in formulas.items() if isinstance(text, str)}
     if len(texts) > MOST_NAMES:
         raise InputError(f"{label} has {len(texts)} formulas, and the limit is {MOST_NAMES}.")
@@ -27,23 +27,29 @@ def in_order_of_use(formulas: Mapping[str, Any], label: str) -> list[str]:
 
 
 def resolved_constants(model: Any) -> dict[str, float]:
-    """Of a [model] that has not been checked yet, with the parameters that it gives."""
-    if not isinstance(model, dict) or not isinstance(own := model.get("constants", {}), dict):
+    """Return the values of the constants and parameters of a [model] that is not yet checked."""
+    if not isinstance(model, dict) or not isinstance(constants := model.get("constants", {}), dict):
         return {}
     given = {key: model[key] for key in PARAMETERS if key in model}
     potential = POTENTIALS.get(canonical(str(model.get("potential"))))
-    typed = {"epsilon": 1.0, "beta": 0.0} | (potential.defaults if potential else {}) | given | own
+    typed = (
+        {"epsilon": 1.0, "beta": 0.0}
+        | (potential.defaults if potential else {})
+        | given
+        | constants
+    )
     values: dict[str, float] = {}
     for name in in_order_of_use(typed, "model.constants"):
         try:
             values[name] = number(typed[name], values)
         except ValueError as error:
-            raise InputError(f"model.{'constants.' * (name in own)}{name}: {error}") from None
+            section = "model.constants" if name in constants else "model"
+            raise InputError(f"{section}.{name}: {error}") from None
     return values
 
 
 class Derived(NamedTuple):
-    """A number, or a list of them, that was typed in terms of constants."""
+    """This records a number, or a list of numbers, that was typed in terms of constants."""
 
     keys: tuple[str, ...]
     typed: Any
@@ -53,16 +59,21 @@ class Derived(NamedTuple):
 def find_derived(
     typed: dict[str, Any], checked: dict[str, Any], names: set[str], keys: tuple[str, ...] = ()
 ) -> Iterator[Derived]:
+    """Yield the numbers that were typed in terms of `names`. Formulas and words do not count."""
     for key, value in typed.items():
         if isinstance(value, dict) and isinstance(checked.get(key), dict):
             yield from find_derived(value, checked[key], names, (*keys, key))
-        elif key in checked and not any(texts_in(checked[key])):  # which is no formula or word
-            uses = (names_in(text) & names for text in texts_in(value))
-            yield from [Derived((*keys, key), value, checked[key])] * any(uses)
+        elif key in checked and not any(texts_in(checked[key])):
+            uses_constants = any(names_in(text) & names for text in texts_in(value))
+            if uses_constants:
+                yield Derived((*keys, key), value, checked[key])
 
 
 def restore_derived(data: dict[str, Any], derived: list[Derived]) -> None:
-    """So that they follow a change of their constants. One that has been set since stays so."""
+    """Put the typed expressions back, so that the numbers follow a change of their constants.
+
+    A number that has been set to another value in the meantime keeps that value.
+    """
     for (*parents, leaf), typed, value in derived:
         table = data
         for key in parents:

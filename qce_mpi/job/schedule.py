@@ -1,4 +1,4 @@
-"""When an output is due."""
+"""This module tells when an output is due."""
 
 import bisect
 import math
@@ -8,15 +8,15 @@ from qce_mpi.job.output_keys import Schedule
 from qce_mpi.job.schema import TimeSection
 from qce_mpi.job.values import seconds
 
-_SAME = 1 + 1e-12  # times this close are one time
+_SAME = 1 + 1e-12  # Two times within this ratio count as the same.
 
 
 def next_time(schedule: Schedule, after: float) -> float:
-    """The schedule's first time that is later than `after`, or infinity."""
+    """Return the schedule's first time that is later than `after`, or infinity."""
     after *= _SAME
     times = [math.inf]
     if schedule.every:
-        # In decimal, so that three times 0.1 is 0.3.
+        # Decimal arithmetic makes three times 0.1 exactly 0.3.
         times.append(float(Decimal(repr(schedule.every)) * (int(after / schedule.every) + 1)))
     if schedule.at:
         listed = sorted(schedule.at)
@@ -30,7 +30,10 @@ def next_time(schedule: Schedule, after: float) -> float:
 
 
 class Timetable:
-    """A schedule, for a run that asks about it at every step. Time only moves on."""
+    """A timetable caches a schedule's next time, since a run asks for it at every step.
+
+    The times that it is asked about must not decrease.
+    """
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule = schedule
@@ -42,7 +45,10 @@ class Timetable:
         return self._next
 
     def is_due(self, step: int, before: float | None, now: float, end: float) -> bool:
-        """After the step from `before` to `now`. For a run's first state, `before` is None."""
+        """Return whether an output is due after the step from `before` to `now`.
+
+        For a run's first state, `before` is None.
+        """
         schedule = self.schedule
         if schedule.ends and (before is None or now >= end):
             return True
@@ -54,8 +60,8 @@ class Timetable:
 
 
 def next_target(timetables: list[Timetable], now: float, end: float) -> float:
-    """The next time that a step must land on."""
-    target = min([end, *(each.next_time(now) for each in timetables if each.schedule.exact)])
+    """Return the next time that a step must land on."""
+    target = min([end, *(table.next_time(now) for table in timetables if table.schedule.exact)])
     return end if target * _SAME >= end else target
 
 
@@ -64,7 +70,7 @@ def wall_interval(schedule: Schedule) -> float:
 
 
 def count_outputs(schedule: Schedule, time: TimeSection) -> float:
-    """As far as it can be known beforehand."""
+    """Estimate the number of outputs, as far as it can be known before the run."""
     count = float(len(schedule.at or ()))
     if schedule.every:
         count += time.end / schedule.every

@@ -1,4 +1,4 @@
-"""What all tables of a job share."""
+"""This module holds the base class of a job's sections, which refuses unknown keys."""
 
 from typing import Any, ClassVar
 
@@ -8,7 +8,7 @@ from qce_mpi.errors import suggestion
 
 
 class Section(BaseModel):
-    place: ClassVar[str | None] = None  # in a job, for a key that was put in another section
+    place: ClassVar[str | None] = None  # This name in a job shows where a misplaced key belongs.
     model_config = ConfigDict(extra="forbid")
 
     @model_validator(mode="before")

@@ -1,4 +1,4 @@
-"""The keys of [initial]."""
+"""This module defines the keys of [initial]."""
 
 from typing import Annotated, Any, ClassVar, Self
 
@@ -16,7 +16,7 @@ from qce_mpi.job.values import (
     one_of,
 )
 
-# The keys of each kind of start, with their defaults. Those with ... have to be given.
+# Each kind of start has these keys and defaults. A key whose default is ... must be given.
 INITIAL_KEYS: dict[str, dict[str, Any]] = {
     "random": {"mean": 0.0, "amplitude": 0.1, "distribution": "uniform"},
     "droplets": {"centers": ..., "radii": ..., "width": None, "inside": -1.0, "outside": 1.0},
@@ -61,15 +61,15 @@ class InitialSection(Section):
 
     @model_validator(mode="after")
     def _keys_of_kind(self) -> Self:
-        own = INITIAL_KEYS[self.kind]
+        defaults = INITIAL_KEYS[self.kind]
         for kind, keys in INITIAL_KEYS.items():
-            for key in keys.keys() - own.keys():
+            for key in keys.keys() - defaults.keys():
                 if getattr(self, key) is not None:
                     raise ValueError(
                         f'{key} belongs to kind = "{kind}", but kind is "{self.kind}". Set the '
                         "kind, or remove the key."
                     )
-        for key, default in own.items():
+        for key, default in defaults.items():
             if getattr(self, key) is None:
                 if default is ...:
                     raise ValueError(f'kind = "{self.kind}" needs {key}. Add it.')
@@ -84,4 +84,4 @@ class InitialSection(Section):
 
 
 class FieldsInitial(InitialSection):
-    default_seed: ClassVar[int | None] = None  # it then draws from that of [initial]
+    default_seed: ClassVar[int | None] = None  # The seed then derives from that of [initial].

@@ -1,4 +1,7 @@
-"""Reads the rows of model.tables. The job keeps them, so a run never needs the files again."""
+"""This module reads the rows of model.tables.
+
+The job keeps the rows, so a run never needs the files again.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -14,7 +17,7 @@ _LARGEST_FILE = 2**22
 
 
 def path_to_read(table: Any) -> str | None:
-    """The file of an unchecked table, unless the table already holds the rows from that path."""
+    """Return the path of an unchecked table, or None if it has none or already holds its rows."""
     path = table
     if isinstance(table, dict):
         path = table.get("path")
@@ -24,7 +27,7 @@ def path_to_read(table: Any) -> str | None:
 
 
 def read_rows(path: Path, label: str) -> dict[str, Any]:
-    """Sorted, and without repeats."""
+    """Return the keys of the table in a file, with its rows sorted and without repeats."""
     try:
         if path.stat().st_size > _LARGEST_FILE or not path.is_file():
             raise InputError(
@@ -36,10 +39,8 @@ def read_rows(path: Path, label: str) -> dict[str, Any]:
         text = DelimitedText(path)
         text.refuse_numbered_header()
         if text.shape[1] != 2:
-            raise InputError(
-                f"{path} has {text.shape[1]} column{'s' * (text.shape[1] > 1)}. Keep two: the "
-                "argument, and the value."
-            )
+            columns = f"{text.shape[1]} {'columns' if text.shape[1] > 1 else 'column'}"
+            raise InputError(f"{path} has {columns}. Keep two: the argument, and the value.")
         if text.shape[0] > MOST_ROWS:
             raise InputError(
                 f"{path} has {text.shape[0]} rows, and the limit is {MOST_ROWS}. Thin it."

@@ -1,9 +1,9 @@
-"""The kinds of value in a job, taken in every form that has only one meaning."""
+"""This module defines the types of a job's values. Each accepts any unambiguous spelling."""
 
 import datetime
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, ValidationInfo
@@ -50,8 +50,8 @@ def number(value: Any, constants: Mapping[str, float] | None = None) -> float:
 
 
 def _number(value: Any, info: ValidationInfo) -> float:
-    """A job's constants are the context of its validation."""
-    if type(value) is float and abs(value) < 1e300:  # a list of droplets may hold a million
+    """Convert a value to a number. The validation's context holds the job's constants."""
+    if type(value) is float and abs(value) < 1e300:  # A list of droplets may hold a million.
         return value
     return number(value, info.context)
 
@@ -59,14 +59,18 @@ def _number(value: Any, info: ValidationInfo) -> float:
 def _whole_number(value: Any, info: ValidationInfo) -> int:
     if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 40:
         return int(value)
-    found = _number(value, info)
-    if abs(found - round(found)) > 1e-14 * abs(found) * isinstance(value, str):  # as in 0.3/0.1
+    real = _number(value, info)
+    tolerance = 1e-14 * abs(real) if isinstance(value, str) else 0.0  # "0.3/0.1" has round-off.
+    if abs(real - round(real)) > tolerance:
         raise ValueError(f"expected a whole number, but got {_shown(value)}. Round it.")
-    return value if isinstance(value, int) else round(found)
+    return value if isinstance(value, int) else round(real)
 
 
 def seconds(value: Any) -> float:
-    """From [D-]HH:MM:SS, D-HH[:MM], numbers with units as in 1h30m, or a number of seconds."""
+    """Return a duration in seconds.
+
+    It may be [D-]HH:MM:SS, D-HH[:MM], numbers with units as in 1h30m, or a number of seconds.
+    """
     text = (value.isoformat() if isinstance(value, datetime.time) else str(value)).strip().lower()
     total = math.nan
     if match := next(filter(None, (form.fullmatch(text) for form in _DURATIONS)), None):
@@ -113,8 +117,8 @@ def _shown(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def _unless_auto(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda value: None if str(value).lower() in ("auto", "none") else convert(value)
+def _list_unless_auto(value: Any) -> list[Any] | None:
+    return None if str(value).lower() in ("auto", "none") else as_list(value)
 
 
 Number = Annotated[float, BeforeValidator(_number)]
@@ -125,4 +129,4 @@ Count = Annotated[Whole, Field(ge=1)]
 Duration = Annotated[str, BeforeValidator(_duration)]
 Formula = Annotated[str | float, BeforeValidator(_formula)]
 Listed = BeforeValidator(as_list)
-ListedOrAuto = BeforeValidator(_unless_auto(as_list))
+ListedOrAuto = BeforeValidator(_list_unless_auto)

@@ -1,4 +1,7 @@
-"""The names of one job: its fields, constants, tables and definitions, and where each may stand."""
+"""This module parses a job's formulas, and decides which names each of them may use.
+
+The names are those of the job's fields, constants, tables and definitions.
+"""
 
 from collections.abc import Sequence
 from enum import Enum
@@ -25,7 +28,7 @@ _MOST_TABLES = 64
 
 
 class Place(Enum):
-    """What a formula is a function of."""
+    """Each member is a kind of formula, and its value says what the formula may depend on."""
 
     ENERGY = "the fields, their derivatives, the coordinates and time"
     VALUES = "the fields' values, the coordinates and time"
@@ -36,12 +39,12 @@ class Place(Enum):
 
 
 class Reading(NamedTuple):
-    """A word that matched a name but for its letter case."""
+    """This records a typed word that was read as a name which differs only in letter case."""
 
     label: str
     typed: str
     meant: str
-    is_ambiguous: bool  # since both spellings are written
+    is_ambiguous: bool  # The job writes both spellings.
     is_built_in: bool  # The typed word has a meaning of its own, as t has.
 
     def describe(self) -> str:
@@ -89,14 +92,16 @@ def parameters_of(section: ModelSection) -> dict[str, float]:
 class Vocabulary:
     def __init__(self, section: ModelSection, fields: Sequence[str], ndim: int) -> None:
         _check_names(section, fields)
-        self.fields, self.readings = fields, list[Reading]()
+        self.fields = fields
+        self.readings: list[Reading] = []
         self.tables: dict[str, Fit] = {
             name: fit_table(name, tuple(table.x), tuple(table.y))
             for name, table in section.tables.items()
         }
         self._derivatives = derivative_functions(fields, ndim)
         symbols = {symbol_of(name, kind) for name in fields for kind in derivatives(ndim)}
-        axes, self._waves = set(AXES[:ndim]), ("k", *WAVE_NAMES[:ndim])
+        axes = set(AXES[:ndim])
+        self._waves = ("k", *WAVE_NAMES[:ndim])
         self._variables = {
             Place.ENERGY: symbols | axes | {TIME},
             Place.VALUES: {*fields, *axes, TIME},
@@ -115,16 +120,17 @@ class Vocabulary:
         self._names |= {name: constant(numbers[name]) for name in numbers if name not in fields}
         self._definitions: dict[str, Parsed] = {}
         for name in in_order_of_use(section.definitions, "model.definitions"):
-            text, label = str(section.definitions[name]), f"model.definitions.{name}"
-            self._definitions[name] = self._parse(text, label, Place.DEFINITION)
-            self._names[name] = self._definitions[name].node
+            text = str(section.definitions[name])
+            parsed = self._parse(text, f"model.definitions.{name}", Place.DEFINITION)
+            self._definitions[name] = parsed
+            self._names[name] = parsed.node
 
-    def parse(self, text: str | float, label: str, place: Place) -> Node:
+    def parse(self, text: str | float, label: str, context: Place) -> Node:
         if not isinstance(text, str):
             return constant(text)
-        parsed = self._parse(text, label, place)
+        parsed = self._parse(text, label, context)
         built_in = {*GIVEN, *SYMBOLS}
-        if place is Place.KERNEL:
+        if context is Place.KERNEL:
             built_in.update(self._waves)
         for typed, meant in parsed.by_case.items():
             reading = Reading(label, typed, meant, meant in parsed.spelled, typed in built_in)
@@ -132,26 +138,26 @@ class Vocabulary:
                 self.readings.append(reading)
         return parsed.node
 
-    def _parse(self, text: str, label: str, place: Place) -> Parsed:
-        """With the words of the definitions that it uses."""
-        node, spelled, by_case = parse_in(self._scope(place), text, label)
+    def _parse(self, text: str, label: str, context: Place) -> Parsed:
+        """Parse a formula. The words of the definitions that it uses count among its words."""
+        node, spelled, by_case = parse_in(self._scope(context), text, label)
         for name in sorted((spelled | set(by_case.values())) & self._definitions.keys()):
             spelled |= self._definitions[name].spelled
             by_case |= self._definitions[name].by_case
         return Parsed(node, spelled, by_case)
 
-    def _scope(self, place: Place) -> Scope:
-        allowed = self._variables[place]
+    def _scope(self, context: Place) -> Scope:
+        allowed = self._variables[context]
         names = {name: node for name, node in self._names.items() if node.variables <= allowed}
         misplaced = {
-            name: f"{name} cannot stand here, where a formula is a function of {place.value}."
+            name: f"{name} cannot stand here, where a formula is a function of {context.value}."
             for name in self._names.keys() - names.keys()
         }
         exact = frozenset[str]()
-        if place is Place.KERNEL:
+        if context is Place.KERNEL:
             names = {name: variable(name) for name in self._waves} | names
             exact = frozenset(self._waves) - self._constants
-        elif place is not Place.START and not self._is_case_sensitive:
+        elif context is not Place.START and not self._is_case_sensitive:
             # A job may write t or x for its constant T or X, if it does so throughout.
             exact = frozenset(name for name in GIVEN if names.get(name) is variable(name))
             names = {
@@ -159,19 +165,18 @@ class Vocabulary:
                 for n, node in names.items()
                 if n not in exact or n.upper() not in self._constants
             }
-        has_derivatives = place in (Place.ENERGY, Place.DEFINITION)
+        has_derivatives = context in (Place.ENERGY, Place.DEFINITION)
         if has_derivatives and len(self.fields) > 1:
             shown = ", ".join(f"{name}({self.fields[0]})" for name in DERIVATIVE_NAMES)
             why = f"with several fields a derivative has to name one, as in {shown}."
             misplaced |= dict.fromkeys(SYMBOLS[1:], why)
         functions = {name: Function(fit.of) for name, fit in self.tables.items()}
-        declaring = "Declare a number in model.constants"
+        ending = "." if context is Place.START else ", or a field as [fields.{name}]."
         return Scope(
             names,
             functions=(self._derivatives if has_derivatives else {}) | functions,
             misplaced=misplaced,
-            declaring=declaring
-            + ("." if place is Place.START else ", or a field as [fields.{name}]."),
+            declaring=f"Declare a number in model.constants{ending}",
             exact=exact,
             is_case_sensitive=self._is_case_sensitive,
             size=len(self.fields),
@@ -213,9 +218,8 @@ def _check_names(section: ModelSection, fields: Sequence[str]) -> None:
                 raise InputError(f"{label}: {name!r:.60} cannot name a {noun}. Rename it.")
             if seen.setdefault(name, label) != label:
                 named = POTENTIALS.get(section.potential)
-                why = f", as a default of {section.potential}" * bool(
-                    named and name in named.defaults
-                )
+                is_default = named and name in named.defaults
+                why = f", as a default of {section.potential}" if is_default else ""
                 raise InputError(f"{name} is in both {seen[name]} and {label}{why}. Rename yours.")
     if len({name.lower() for name in fields}) < len(fields):
         raise InputError("fields: two names differ only in letter case. Rename one.")
