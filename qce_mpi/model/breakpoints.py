@@ -1,4 +1,4 @@
-"""The times at which steps must end, so that none passes over a switch or a pulse.
+"""This module finds the times at which steps must end, so that none skips a switch or a pulse.
 
 Time is cut at the powers of two, and each span is halved until the model is smooth in it. The
 switches are then bracketed within each span. Spans are found as the run comes near them, but they
@@ -16,41 +16,44 @@ from qce_mpi.model.model import Model
 from qce_mpi.model.time_dependence import TimeDependence, formulas_in_time
 from qce_mpi.spectral.grid import Grid
 
-SAME = 1 + 1e-12  # Times this close are one time, as they are for outputs.
+SAME = 1 + 1e-12  # Two times within this ratio count as the same, as they do for outputs.
 _OCTAVES = 2.0 ** np.arange(-100, 1023)
-_SHORTEST_SPAN = 2.0**-36  # of its time
-_BATCH = 512  # spans
-_PARTS = 16  # into which a bracket is cut
-_MOST_BRACKETS = 256  # in one span; more show that the bounds are too wide to be of use
+_SHORTEST_SPAN = 2.0**-36  # relative to the time at which the span ends
+_BATCH = 512  # So many spans are searched at once.
+_PARTS = 16  # Each pass cuts a bracket into so many parts.
+_MOST_BRACKETS = 256  # More in one span show that the interval bounds are too wide to be of use.
 
 
 class Outlook(NamedTuple):
-    stop: float  # which the next step must not pass
-    width: float  # of the pulse or the turn that sets the stop; infinite if none does
+    stop: float  # The next step must not pass this time.
+    width: float  # This is the width of the pulse or turn that sets the stop, or else infinity.
     is_at_switch: bool
-    is_doubtful: bool  # whether a pair of switches before the stop may have gone unseen
+    may_miss_switches: bool  # A pair of switches before the stop may have gone unseen.
 
 
 class Breakpoints:
-    """The times that it is asked about must not go back."""
+    """This finds a model's breakpoints on demand. The times asked about must not decrease."""
 
     def __init__(self, model: Model, grid: Grid) -> None:
         self._model = TimeDependence(list(formulas_in_time(model).values()), grid)
         is_smooth = self._model.is_smooth(np.zeros_like(_OCTAVES), _OCTAVES)
         self._smooth_until = _OCTAVES[np.logical_and.accumulate(is_smooth)].max(initial=0.0)
-        # The spans that are yet to be searched.
-        self._edges, self._is_smooth = _OCTAVES, np.zeros(len(_OCTAVES) - 1, dtype=bool)
+        self._edges = _OCTAVES  # These bound the spans that are yet to be searched.
+        self._is_smooth = np.zeros(len(_OCTAVES) - 1, dtype=bool)
         self._span_ends: list[float] = []
         self._switches: list[float] = []
-        self._doubtful: list[tuple[float, float]] = []
+        self._unresolved: list[tuple[float, float]] = []
 
     @property
     def has_switches(self) -> bool:
         return self._model.has_switches
 
     def look_ahead(self, now: float, target: float) -> Outlook:
-        """A step may reach the next switch, or the end of the span after this one. That end recedes
-        before steps that are short enough, and so leaves them as they are."""
+        """Return how far a step from `now` towards `target` may go.
+
+        It may reach the next switch, or the end of the span after the present one. That end moves
+        on before short steps reach it, so it does not alter them.
+        """
         while True:
             del self._span_ends[: bisect.bisect_right(self._span_ends, now * SAME)]
             del self._switches[: bisect.bisect_left(self._switches, now / SAME)]
@@ -67,12 +70,12 @@ class Breakpoints:
         width = stop - now if is_pulse and stop <= target * SAME else math.inf
         if stop * SAME >= target:
             stop = target
-        self._doubtful = [span for span in self._doubtful if span[1] > now]
-        is_doubtful = any(start < stop for start, _ in self._doubtful)
-        return Outlook(stop, width, passed > 0, is_doubtful)
+        self._unresolved = [span for span in self._unresolved if span[1] > now]
+        may_miss_switches = any(start < stop for start, _ in self._unresolved)
+        return Outlook(stop, width, passed > 0, may_miss_switches)
 
     def _search(self, earliest: float, latest: float) -> None:
-        """Go through the next batch of spans between those times."""
+        """Search the next batch of spans between the times `earliest` and `latest`."""
         while True:
             self._drop(max(int(np.searchsorted(self._edges, earliest)) - 1, 0))
             count = int(np.searchsorted(self._edges[:-1][:_BATCH], latest, side="right"))
@@ -96,21 +99,22 @@ class Breakpoints:
         self._edges, self._is_smooth = self._edges[count:], self._is_smooth[count:]
 
     def _bracket_switches(self, span_starts: NDArray, span_ends: NDArray) -> None:
-        starts, ends, spans = span_starts, span_ends, np.arange(len(span_starts))
-        found: list[float] = []
-        is_doubtful = np.zeros(len(spans), dtype=bool)
+        starts, ends = span_starts, span_ends
+        count = len(span_starts)
+        spans = np.arange(count)
+        times: list[float] = []
+        is_unresolved = np.zeros(count, dtype=bool)
         while spans.size:
             edges = starts[:, None] + (ends - starts)[:, None] * np.linspace(0, 1, _PARTS + 1)
-            may, does = self._model.find_switches(edges)
-            is_crowded = np.bincount(spans, may.sum(axis=1), len(is_doubtful)) > _MOST_BRACKETS
+            may_switch, switches = self._model.find_switches(edges)
             is_last = ends - starts <= _PARTS * np.spacing(starts)
-            is_doubtful |= is_crowded
+            is_unresolved |= np.bincount(spans, may_switch.sum(axis=1), count) > _MOST_BRACKETS
             # Signs that change so often are round-off, and following them would never end.
-            is_noise = np.bincount(spans, does.sum(axis=1), len(is_doubtful)) > _MOST_BRACKETS
-            found += edges[:, 1:][does & is_last[:, None]].tolist()
-            kept = np.where(is_doubtful[spans, None], does, may)
+            is_noise = np.bincount(spans, switches.sum(axis=1), count) > _MOST_BRACKETS
+            times += edges[:, 1:][switches & is_last[:, None]].tolist()
+            kept = np.where(is_unresolved[spans, None], switches, may_switch)
             rows, columns = np.nonzero(kept & ~(is_last | is_noise[spans])[:, None])
             starts, ends, spans = edges[rows, columns], edges[rows, columns + 1], spans[rows]
         # The last digits are round-off, and without them a time is as the user typed it.
-        self._switches = sorted({*self._switches, *(float(f"{time:.14g}") for time in found)})
-        self._doubtful += zip(span_starts[is_doubtful], span_ends[is_doubtful], strict=True)
+        self._switches = sorted({*self._switches, *(float(f"{time:.14g}") for time in times)})
+        self._unresolved += zip(span_starts[is_unresolved], span_ends[is_unresolved], strict=True)

@@ -1,4 +1,9 @@
-"""Derivatives in space of any expression in the fields' values, by the chain rule."""
+"""This module takes spatial derivatives of expressions in the fields, by the chain rule.
+
+For an expression g(u_1, ..., u_n), with g_i its derivative with respect to u_i,
+
+    grad g = sum_i g_i grad u_i,    lap g = sum_i (g_i lap u_i + grad g_i . grad u_i)
+"""
 
 import functools
 from collections.abc import Sequence
@@ -24,14 +29,14 @@ def derivative_functions(fields: Sequence[str], ndim: int) -> dict[str, Function
             raise ValueError(f"the grid has no {kind.value[1]} axis. grad2 sums over those it has.")
         if any(part.kind in KINKS for part in in_order([node])):
             raise ValueError("this may have a kink, where its derivative would jump. Smooth it.")
-        own = [name for name in fields if name in node.variables]
-        return combine((1.0, derivative(node, n) * variable(symbol_of(n, kind))) for n in own)
+        used = [name for name in fields if name in node.variables]
+        return combine((1.0, derivative(node, n) * variable(symbol_of(n, kind))) for n in used)
 
     def dot(first: Node, second: Node) -> Node:
-        slopes = (
+        components = (
             (through_fields(k, first), through_fields(k, second)) for k in FIRST_DERIVATIVES[:ndim]
         )
-        return combine((1.0, a * b) for a, b in slopes)
+        return combine((1.0, a * b) for a, b in components)
 
     def laplacian(node: Node) -> Node:
         result = through_fields(Derivative.LAPLACIAN, node)

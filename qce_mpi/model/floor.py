@@ -1,4 +1,7 @@
-"""model.log_floor: logarithms that go on past the edge of their domain."""
+"""This module continues logarithms past the edge of their domain, for model.log_floor.
+
+Below the floor h, log x becomes log h - d - d^2/2, where d = (h - x) / h.
+"""
 
 import functools
 from typing import NamedTuple
@@ -8,11 +11,11 @@ from qce_mpi.algebra.graph import Node, call, combine, constant, in_order, subst
 
 class Floor(NamedTuple):
     height: float
-    lowest_argument: Node  # of the energy's logarithms, at a point
+    lowest_argument: Node  # This is the least argument of the energy's logarithms at a point.
 
 
 def floor_of(density: Node, height: float) -> Floor | None:
-    """None for a density without a logarithm."""
+    """Return the floor of a density, or None if the density has no logarithm."""
     arguments = [continued(node.arguments[0], height) for node in logarithms(density)]
     if not arguments:
         return None
@@ -20,24 +23,24 @@ def floor_of(density: Node, height: float) -> Floor | None:
 
 
 def continued(root: Node, height: float) -> Node:
-    """Below the floor, each logarithm becomes its Taylor polynomial of degree two there.
+    """Replace each logarithm, below the floor, by its Taylor polynomial of degree two there.
 
     x log x then has a continuous second derivative that grows as x falls, so it stays convex and
-    bounded below. It is written in ramps, whose divided differences are exact.
+    bounded below. The result is written in ramps, whose divided differences are exact.
     """
-    images: dict[Node, Node] = {}
+    replacements: dict[Node, Node] = {}
     for node in logarithms(root):
-        above = substitute(node.arguments[0], images) - constant(height)
+        above = substitute(node.arguments[0], replacements) - constant(height)
         depth = call("ramp", combine([(-1 / height, above)]))
         logarithm = call("log", call("ramp", above) + constant(height))
-        images[node] = combine([(1.0, logarithm), (-1.0, depth), (-0.5, depth * depth)])
-    return substitute(root, images)
+        replacements[node] = combine([(1.0, logarithm), (-1.0, depth), (-0.5, depth * depth)])
+    return substitute(root, replacements)
 
 
 def continued_mobility(mobility: Node, floor: Floor) -> Node:
-    """A mobility such as u (1 - u) turns negative past the edge, and is zero there instead.
+    """Return a mobility that is zero where one such as u (1 - u) turns negative past the edge.
 
-    Above the floor, one that is negative stays so, and is still an error.
+    A mobility that is negative above the floor stays negative, and is still an error.
     """
     if mobility.is_constant:
         return mobility

@@ -1,4 +1,9 @@
-"""A model of one field, linearised about a uniform value."""
+"""This module linearises a model of one field about a homogeneous state.
+
+To second order, a perturbation v has the energy density
+
+    (curvature v^2 + sum_a gradient[a] (dv/dx_a)^2 + quartic (lap v)^2) / 2
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +17,7 @@ from qce_mpi.spectral.operand import FIRST_DERIVATIVES
 
 @dataclass(frozen=True)
 class HomogeneousState:
-    """The coefficients of u^2/2, of each slope^2/2 and of lap^2/2, and the mobility."""
+    """This holds the coefficients of the quadratic energy density, and the mobility."""
 
     curvature: float
     gradient: tuple[float, ...]
@@ -25,7 +30,7 @@ class HomogeneousState:
 
 
 def homogeneous_state(model: Model, u: float) -> HomogeneousState:
-    """A coefficient that is singular at zero slope is given as zero."""
+    """Linearise about the value u. A coefficient that is singular at zero gradient becomes zero."""
     (field,) = model.fields
     u_times_lap = _finite(_at(model, derivative(derivative(model.density, "u"), "lap"), u))
     return HomogeneousState(
@@ -39,23 +44,28 @@ def homogeneous_state(model: Model, u: float) -> HomogeneousState:
 
 
 def with_orientation_held(model: Model, density: Node) -> Node:
-    """A quotient by a function of the gradient is an orientation factor. It levels off at slopes
-    above its regularisation, so a gradient coefficient takes it at its value for zero slope."""
-    slopes = {
+    """Return the density with its orientation factors fixed at their values for zero gradient.
+
+    An orientation factor is a quotient by a function of the gradient. It levels off at gradients
+    above its regularisation, so a gradient coefficient treats it as a constant.
+    """
+    gradient_symbols = {
         name for name, operand in model.operands.items() if operand.derivative in FIRST_DERIVATIVES
     }
     held = {
         node: model.flattened(node)
         for node in in_order([density])
         if node.kind == "product"
-        and any(n.kind == "reciprocal" and n.variables & slopes for n in node.arguments)
+        and any(n.kind == "reciprocal" and n.variables & gradient_symbols for n in node.arguments)
     }
     return substitute(density, held)
 
 
 def _stiffness(model: Model, name: str, u: float) -> float:
-    """The coefficient of name^2 / 2, with orientation factors held unless that leaves none."""
-    value = 0.0
+    """Return the coefficient of name^2 / 2.
+
+    Orientation factors are held fixed, unless that leaves no positive coefficient.
+    """
     for form in (with_orientation_held(model, model.density), model.density):
         value = _at(model, second_derivative(form, name), u)
         if value > 0:

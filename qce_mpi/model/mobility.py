@@ -1,4 +1,7 @@
-"""Whether a matrix of mobilities can only lower the energy."""
+"""This module tests and factorises a matrix of mobilities.
+
+The dynamics can only lower the energy if that matrix is positive semidefinite.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,11 +13,11 @@ from qce_mpi.algebra.graph import ZERO, Node, call, constant, evaluate_all
 from qce_mpi.model.model import Model
 
 Entries = Mapping[tuple[int, int], Node]
-SLACK = 1e-5  # of the diagonal, so that a singular matrix passes in spite of round-off
+SLACK = 1e-5  # Adding this share to the diagonal lets a singular matrix pass despite round-off.
 
 
 def linked_groups(count: int, pairs: Iterable[tuple[int, int]]) -> list[tuple[int, ...]]:
-    """The fields that are joined by a chain of pairs."""
+    """Return the groups of fields that are joined by chains of `pairs`."""
     groups = [{index} for index in range(count)]
     for first, second in pairs:
         joined = groups[first] | groups[second]
@@ -24,11 +27,11 @@ def linked_groups(count: int, pairs: Iterable[tuple[int, int]]) -> list[tuple[in
 
 
 def lowest_eigenvalue(model: Model, values: Mapping[str, Any]) -> NDArray:
-    """At each point, of the matrix with its diagonal scaled to one or zero."""
+    """Return the matrix's lowest eigenvalue at each point, with its diagonal scaled to 1 or 0."""
     count = len(model.fields)
-    found = np.broadcast_arrays(*evaluate_all(list(model.mobilities.values()), values))
-    matrix = np.zeros((*found[0].shape, count, count))
-    for (row, column), entry in zip(model.mobilities, found, strict=True):
+    entries = np.broadcast_arrays(*evaluate_all(list(model.mobilities.values()), values))
+    matrix = np.zeros((*entries[0].shape, count, count))
+    for (row, column), entry in zip(model.mobilities, entries, strict=True):
         matrix[..., row, column] = entry
     sizes = np.abs(np.diagonal(matrix, axis1=-2, axis2=-1))
     sizes = np.sqrt(np.where(sizes > 0, sizes, np.abs(matrix).max(axis=-1)) + 1e-300)
@@ -37,29 +40,33 @@ def lowest_eigenvalue(model: Model, values: Mapping[str, Any]) -> NDArray:
 
 
 def pivots(entries: Entries, group: tuple[int, ...]) -> list[Node]:
-    """Of Gaussian elimination on entries of order one. None is negative in a sound matrix."""
+    """Return the pivots of Gaussian elimination, for entries of order one.
+
+    No pivot of a positive semidefinite matrix is negative.
+    """
     if len(group) == 1:
         return [entries[group[0], group[0]]]
     rows = [[entries.get((row, column), ZERO) for column in group] for row in group]
-    found = []
-    for place, pivot in enumerate(rows):
-        found.append(pivot[place] + constant(SLACK))
-        for row in rows[place + 1 :]:
-            factor = row[place] * call("reciprocal", found[-1])
-            row[:] = [own - factor * other for own, other in zip(row, pivot, strict=True)]
-    return found
+    diagonal = []
+    for index, pivot_row in enumerate(rows):
+        diagonal.append(pivot_row[index] + constant(SLACK))
+        for row in rows[index + 1 :]:
+            factor = row[index] * call("reciprocal", diagonal[-1])
+            row[:] = [entry - factor * other for entry, other in zip(row, pivot_row, strict=True)]
+    return diagonal
 
 
 def cholesky(entries: Entries, group: tuple[int, ...]) -> dict[tuple[int, int], Node]:
-    """The lower triangle of C, for a matrix C C^T of order one that may be singular."""
+    """Return the lower triangle of C, for a matrix C C^T of order one that may be singular."""
     factor: dict[tuple[int, int], Node] = {}
-    for place, column in enumerate(group):
-        for row in group[place:]:
+    for index, column in enumerate(group):
+        for row in group[index:]:
             rest = entries.get((row, column), ZERO)
-            for earlier in group[:place]:
+            for earlier in group[:index]:
                 rest -= factor[row, earlier] * factor[column, earlier]
             if row == column:
-                rest = call("where", rest - constant(SLACK / 10 * bool(place)), rest, ZERO)
+                threshold = SLACK / 10 if index else 0.0
+                rest = call("where", rest - constant(threshold), rest, ZERO)
                 factor[row, column] = call("root", rest, data=2)
             else:
                 factor[row, column] = rest * call("reciprocal_or_zero", factor[column, column])

@@ -1,4 +1,4 @@
-"""The named models. Each is only an expression."""
+"""This module lists the named potentials and anisotropies. Each is only an expression."""
 
 from typing import NamedTuple
 
@@ -20,19 +20,21 @@ POTENTIALS = {
 
 
 class Anisotropy(NamedTuple):
-    """Gamma = 1 + alpha * shape, which in the plane is 1 + alpha cos(folds * angle)."""
+    """An anisotropy is Gamma = 1 + alpha * shape, or 1 + alpha cos(folds * angle) in the plane.
 
-    # In G, the squared gradient; Q, the sum of its components' fourth powers; and R, which is G^2
-    # and whatever makes the anisotropy fade.
+    `shape` is a formula in G, Q and R. G is the squared gradient, Q is the sum of the fourth powers
+    of the gradient's components, and R is G^2 plus the terms that make the anisotropy fade.
+    `lowest` holds the minimum of `shape` in each number of dimensions for which it is defined. Its
+    maximum is 1.
+    """
+
     shape: str
     folds: int
-    lowest: tuple[
-        float, ...
-    ]  # of shape, in each number of dimensions that it has; its highest is 1
+    lowest: tuple[float, ...]
 
     @property
     def critical_alpha(self) -> float:
-        """Where the stiffness Gamma + Gamma'' first reaches zero."""
+        """Return the alpha at which the stiffness Gamma + Gamma'' first reaches zero."""
         return 1 / (self.folds**2 - 1)
 
     def formula(self, ndim: int, form: str) -> str:
@@ -55,18 +57,21 @@ ANISOTROPIES = {
 
 
 class Form(NamedTuple):
-    """How Gamma enters the density. W is the potential over epsilon^2, and B is beta lap^2 / 2."""
+    """A form says how Gamma enters the density.
+
+    W is the potential over epsilon^2, and B is beta lap^2 / 2.
+    """
 
     density: str
     fading: str
-    levels_wells: bool = False  # whether W is measured from the common tangent of its wells
+    levels_wells: bool = False  # If true, W is measured from the common tangent of its wells.
 
 
 FORMS = {
     "paper": Form("Gamma*(G/2 + W + B)", "{G}^2 + delta^4"),
     # G = 2W in an interface at rest. There this is the paper's form, and elsewhere Gamma fades.
     "interface": Form("Gamma*(G/2 + W + B)", "{G}^2 + delta^4 + ({G} - 2*W)^2", levels_wells=True),
-    "gradient": Form("Gamma^2*G/2 + W + B", "{G}^2 + delta^4"),  # Kobayashi's
+    "gradient": Form("Gamma^2*G/2 + W + B", "{G}^2 + delta^4"),  # This is Kobayashi's form.
 }
 
 

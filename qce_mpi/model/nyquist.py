@@ -1,13 +1,15 @@
-"""The gradient energy of the Nyquist modes, whose slopes vanish at every grid point.
+"""This module gives the Nyquist modes their gradient energy.
 
-A density that takes slopes at the points would give a checkerboard no gradient energy at all. So it
-gains, for each periodic axis a with an even number of points,
+Their first derivatives vanish at every grid point, so a density that is evaluated at the points
+would give a checkerboard no gradient energy at all. The density therefore gains this term
+for each periodic axis a with an even number of points:
 
     1/2 sum over fields i, j of K_ij (N_a u_i) (N_a u_j)
 
 N_a multiplies that axis's Nyquist modes by their wavenumber, and removes all others. K is the
-density's second derivative by the slopes along a, at zero slope, for the point's own fields, place
-and time. A constant K acts in Fourier space. Any other makes N u an operand.
+density's second derivative with respect to du_i/dx_a and du_j/dx_a. It is taken at zero gradient,
+with the local fields, coordinates and time. A constant K acts in Fourier space. Any other K makes
+N u an operand.
 """
 
 import itertools
@@ -23,26 +25,26 @@ from qce_mpi.model.homogeneous import with_orientation_held
 from qce_mpi.model.model import Model
 from qce_mpi.spectral.operand import FIRST_DERIVATIVES, NYQUIST_PARTS, Derivative, Operand
 
-Coefficients = dict[tuple[int, int], Node]  # the entries of K on and above its diagonal, if not 0
+Coefficients = dict[tuple[int, int], Node]  # This holds the nonzero entries of K's upper triangle.
 
 
 class NyquistEnergy(NamedTuple):
-    constants: dict[tuple[int, int], float]  # K where it acts in Fourier space, by field and axis
-    density: Node  # the rest, which is taken at the points
-    operands: list[Operand]  # that this density needs
+    constants: dict[tuple[int, int], float]  # These K act in Fourier space, by field and axis.
+    density: Node  # The rest of the energy is evaluated at the points.
+    operands: list[Operand]  # The density needs these.
 
 
 def nyquist_energy(
     model: Model, density: Node, axes: Sequence[int], stiffnesses: Sequence[Sequence[float]]
 ) -> NyquistEnergy:
-    """Of the pointwise `density`, on the `axes` that have a Nyquist mode.
+    """Return the Nyquist energy of the pointwise `density`, on the `axes` that have such a mode.
 
     `stiffnesses` are the gradient coefficients of the terms in Fourier space, by field and axis.
     """
     constants = {}
     varying: dict[Derivative, Coefficients] = defaultdict(dict)
     for axis in axes:
-        entries = _coefficients(model, density, axis, [own[axis] for own in stiffnesses])
+        entries = _coefficients(model, density, axis, [by_axis[axis] for by_axis in stiffnesses])
         coupled = {field for pair in entries if pair[0] != pair[1] for field in pair}
         for (row, column), entry in entries.items():
             if entry.is_constant and row not in coupled:
@@ -68,24 +70,29 @@ def nyquist_energy(
 def _coefficients(
     model: Model, density: Node, axis: int, stiffnesses: Sequence[float]
 ) -> Coefficients:
-    slopes = [field.symbol(FIRST_DERIVATIVES[axis]) for field in model.fields]
-    present = [index for index, slope in enumerate(slopes) if slope in density.variables]
+    symbols = [field.symbol(FIRST_DERIVATIVES[axis]) for field in model.fields]
+    present = [index for index, symbol in enumerate(symbols) if symbol in density.variables]
     if not present:
         return {}
     smooth = _with_moving_kinks_held(model, density)
-    held, entries = with_orientation_held(model, smooth), {}
+    held = with_orientation_held(model, smooth)
+    entries = {}
     for row, column in itertools.combinations_with_replacement(present, 2):
-        entry = model.flattened(derivative(derivative(held, slopes[row]), slopes[column]))
+        entry = model.flattened(derivative(derivative(held, symbols[row]), symbols[column]))
         if row == column and entry.is_constant and not entry.offset + stiffnesses[row] > 0:
             # The quotients are all the gradient energy that this field has.
-            entry = model.flattened(derivative(derivative(smooth, slopes[row]), slopes[row]))
+            entry = model.flattened(derivative(derivative(smooth, symbols[row]), symbols[row]))
         if entry is not ZERO and _is_finite(entry):
             entries[row, column] = entry
     return entries
 
 
 def _with_moving_kinks_held(model: Model, density: Node) -> Node:
-    """Where a field's value decides on which side of a kink a zero slope lies, K would jump."""
+    """Fix at zero gradient each kink that depends on both a field's value and a derivative.
+
+    The value would otherwise decide on which side of the kink a zero gradient lies, and K would
+    jump.
+    """
     values = set(model.names)
 
     def moves(kink: Node) -> bool:
@@ -98,6 +105,6 @@ def _with_moving_kinks_held(model: Model, density: Node) -> Node:
 
 
 def _is_finite(root: Node) -> bool:
-    """A coefficient that is singular at zero slope has a NaN or an infinity among its numbers."""
+    """Return False for a coefficient that is singular at zero gradient: it holds a NaN or inf."""
     sums = (node for node in in_order([root]) if node.kind == "sum")
     return all(math.isfinite(node.offset + sum(c for c, _ in node.terms)) for node in sums)

@@ -1,4 +1,8 @@
-"""The two phases and their interface, found in any units from the potential alone."""
+"""This module finds the two phases and their interface from the potential f, in any units.
+
+The phases are where the common tangent touches f. The surface tension is the integral of sqrt(2
+kappa (f - tangent)) du between them.
+"""
 
 import functools
 import math
@@ -18,29 +22,33 @@ from qce_mpi.model.spinodal import (
     sampled,
 )
 
-_REACH = 4.0  # in widths of the spinodal: the deepest well so near to it counts
-_LIKELY_VALUES = (0.0, 0.5, 1.0, -0.5, 0.1, 0.01, 2.0, 10.0)  # to be inside a potential's domain
+_REACH = 4.0  # The deepest well within so many of the spinodal's widths from it counts.
+_LIKELY_VALUES = (0.0, 0.5, 1.0, -0.5, 0.1, 0.01, 2.0, 10.0)  # One should be in the domain of f.
 
 
 @dataclass(frozen=True)
 class Phases:
-    """One of the two is infinite if the spinodal has no end on that side, as for a thin film."""
+    """This describes two coexisting phases, whose values are `low` and `high`.
+
+    One of the values is infinite if the spinodal has no end on that side, as for a thin film.
+    """
 
     low: float
     high: float
-    offset: float  # the common tangent is offset + slope * u
+    offset: float  # The common tangent is offset + slope * u.
     slope: float
-    surface_tension: float  # of a flat interface, from the gradient term and the potential
-    middle: float  # what tells them apart
+    surface_tension: float  # It is a flat interface's, from the gradient term and the potential.
+    middle: float  # This threshold tells the phases apart.
 
     def separated_energy(self, mean: float) -> float:
-        """The energy density of this mixture if its interfaces cost nothing."""
+        """Return the energy density of a separated mixture whose interfaces cost nothing."""
         return self.offset + self.slope * mean
 
 
 def find_phases(model: Model, spinodal: Interval) -> Phases | None:
-    """By the common tangent: the slope at which the wells on both sides are equally deep."""
-    potential, (centre, width) = model.potential, centre_and_width(model.potential, spinodal)
+    """Find the common tangent, by bisecting for the slope that makes both wells equally deep."""
+    potential = model.potential
+    centre, width = centre_and_width(potential, spinodal)
     sides = [
         _Side(potential, edge, direction * width, centre)
         for edge, direction in zip(spinodal, (-1.0, 1.0), strict=True)
@@ -60,9 +68,8 @@ def find_phases(model: Model, spinodal: Interval) -> Phases | None:
     u = np.linspace(wells[0], wells[1], 2001)
     excess = np.maximum(sampled(potential, u) - np.interp(u, wells, ends), 0)
     middle = (wells[0] + wells[1]) / 2
-    tension = float(
-        np.trapezoid(np.sqrt(2 * max(homogeneous_state(model, middle).kappa, 0) * excess), u)
-    )
+    kappa = max(homogeneous_state(model, middle).kappa, 0)
+    tension = float(np.trapezoid(np.sqrt(2 * kappa * excess), u))
     if not math.isfinite(tension):
         return None
     slope = (ends[1] - ends[0]) / (wells[1] - wells[0])
@@ -70,23 +77,30 @@ def find_phases(model: Model, spinodal: Interval) -> Phases | None:
 
 
 class _Side:
-    """The potential from one edge of the spinodal outwards."""
+    """A side samples the potential from one edge of the spinodal outwards."""
 
     def __init__(self, potential: Node, edge: float, width: float, centre: float) -> None:
-        self._potential, self.edge, self.direction = potential, edge, math.copysign(1, width)
+        self._potential = potential
+        self.edge = edge
+        self.direction = int(math.copysign(1, width))
         domain = domain_samples(potential, centre)
         u = np.concatenate([edge + width * np.linspace(0, _REACH, 8001), domain])
         u = np.unique(u[(u >= domain[0]) & (u <= domain[-1]) & ((u - edge) * width >= 0)])
-        self._u, self._is_near = u, np.abs(u - edge) <= _REACH * abs(width)
+        self._u = u
+        self._is_near = np.abs(u - edge) <= _REACH * abs(width)
         self._values = np.nan_to_num(sampled(potential, u), nan=np.inf, posinf=np.inf)
 
     def _lowest(self, slope: float) -> int:
-        """The deepest sample nearby or, if the ground still falls there, the next well."""
+        """Return the index of the nearby sample at which f(u) - slope * u is least.
+
+        If that function still falls there, follow it outwards to the next well.
+        """
         with np.errstate(all="ignore"):
             heights = self._values - slope * self._u
-        index, way = int(np.argmin(np.where(self._is_near, heights, np.inf))), int(self.direction)
-        while 0 <= index + way < len(heights) and heights[index + way] < heights[index]:
-            index += way
+        index = int(np.argmin(np.where(self._is_near, heights, np.inf)))
+        step = self.direction
+        while 0 <= index + step < len(heights) and heights[index + step] < heights[index]:
+            index += step
         return index
 
     def depth(self, slope: float) -> float:
@@ -102,7 +116,11 @@ class _Side:
 
 
 def _with_one_well(potential: Node, side: _Side, width: float) -> Phases | None:
-    """The tangent has the slope that the potential tends to on the other side, if there is one."""
+    """Return the phases of a potential with one well.
+
+    The tangent's slope is the limit of f' on the side without a well. If f' has no limit, return
+    None.
+    """
     far = side.edge - side.direction * width * np.array([0, 1e7, 1e8])
     at_edge, nearer, slope = sampled(derivative(potential, "u"), far).tolist()
     if not abs(slope - nearer) < 1e-3 * abs(slope - at_edge):
@@ -115,7 +133,10 @@ def _with_one_well(potential: Node, side: _Side, width: float) -> Phases | None:
 
 @functools.lru_cache(maxsize=16)
 def common_tangent(potential: Node) -> Node:
-    """The line in u that touches both wells; zero if they lie on it, or there are none."""
+    """Return the line in u that touches both wells.
+
+    Return zero if there are no wells, or if the potential is already zero in them.
+    """
     inside = (u for u in _LIKELY_VALUES if np.isfinite(evaluate(potential, u=u)))
     spinodal = nearest_spinodal(potential, next(inside, 0.0), 1.0)
     phases = spinodal and find_phases(Model.of_one_field(potential, ONE, 1), spinodal)

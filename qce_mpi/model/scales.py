@@ -1,4 +1,8 @@
-"""A problem's own units, which make the defaults mean the same in metres as in grid spacings."""
+"""This module finds a problem's natural units, so that defaults mean the same in any units.
+
+With the potential's curvature f'' at the centre of the spinodal, the length is sqrt(-kappa / f'').
+The time is -length^2 / (M f'') for a conserved field of mobility M, and -1 / (M f'') otherwise.
+"""
 
 import functools
 import math
@@ -15,32 +19,33 @@ class Scales:
 
     field: float
     energy_density: float
-    length: float | None  # None without an interface
-    time: float | None  # in which an interface forms
+    length: float | None  # It is None without an interface.
+    time: float | None  # An interface forms in this time.
     spinodal: tuple[float, float] | None
-    homogeneous: HomogeneousState  # about the field's mean
+    homogeneous: HomogeneousState  # The model is linearised about the field's mean.
 
     @property
     def curvature(self) -> float:
-        """About the potential's, in its wells or at the mean."""
+        """Estimate the potential's curvature, in its wells or at the mean, whichever is larger."""
         return max(abs(self.homogeneous.curvature), 2 * self.energy_density / self.field**2)
 
     @property
     def fastest_wavelength(self) -> float | None:
-        """Of a quench to the middle of the spinodal."""
+        """Return the wavelength that grows fastest after a quench to the spinodal's middle."""
         return None if self.length is None else 2 * math.pi * math.sqrt(2) * self.length
 
 
 @functools.lru_cache(maxsize=16)
 def find_scales(model: Model, mean: float, spread: float) -> Scales:
-    """For a model of one field, with this mean and standard deviation."""
+    """Return the scales of a model of one field with this mean and standard deviation."""
     homogeneous = homogeneous_state(model, mean)
     spinodal = nearest_spinodal(model.potential, mean, spread)
     if spinodal is None:
         field = max(abs(mean), spread) or 1.0
         return Scales(field, abs(homogeneous.curvature) * field**2, None, None, None, homogeneous)
     middle, width = centre_and_width(model.potential, spinodal)
-    field, centre = math.sqrt(3) * width / 2, homogeneous_state(model, middle)
+    field = math.sqrt(3) * width / 2
+    centre = homogeneous_state(model, middle)
     length = time = None
     if centre.kappa > 0 > centre.curvature:
         length = math.sqrt(-centre.kappa / centre.curvature)

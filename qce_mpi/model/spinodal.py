@@ -1,4 +1,4 @@
-"""Where a potential in u is concave, found in any units."""
+"""This module finds the spinodal, where a potential has f''(u) < 0, in any units."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from qce_mpi.algebra.gradient import second_derivative
 from qce_mpi.algebra.graph import Node, base_of_power, evaluate, in_order
 
-Interval = tuple[float, float]  # one end may be infinite
+Interval = tuple[float, float]  # One end may be infinite.
 
 _OFFSETS = np.geomspace(1e-40, 1e40, 8001)
 _MOST_DIPS = 16
@@ -20,11 +20,13 @@ def sampled(node: Node, u: NDArray) -> NDArray:
 
 
 def spinodal_intervals(potential: Node, mean: float, reach: float) -> list[Interval]:
-    """Those around `mean`, or within `reach` of it."""
-    curvature, u = second_derivative(potential, "u"), domain_samples(potential, mean)
+    """Return the concave intervals that contain `mean`, or lie within `reach` of it."""
+    curvature = second_derivative(potential, "u")
+    u = domain_samples(potential, mean)
     u = np.unique(np.concatenate([u, _dips(curvature, u[np.abs(u - mean) <= reach])]))
     concave = np.concatenate([[False], sampled(curvature, u) < 0, [False]])
-    changes, intervals = np.flatnonzero(np.diff(concave)), []
+    changes = np.flatnonzero(np.diff(concave))
+    intervals = []
     for first, last in zip(changes[::2], changes[1::2] - 1, strict=True):
         outer = u[max(first - 1, 0)], u[min(last + 1, u.size - 1)]
         if outer[0] - reach <= mean <= outer[1] + reach:
@@ -34,27 +36,33 @@ def spinodal_intervals(potential: Node, mean: float, reach: float) -> list[Inter
 
 
 def nearest_spinodal(potential: Node, mean: float, spread: float) -> Interval | None:
-    # Much further out than the field's own values, concavity is more likely round-off.
+    """Return the concave interval that is nearest to `mean`, if there is one.
+
+    The search is bounded, since concavity far beyond the field's values is more likely round-off.
+    """
     intervals = spinodal_intervals(potential, mean, 1e3 * (abs(mean) + spread))
     return min(intervals, key=lambda ends: max(ends[0] - mean, mean - ends[1]), default=None)
 
 
 def centre_and_width(potential: Node, spinodal: Interval) -> tuple[float, float]:
-    """An interval with one end is taken to be centred where the potential is most concave."""
+    """Return the spinodal's centre and width.
+
+    An interval with only one finite end is taken to be centred where the potential is most concave.
+    """
     low, high = spinodal
     if math.isfinite(high - low):
         return (low + high) / 2, high - low
-    edge, way = (low, 1.0) if math.isfinite(low) else (high, -1.0)
+    edge, direction = (low, 1.0) if math.isfinite(low) else (high, -1.0)
     offsets = _OFFSETS[1e3 * (abs(edge) or 1.0) >= _OFFSETS]
-    curvatures = sampled(second_derivative(potential, "u"), edge + way * offsets)
+    curvatures = sampled(second_derivative(potential, "u"), edge + direction * offsets)
     half = float(offsets[np.nanargmin(curvatures)])
-    if half == offsets[-1]:  # ever more concave
+    if half == offsets[-1]:  # The potential grows ever more concave.
         half = abs(edge) or 1.0
-    return edge + way * half, 2 * half
+    return edge + direction * half, 2 * half
 
 
 def _opened(curvature: Node, ends: Interval, inside: NDArray, mean: float) -> Interval:
-    """An end that is as far as the search goes, or where the curvature only fades out, is none."""
+    """Make an end infinite if it is at the search's limit, or the curvature only fades there."""
     deepest = inside[np.argmin(sampled(curvature, inside))]
     below, above = deepest - ends[0], ends[1] - deepest
     fades = [abs(evaluate(curvature, u=2 * end - deepest)) for end in ends]
@@ -66,31 +74,33 @@ def _opened(curvature: Node, ends: Interval, inside: NDArray, mean: float) -> In
 
 
 def _dips(curvature: Node, u: NDArray) -> NDArray:
-    """The bottoms of the curvature's valleys, where a narrow spinodal may lie between samples."""
+    """Return the curvature's negative minima, where a narrow spinodal may lie between samples."""
     values = sampled(curvature, u)
     left, middle, right = values[:-2], values[1:-1], values[2:]
     with np.errstate(all="ignore"):
-        depths = (
-            np.where((middle >= 0) & (middle <= np.minimum(left, right)), left + right, 0) / middle
-        )
-    places = np.flatnonzero(depths > 2 + 1e-6)
-    places = places[np.argsort(-depths[places])][:_MOST_DIPS]
-    low, high, rows = u[places], u[places + 2], np.arange(places.size)
-    for _ in range(8 * bool(places.size)):
+        is_minimum = (middle >= 0) & (middle <= np.minimum(left, right))
+        depths = np.where(is_minimum, left + right, 0) / middle
+    minima = np.flatnonzero(depths > 2 + 1e-6)
+    minima = minima[np.argsort(-depths[minima])][:_MOST_DIPS]
+    if not minima.size:
+        return np.empty(0)
+    low, high = u[minima], u[minima + 2]
+    rows = np.arange(minima.size)
+    for _ in range(8):
         near = np.linspace(low, high, 65, axis=1)
         best = np.clip(np.argmin(sampled(curvature, near), axis=1), 1, 63)
         low, high = near[rows, best - 1], near[rows, best + 1]
     bottoms = (low + high) / 2
-    # One that only touches zero is no spinodal, whatever round-off says.
-    is_real = sampled(curvature, bottoms) < -1e-12 * (left[places] + right[places])
+    # A minimum that only touches zero is no spinodal, whatever round-off says.
+    is_real = sampled(curvature, bottoms) < -1e-12 * (left[minima] + right[minima])
     return np.asarray(bottoms[is_real])
 
 
 @functools.lru_cache(maxsize=64)
 def domain_samples(potential: Node, mean: float) -> NDArray:
-    """Points at every scale around `mean`, as far as the potential is defined and has no pole."""
+    """Return points at all scales around `mean`, while the potential is defined and has no pole."""
     nodes = in_order([potential])
-    has_branches = any(node.kind == "where" for node in nodes)  # which may avoid the poles
+    has_branches = any(node.kind == "where" for node in nodes)  # These may avoid the poles.
     poles = [base_of_power(n.arguments[0]) for n in nodes if n.kind == "reciprocal"]
     sides = {} if has_branches else {pole: evaluate(pole, u=mean) > 0 for pole in poles}
 
@@ -99,7 +109,8 @@ def domain_samples(potential: Node, mean: float) -> NDArray:
         return np.asarray(np.all([np.isfinite(sampled(potential, u)), *same], axis=0))
 
     u = np.unique(np.concatenate([mean - _OFFSETS, [mean], mean + _OFFSETS]))
-    outside, centre = np.flatnonzero(~is_inside(u)), np.searchsorted(u, mean)
+    outside = np.flatnonzero(~is_inside(u))
+    centre = np.searchsorted(u, mean)
     start = outside[outside <= centre].max(initial=-1) + 1
     stop = outside[outside >= centre].min(initial=u.size)
     samples = [u[start:stop]]

@@ -1,4 +1,7 @@
-"""A smooth function from the rows of a table."""
+"""This module turns the rows of a table into a smooth function.
+
+It is a cubic spline within the rows' range, and tends to a convex parabola past each end.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +14,7 @@ from qce_mpi.algebra.graph import Node, call, combine
 from qce_mpi.algebra.spline import Spline
 from qce_mpi.model.smoothing import smoothed
 
-_BEND = 0.01  # of the range: the length in which the curvature turns positive past an end
+_BEND = 0.01  # Past an end, the curvature turns positive within this share of the range.
 
 
 class Fit(NamedTuple):
@@ -22,7 +25,7 @@ class Fit(NamedTuple):
     width: float
     lowest: float
     height: float
-    miss: float  # RMS, from the rows
+    miss: float  # This is the RMS deviation from the rows.
 
     def of(self, argument: Node) -> Node:
         unit = combine([(1 / self.width, argument)], -self.start / self.width)
@@ -31,18 +34,18 @@ class Fit(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def fit_table(name: str, x: tuple[float, ...], y: tuple[float, ...]) -> Fit:
-    """A cubic spline through the rows, or as near to them as their last digits deserve."""
-    from scipy.interpolate import CubicSpline  # slow to import
+    """Fit a cubic spline through the rows, or as near to them as their last digits justify."""
+    from scipy.interpolate import CubicSpline  # SciPy is slow to import.
 
     points, values, miss = smoothed(np.array(x), np.array(y))
     start, width = float(points[0]), float(points[-1] - points[0])
     lowest, height = min(y), max(y) - min(y) or 1.0
     curve = CubicSpline((points - start) / width, (values - lowest) / height)
-    knots, pieces, s = curve.x, curve.c[::-1], (np.array(x) - start) / width
-    typical = float(np.median(np.abs(curve(s, 2)))) or 1.0
-    left, right = (_continuation(curve, end, way, typical) for end, way in ((0.0, -1), (1.0, 1)))
+    pieces = curve.c[::-1]
+    typical = float(np.median(np.abs(curve((np.array(x) - start) / width, 2)))) or 1.0
+    left, right = _continuation(curve, 0.0, -1, typical), _continuation(curve, 1.0, 1, typical)
     coefficients = np.column_stack([left.beyond, left.bend, pieces, right.bend, right.beyond])
-    spline = Spline(name, np.concatenate([[-_BEND], knots, [1 + _BEND]]), coefficients)
+    spline = Spline(name, np.concatenate([[-_BEND], curve.x, [1 + _BEND]]), coefficients)
     return Fit(spline, start, width, lowest, height, miss)
 
 
@@ -52,16 +55,16 @@ class _Continuation(NamedTuple):
 
 
 def _continuation(
-    curve: Callable[..., NDArray], end: float, way: int, typical: float
+    curve: Callable[..., NDArray], end: float, direction: int, typical: float
 ) -> _Continuation:
-    """A parabola that opens upwards, reached with a continuous second derivative."""
+    """Continue the curve to a convex parabola, by a cubic that keeps the curvature continuous."""
     value, slope, curvature = (float(curve(end, order)) for order in range(3))
-    cubic = (max(curvature, typical) - curvature) / (6 * way * _BEND)
-    run = way * _BEND
+    cubic = (max(curvature, typical) - curvature) / (6 * direction * _BEND)
+    run = direction * _BEND
     far_end = [
         value + run * (slope + run * (curvature / 2 + run * cubic)),
         slope + run * (curvature + 3 * run * cubic),
         curvature / 2 + 3 * run * cubic,
     ]
-    left_end = far_end if way < 0 else [value, slope, curvature / 2]
+    left_end = far_end if direction < 0 else [value, slope, curvature / 2]
     return _Continuation(bend=[*left_end, cubic], beyond=[*far_end, 0.0])

@@ -1,4 +1,7 @@
-"""Keeps steps from passing over what a model does in time, and warns where that is not sure."""
+"""This module keeps steps from skipping a model's switches and pulses in time.
+
+It warns where it cannot be sure of that.
+"""
 
 from qce_mpi.job.schema import Job
 from qce_mpi.model.breakpoints import SAME, Breakpoints, Outlook
@@ -8,36 +11,38 @@ from qce_mpi.parallel.team import Team
 from qce_mpi.simulation.plan import Plan
 from qce_mpi.stepping.state import Progress
 
-_FIRST_STEP = 1 / 16  # after a switch, of the way to the next stop
+_FIRST_STEP = 1 / 16  # The step after a switch goes at most this share of the way to the next stop.
 _STOPS_PREVIEWED = 1000
 
 
 class StepLimits:
-    """It adds its warnings to those that it is given, by topic."""
+    """This limits each step, and adds its warnings by topic to the dictionary that it is given."""
 
     def __init__(self, plan: Plan, team: Team, warnings: dict[str, str]) -> None:
-        self._job, self._team, self._warnings = plan.job, team, warnings
+        self._job = plan.job
+        self._team = team
+        self._warnings = warnings
         self._breakpoints = None
         if TIME in plan.model.given:
             self._breakpoints = Breakpoints(plan.model, plan.grid)
             warnings |= _warn_of_unknown_times(plan)
 
     def narrow(self, progress: Progress, target: float) -> tuple[float, bool]:
-        """The time that the next step must not pass, and whether it begins at a switch.
+        """Return the time that the next step must not pass, and whether it begins at a switch.
 
-        It is collective, since the ranks' processors may round functions differently.
+        This call is collective, since the ranks' processors may round functions differently.
         """
         if self._breakpoints is None:
             return target, False
         now = progress.time
-        own = self._breakpoints.look_ahead(now, target)
-        stop, width, at_switch, doubtful = self._team.max(
-            [-own.stop, -own.width, own.is_at_switch, own.is_doubtful]
+        local = self._breakpoints.look_ahead(now, target)
+        stop, width, at_switch, may_miss = self._team.max(
+            [-local.stop, -local.width, local.is_at_switch, local.may_miss_switches]
         ).tolist()
-        outlook = Outlook(-stop, -width, bool(at_switch), bool(doubtful))
+        outlook = Outlook(-stop, -width, bool(at_switch), bool(may_miss))
         for topic, text in _warn_of(outlook, now, self._job).items():
             self._warnings.setdefault(topic, text)
-        # A run may begin inside a pulse.
+        # A run may begin inside a pulse, so its start counts as a switch.
         begins = self._breakpoints.has_switches and not progress.last_dt
         is_at_switch = outlook.is_at_switch or begins
         first_stop = now + _FIRST_STEP * (outlook.stop - now)
@@ -47,7 +52,7 @@ class StepLimits:
 
 
 def preview_warnings(plan: Plan) -> dict[str, str]:
-    """Those that a run would give, as far as its first stops."""
+    """Return the warnings that a run would give, as far as its first stops show them."""
     if TIME not in plan.model.given:
         return {}
     warnings = _warn_of_unknown_times(plan)
@@ -74,7 +79,7 @@ def _warn_of_unknown_times(plan: Plan) -> dict[str, str]:
 
 def _warn_of(outlook: Outlook, now: float, job: Job) -> dict[str, str]:
     warnings = {}
-    if outlook.is_doubtful:
+    if outlook.may_miss_switches:
         warnings["switches"] = (
             "The two sides of a comparison, min or max in t are so nearly equal that some of its "
             f"switches may not be found. Write t once in it, as in abs(t - 5) < 0.1. {_remedy(job)}"

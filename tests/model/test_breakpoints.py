@@ -15,7 +15,7 @@ def stops(source, start, end):
     while start < end:
         outlook = breakpoints.look_ahead(start, end)
         found[start] = outlook.is_at_switch
-        assert outlook.stop > start and not outlook.is_doubtful
+        assert outlook.stop > start and not outlook.may_miss_switches
         start = outlook.stop
     return found
 
