@@ -1,4 +1,4 @@
-"""Measures what can make a state hard to step, and says what to change."""
+"""This module measures what can make a state hard to step, and says what to change."""
 
 import itertools
 import math
@@ -17,9 +17,9 @@ from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Array
 from qce_mpi.stepping.integrator import Integrator
 
-_NEAR_THE_EDGE = 1e-3  # an argument's least size over its largest
+_NEAR_THE_EDGE = 1e-3  # This bounds the ratio of an argument's least magnitude to its largest.
 _WIDE_MOBILITY = 1e3
-_FEW_POINTS = 0.002  # as a share of all
+_FEW_POINTS = 0.002  # as a share of all points
 
 OTHER_FORM = (
     'Set model.anisotropy_form = "interface", which has the same interfaces and no anisotropy '
@@ -28,25 +28,28 @@ OTHER_FORM = (
 
 
 def find_causes(job: Job, integrator: Integrator, team: Team) -> list[str]:
-    """Collective."""
-    survey = _Survey(integrator.problem.model)
-    integrator.visit_points(survey.add)
-    highest, lowest = team.max(survey.highest), -team.max(-survey.lowest)
-    share = float(team.sum(survey.nonconvex_points)) / integrator.problem.grid.size
+    """Return a message, with a remedy, for each likely cause. This call is collective."""
+    statistics = _PointStatistics(integrator.problem.model)
+    integrator.visit_points(statistics.add)
+    highest, lowest = team.max(statistics.highest), -team.max(-statistics.lowest)
+    share = float(team.sum(statistics.nonconvex_points)) / integrator.problem.grid.size
     names = integrator.problem.model.names
-    causes = [
-        _edge(survey.edges, lowest[len(names) :], highest[len(names) :], job.model.log_floor),
-        *(
-            _mobility(f" of {name}" * (len(names) > 1), lowest[place], highest[place])
-            for place, name in enumerate(names)
-        ),
-        _convexity(job, share),
-    ]
+    count = len(names)
+    causes = [_edge(statistics.edges, lowest[count:], highest[count:], job.model.log_floor)]
+    for index, name in enumerate(names):
+        whose = f" of {name}" if count > 1 else ""
+        causes.append(_mobility(whose, lowest[index], highest[index]))
+    causes.append(_convexity(job, share))
     return [cause for cause in causes if cause is not None]
 
 
-class _Survey:
-    """The range of each mobility's size and then of each edge's argument, on this rank."""
+class _PointStatistics:
+    """This collects ranges over this rank's points, and counts the nonconvex points.
+
+    `edges` are the logarithms, quotients and roots of the fields' values, whose domains have an
+    edge. `lowest` and `highest` bound the magnitude of each mobility, and then of each edge's
+    argument.
+    """
 
     def __init__(self, model: Model) -> None:
         values = set(model.names)
@@ -57,23 +60,27 @@ class _Survey:
             and values & node.variables
             and node.variables <= values | GIVEN
         ]
-        self._sized = [field.mobility for field in model.fields]
-        self._sized += [base_of_power(node.arguments[0]) for node in self.edges]
-        self._model, self.nonconvex_points = model, 0
-        self.lowest, self.highest = np.full(len(self._sized), np.inf), np.zeros(len(self._sized))
+        self._watched = [field.mobility for field in model.fields]
+        self._watched += [base_of_power(node.arguments[0]) for node in self.edges]
+        self._model = model
+        self.nonconvex_points = 0
+        self.lowest = np.full(len(self._watched), np.inf)
+        self.highest = np.zeros(len(self._watched))
 
     def add(self, operands: Mapping[str, Array]) -> None:
-        for place, value in enumerate(evaluate_all(self._sized, operands)):
-            self.lowest[place] = np.fmin(self.lowest[place], np.abs(value).min())
-            self.highest[place] = np.fmax(self.highest[place], np.abs(value).max())
+        for index, value in enumerate(evaluate_all(self._watched, operands)):
+            self.lowest[index] = np.fmin(self.lowest[index], np.abs(value).min())
+            self.highest[index] = np.fmax(self.highest[index], np.abs(value).max())
         model = self._model
-        slopes = [n for n, o in model.operands.items() if n in operands and o.derivative.order == 1]
-        if slopes:  # without any, the terms in the gradient are quadratic, and checked at the start
-            pairs = itertools.product(slopes, repeat=2)
+        present = (name for name in model.operands if name in operands)
+        gradient = [name for name in present if model.operands[name].derivative.order == 1]
+        if gradient:  # Otherwise the gradient terms are quadratic, and were checked at the start.
+            pairs = itertools.product(gradient, repeat=2)
             nodes = [derivative(derivative(model.density, a), b) for a, b in pairs]
-            everything = dict.fromkeys(model.operands, 0.0) | dict(operands)
-            _, *entries = np.broadcast_arrays(operands[slopes[0]], *evaluate_all(nodes, everything))
-            hessians = np.nan_to_num(np.transpose(entries)).reshape(-1, len(slopes), len(slopes))
+            values = dict.fromkeys(model.operands, 0.0) | dict(operands)
+            _, *entries = np.broadcast_arrays(operands[gradient[0]], *evaluate_all(nodes, values))
+            size = len(gradient)
+            hessians = np.nan_to_num(np.transpose(entries)).reshape(-1, size, size)
             self.nonconvex_points += int(np.sum(np.linalg.eigvalsh(hessians)[:, 0] < 0))
 
 
@@ -81,18 +88,18 @@ def _edge(edges: list[Node], lowest: Array, highest: Array, floor: float | None)
     near = np.flatnonzero(lowest < _NEAR_THE_EDGE * highest)
     if not near.size:
         return None
-    place = min(near, key=lambda place: lowest[place] / highest[place])
-    kind = edges[place].kind
+    worst = min(near, key=lambda index: lowest[index] / highest[index])
+    kind = edges[worst].kind
     name = {"log": "logarithm", "reciprocal": "quotient", "root": "root"}[kind]
     if kind != "log":
         remedy = "Refine the grid there, or add a small constant to that argument."
     elif floor is None:
-        remedy = f"Set model.log_floor = {10 ** math.ceil(math.log10(highest[place] * 5e-4)):g}."
+        remedy = f"Set model.log_floor = {10 ** math.ceil(math.log10(highest[worst] * 5e-4)):g}."
     else:
         remedy = f"Raise model.log_floor from {floor:g}."
     return (
         f"The field is at the edge of the energy's domain: the argument of a {name} is down to "
-        f"{lowest[place]:.2g}, and {highest[place]:.2g} elsewhere. {remedy}"
+        f"{lowest[worst]:.2g}, and {highest[worst]:.2g} elsewhere. {remedy}"
     )
 
 
@@ -122,9 +129,12 @@ def _convexity(job: Job, share: float) -> str | None:
 
 
 def describe_floor(floor: Floor, lowest: float) -> str:
-    """`lowest` is the least that the argument of a logarithm has been."""
-    place = f"{-lowest:.3g} past the edge" if lowest < 0 else f"to within {lowest:.3g} of the edge"
+    """Return the warning that the field went below the floor.
+
+    `lowest` is the least value that the argument of a logarithm has had.
+    """
+    depth = f"{-lowest:.3g} past the edge" if lowest < 0 else f"to within {lowest:.3g} of the edge"
     return (
-        f"The field went below model.log_floor = {floor.height:g}, and {place} of the logarithm's "
+        f"The field went below model.log_floor = {floor.height:g}, and {depth} of the logarithm's "
         "domain. The continued energy holds there; a lower floor is nearer to the typed one."
     )

@@ -1,4 +1,8 @@
-"""A start of round droplets, at a cost that grows with the grid plus their number.
+"""This module builds a start of round droplets, at a cost linear in points plus droplets.
+
+With d the signed distance to the nearest droplet's edge, the field is
+
+    (outside + inside) / 2 + (outside - inside) / 2 * tanh(d / width)
 
 The block is halved again and again. Each part keeps only the droplets that may be the nearest to
 one of its points, until all pairs of a point and a droplet fit in one small array.
@@ -12,7 +16,7 @@ import numpy as np
 from qce_mpi.job.start_keys import InitialSection
 from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
 
-_REACH = 20.0  # widths past its edge, where a droplet's tanh is 1 in double precision
+_REACH = 20.0  # So many widths past a droplet's edge, its tanh is 1 in double precision.
 _MOST_PAIRS = 2**20
 
 
@@ -26,9 +30,9 @@ class _Droplets(NamedTuple):
 
 def droplet_field(initial: InitialSection, grid: Grid, block: Block) -> Array:
     assert initial.width and initial.inside is not None and initial.outside is not None
-    field = np.full(block_shape(block), np.inf)  # the distance to the nearest edge, at first
+    field = np.full(block_shape(block), np.inf)  # At first it holds the distance d.
     if field.size:
-        points = [grid.points(axis)[own] for axis, own in enumerate(block)]
+        points = [grid.points(axis)[indices] for axis, indices in enumerate(block)]
         droplets = _Droplets(np.array(initial.centers).T, np.array(initial.radii))
         _fill_distances(field, grid, points, droplets, reach=_REACH * initial.width)
     field /= initial.width
@@ -46,7 +50,7 @@ def _fill_distances(
     if not may_matter.any():
         return
     if np.count_nonzero(may_matter) * distances.size <= _MOST_PAIRS or distances.size == 1:
-        # In a crowd, those that touch the part rule out most of the others.
+        # In a crowd, the droplets that touch the part rule out most of the others.
         touch = may_matter & (least <= 0)
         _lower(distances, grid, points, droplets.only(touch))
         others = may_matter & ~touch & (least <= distances.max())
@@ -56,16 +60,16 @@ def _fill_distances(
     longest = int(np.argmax([along[-1] - along[0] for along in points]))
     halves = np.array_split(distances, 2, axis=longest)
     for half, along in zip(halves, np.array_split(points[longest], 2), strict=True):
-        own = [along if axis == longest else whole for axis, whole in enumerate(points)]
-        _fill_distances(half, grid, own, droplets, reach)
+        half_points = [along if axis == longest else whole for axis, whole in enumerate(points)]
+        _fill_distances(half, grid, half_points, droplets, reach)
 
 
 def _bounds(grid: Grid, points: list[Array], droplets: _Droplets) -> tuple[Array, Array]:
-    """The least and the most that each droplet's edge can be from a point of the part."""
+    """Return a lower and an upper bound on each droplet's signed distance from the points."""
     least, most = np.zeros((2, len(droplets.radii)))
     for axis, along in enumerate(points):
         middle = (along[0] + along[-1]) / 2
-        half = (along[-1] - along[0] + grid.spacing[axis]) / 2  # with a margin for rounding
+        half = (along[-1] - along[0] + grid.spacing[axis]) / 2  # The spacing allows for rounding.
         separation = _separation(grid, axis, middle, droplets.centers[axis])
         least += np.maximum(separation - half, 0) ** 2
         most += (separation + half) ** 2
@@ -73,6 +77,7 @@ def _bounds(grid: Grid, points: list[Array], droplets: _Droplets) -> tuple[Array
 
 
 def _lower(distances: Array, grid: Grid, points: list[Array], droplets: _Droplets) -> None:
+    """Lower each of the `distances` to that of the nearest of these droplets, in place."""
     if not droplets.radii.size:
         return
     by_droplet = (-1, *[1] * len(points))
@@ -87,7 +92,7 @@ def _lower(distances: Array, grid: Grid, points: list[Array], droplets: _Droplet
 
 
 def _separation(grid: Grid, axis: int, points: Array | float, centers: Array) -> Array:
-    """Along one axis, to the nearest image where that is periodic."""
+    """Return the distance along one axis, to the nearest image if the axis is periodic."""
     offsets = points - centers
     if grid.periodic[axis]:
         offsets -= grid.length[axis] * np.rint(offsets / grid.length[axis])

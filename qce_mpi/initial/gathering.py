@@ -1,4 +1,4 @@
-"""Gathers this rank's block of each field, from the job, a script or a checkpoint."""
+"""This module gathers this rank's block of each field, from the job, a script or a checkpoint."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,34 +21,40 @@ from qce_mpi.storage.hdf5 import read_patiently
 
 Source = Header | Given | Mapping[str, Given] | None
 
-_SLIVER = 0.1  # of the way from black to white
+_SLIVER = 0.1  # An image that spans less of the range from black to white is almost uniform.
 
 
-class Beginning(NamedTuple):
+class InitialFields(NamedTuple):
     fields: dict[str, Array]
-    kinds: dict[str, str]  # of start, for the remedies of messages
-    notes: list[str]  # for the log
+    kinds: dict[str, str]  # Messages choose their remedy by each field's kind of start.
+    notes: list[str]  # These go to the log.
     warnings: dict[str, str]
 
 
-def gather_fields(job: Job, source: Source, transform: Transform) -> Beginning:
-    """Collective. A field that the source lacks has its start from the job."""
-    layout, found = transform.layout, Beginning({}, {}, [], {})
+def gather_fields(job: Job, source: Source, transform: Transform) -> InitialFields:
+    """Return the initial fields. One that `source` lacks takes its start from the job.
+
+    This call is collective.
+    """
+    layout = transform.layout
+    initial = InitialFields({}, {}, [], {})
     with layout.team.together():
         given = _from_source(job, source, layout)
     for start in starts_of(job):
         if start.field in given:
-            found.fields[start.field], found.kinds[start.field] = given[start.field], "file"
+            initial.fields[start.field] = given[start.field]
+            initial.kinds[start.field] = "file"
             continue
         with layout.team.together():
             field = starts.initial_block(job, start, layout.grid, layout.block)
         if start.keys.path is not None:
-            _describe_loaded(job, start, field, layout, found)
+            _describe_loaded(job, start, field, layout, initial)
         if start.keys.smooth:
             field = blurred(field, start.keys.smooth, transform)
         starts.add_noise(field, start, layout.grid, layout.block)
-        found.fields[start.field], found.kinds[start.field] = field, start.keys.kind
-    return found
+        initial.fields[start.field] = field
+        initial.kinds[start.field] = start.keys.kind
+    return initial
 
 
 def _from_source(job: Job, source: Source, layout: Layout) -> dict[str, Array]:
@@ -60,32 +66,32 @@ def _from_source(job: Job, source: Source, layout: Layout) -> dict[str, Array]:
     given = source if isinstance(source, Mapping) else {names[0]: source}
     for name in given.keys() - set(names):
         raise InputError(f"initial has {name!r}, which is no field. {suggestion(str(name), names)}")
-    return {name: starts.given_block(own, layout) for name, own in given.items()}
+    return {name: starts.given_block(field, layout) for name, field in given.items()}
 
 
 def _from_checkpoint(names: list[str], header: Header, layout: Layout) -> dict[str, Array]:
     stored = field_names(stored_job(header.job))
     datasets = {name: name for name in names if name in stored}
-    if len(names) == len(stored) == 1:  # it may have been renamed
+    if len(names) == len(stored) == 1:  # The only field may have been renamed.
         datasets = {names[0]: stored[0]}
     if not datasets:
         raise InputError(f"{header.path} holds {', '.join(stored)}. Keep one of these fields.")
 
     def read(file: h5py.File) -> dict[str, Array]:
-        files = {name: FieldFile(Path(file.filename), file[own]) for name, own in datasets.items()}
+        files = {name: FieldFile(Path(file.filename), file[key]) for name, key in datasets.items()}
         return {n: starts.block_from_file(f, layout.grid, layout.block) for n, f in files.items()}
 
     return read_patiently(header.path, read)
 
 
 def _describe_loaded(
-    job: Job, start: Start, field: Array, layout: Layout, found: Beginning
+    job: Job, start: Start, field: Array, layout: Layout, initial: InitialFields
 ) -> None:
     team = layout.team
     highest, lowest = team.max([field.max(), -field.min()]).tolist()
     mean = float(team.sum(field.sum())) / layout.grid.size
-    found.notes.append(describe_loaded(start, -lowest, highest, mean))
-    found.warnings.update(team.on_root(lambda: file_warnings(job, start, -lowest, highest)))
+    initial.notes.append(describe_loaded(start, -lowest, highest, mean))
+    initial.warnings.update(team.on_root(lambda: file_warnings(job, start, -lowest, highest)))
 
 
 def describe_loaded(start: Start, lowest: float, highest: float, mean: float) -> str:
@@ -96,9 +102,10 @@ def describe_loaded(start: Start, lowest: float, highest: float, mean: float) ->
 
 
 def file_warnings(job: Job, start: Start, lowest: float, highest: float) -> dict[str, str]:
-    """By topic, given the range of its values."""
+    """Return the warnings about a start's file by topic, given the range of its values."""
     with starts.opened_start(job, start) as file:
-        levels, topic = file.levels, f"file of {start.field}"
+        levels = file.levels
+    topic = f"file of {start.field}"
     if file.is_from_matlab and not start.keys.transpose and len(file.shape) > 1:
         return {
             topic: f"{file.path} is in MATLAB's format 7.3, which stores the axes in reverse. Set "

@@ -1,4 +1,4 @@
-"""Starting fields. Each gives the same numbers however the grid is divided."""
+"""This module builds the initial fields, with the same numbers however the grid is divided."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -26,7 +26,7 @@ Given = Callable[..., Any] | NDArray
 
 
 def given_block(given: Given, layout: Layout) -> Array:
-    """From a script's function of the coordinates, or its array of the whole field."""
+    """Return this rank's block of a script's function of the coordinates, or of its array."""
     if callable(given):
         return np.broadcast_to(np.asarray(given(*layout.coordinates()), float), layout.shape)
     if np.shape(given) != layout.grid.shape:
@@ -38,7 +38,7 @@ def given_block(given: Given, layout: Layout) -> Array:
 
 
 def initial_block(job: Job, start: Start, grid: Grid, block: Block) -> Array:
-    """Before any blur and added noise."""
+    """Return one block of a field's start, before any blur or added noise."""
     keys = start.keys
     if keys.kind == "file":
         with opened_start(job, start) as file:
@@ -57,10 +57,12 @@ def initial_block(job: Job, start: Start, grid: Grid, block: Block) -> Array:
 
 
 def add_noise(field: Array, start: Start, grid: Grid, block: Block) -> None:
-    # A random start has used the seed's own stream.
+    if not start.keys.noise:
+        return
+    # A random start has used up the seed's first stream, so its noise needs another.
     seed = [*np.ravel(start.seed).tolist(), 0, 1] if start.keys.kind == "random" else start.seed
-    for rows, part in _in_parts(block) if start.keys.noise else ():
-        field[rows] += _noise(grid, part, seed, start.keys.noise or 0.0, "uniform")
+    for rows, part in _in_parts(block):
+        field[rows] += _noise(grid, part, seed, start.keys.noise, "uniform")
 
 
 def _in_parts(block: Block) -> Iterator[tuple[slice, Block]]:
@@ -74,8 +76,9 @@ def sample_grid(grid: Grid) -> Grid:
 
 
 def initial_samples(job: Job, grid: Grid) -> dict[str, Array]:
-    """The starts at a few points all over the box, at little cost for any grid."""
-    coarse, samples = sample_grid(grid), {}
+    """Return each start at a few points all over the box, at little cost for any grid."""
+    samples = {}
+    coarse = sample_grid(grid)
     side = max(coarse.shape)
     whole = tuple(slice(0, n) for n in coarse.shape)
     for start in starts_of(job):
@@ -100,7 +103,8 @@ def block_from_file(file: FieldFile, grid: Grid, block: Block) -> Array:
 
 @contextmanager
 def opened_start(job: Job, start: Start) -> Iterator[FieldFile]:
-    keys, grid = start.keys, job.grid.build()
+    keys = start.keys
+    grid = job.grid.build()
     path = Path(keys.path or "")
     request = Request(
         field=start.field,
@@ -131,7 +135,12 @@ def opened_start(job: Job, start: Start) -> Iterator[FieldFile]:
 def _noise(
     grid: Grid, block: Block, seed: int | Sequence[int], amplitude: float, distribution: str | None
 ) -> Array:
-    """Uniform noise is that of NumPy's default_rng(seed).uniform on the whole grid."""
+    """Return one block of a random field that does not depend on how the grid is divided.
+
+    Uniform noise is that of NumPy's default_rng(seed).uniform on the whole grid. Normal noise uses
+    the Box-Muller transform, since NumPy's own method draws a varying count of numbers, and so
+    cannot skip ahead.
+    """
     is_uniform = distribution == "uniform"
     draws = 1 if is_uniform else 2
     values = np.empty((*block_shape(block), draws))
@@ -144,7 +153,7 @@ def _noise(
         np.random.Generator(stream).random(out=run)
     if is_uniform:
         noise: Array = -amplitude + 2 * amplitude * values[..., 0]
-    else:  # Box-Muller: NumPy's own normal draws a varying count of numbers, so cannot skip ahead
+    else:
         radius = np.sqrt(-2 * np.log1p(-values[..., 0]))
         noise = amplitude * radius * np.cos(2 * np.pi * values[..., 1])
     return noise
@@ -152,11 +161,11 @@ def _noise(
 
 def _expression(formula: Node, label: str, grid: Grid, block: Block) -> Array:
     names = AXES[: grid.ndim]
-    points = [along(axis, grid.ndim, grid.points(axis)[own]) for axis, own in enumerate(block)]
+    points = [along(axis, grid.ndim, grid.points(axis)[part]) for axis, part in enumerate(block)]
     values: Array = evaluate(formula, **dict(zip(names, points, strict=True)))
     if not np.isfinite(values).all():
         values, *spread = np.broadcast_arrays(values, *points)
         first = np.argmin(np.isfinite(values))
-        place = ", ".join(f"{n} = {x.flat[first]:g}" for n, x in zip(names, spread, strict=True))
-        raise InputError(f"{label} is NaN or infinite at {place}. Make it finite in the whole box.")
+        point = ", ".join(f"{n} = {x.flat[first]:g}" for n, x in zip(names, spread, strict=True))
+        raise InputError(f"{label} is NaN or infinite at {point}. Make it finite in the whole box.")
     return values

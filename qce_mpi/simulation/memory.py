@@ -1,4 +1,4 @@
-"""How much memory is free, on this node and within this process's limits."""
+"""This module finds how much memory is free on this node and within this process's limits."""
 
 import contextlib
 import math
@@ -7,18 +7,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-PROCESS_BYTES = 145e6  # Python and the libraries
+PROCESS_BYTES = 145e6  # Python and the libraries take this much.
 
-_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+_PROC = Path("/proc")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 class _Files(NamedTuple):
-    """What a version of control groups calls things."""
+    """This holds the names that one version of Linux control groups gives to its files."""
 
     root: str
     limit: str
     usage: str
-    caches: tuple[str, str]  # in memory.stat; the kernel gives these back when it must
+    caches: tuple[str, str]  # These are keys of memory.stat. The kernel frees them when it must.
 
 
 _VERSION_1 = _Files(
@@ -33,7 +34,10 @@ _VERSION_2 = _Files(
 
 
 def available_bytes(processes: int = 1) -> float:
-    """Beyond what is in use, of which the run's own `processes` on this node are a part."""
+    """Return the bytes that are free beyond those in use.
+
+    The memory in use includes that of the run's own `processes` on this node.
+    """
     free = [math.inf, *_free_in_control_groups(processes * PROCESS_BYTES)]
     with contextlib.suppress(OSError, ValueError, IndexError):
         text = (_PROC / "meminfo").read_text()
@@ -42,7 +46,10 @@ def available_bytes(processes: int = 1) -> float:
 
 
 def _free_in_control_groups(presumed_use: float) -> Iterator[float]:
-    """A group's limit is a total, and that of every group above it holds too."""
+    """Yield the bytes that are free in this process's control group, and in each group above it.
+
+    A group's limit is a total, so its use is subtracted, or `presumed_use` if that is unknown.
+    """
     lines = []
     with contextlib.suppress(OSError):
         lines = (_PROC / "self/cgroup").read_text().splitlines()
@@ -50,16 +57,17 @@ def _free_in_control_groups(presumed_use: float) -> Iterator[float]:
         controllers, _, name = line.partition(":")[2].partition(":")
         if controllers and "memory" not in controllers.split(","):
             continue
-        files, group = _VERSION_1 if controllers else _VERSION_2, Path(name.lstrip("/"))
+        files = _VERSION_1 if controllers else _VERSION_2
+        group = Path(name.lstrip("/"))
         for level in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):  # no such level, or "max"
+            with contextlib.suppress(OSError, ValueError):  # The level may be absent, or say "max".
                 folder = _CGROUPS / files.root / level
                 limit = float((folder / files.limit).read_text())
                 yield limit - (_use(folder, files) or presumed_use)
 
 
 def _use(folder: Path, files: _Files) -> float:
-    """Zero where it cannot be read."""
+    """Return the bytes that a group uses apart from caches, or zero if that cannot be read."""
     use = 0.0
     with contextlib.suppress(OSError, ValueError):
         use = float((folder / files.usage).read_text())
@@ -69,8 +77,9 @@ def _use(folder: Path, files: _Files) -> float:
 
 
 def address_space_bytes() -> float:
-    """That this process may still map."""
-    limit, mapped = resource.getrlimit(resource.RLIMIT_AS)[0], 0
+    """Return the bytes that this process may still map."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    mapped = 0
     with contextlib.suppress(OSError, ValueError):
         mapped = int((_PROC / "self/statm").read_text().split()[0]) * resource.getpagesize()
     return math.inf if limit == resource.RLIM_INFINITY else max(limit - mapped, 0)

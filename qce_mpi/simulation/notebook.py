@@ -1,4 +1,4 @@
-"""What a notebook shows of a simulation or a result."""
+"""This module renders the summary that a notebook shows of a simulation or a result."""
 
 import base64
 import io
@@ -8,11 +8,12 @@ from html import escape
 import numpy as np
 from numpy.typing import NDArray
 
-_MOST_PICTURES, _LARGEST_SIDE = 6, 256
+_MOST_PICTURES = 6
+_LARGEST_SIDE = 256
 
 
 def thumbnail_index(shape: tuple[int, ...]) -> tuple[slice | int, ...]:
-    """By stride, and in 3D of the middle of z."""
+    """Return a strided index for a thumbnail. In 3D it selects the middle plane along z."""
     plane = tuple(slice(0, n, -(-n // _LARGEST_SIDE)) for n in shape[:2])
     return (*plane, *(n // 2 for n in shape[2:]))
 
@@ -27,11 +28,11 @@ def summary_html(facts: Mapping[str, object], thumbnails: Mapping[str, NDArray])
 
 
 def _figure(name: str, values: NDArray) -> str:
-    from matplotlib.image import imsave  # slow to import
+    from matplotlib.image import imsave  # Matplotlib is slow to import.
 
-    buffer, height = io.BytesIO(), 200 if values.ndim == 2 else 40
+    buffer = io.BytesIO()
     imsave(buffer, np.atleast_2d(values.T), cmap="RdBu_r", origin="lower", format="png")
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    size = f"height: {height}px" + "; width: 200px" * (values.ndim == 1)
+    size = "height: 200px" if values.ndim == 2 else "height: 40px; width: 200px"
     caption = escape(f"{name}: {values.min():.3g} to {values.max():.3g}")
     return f'<div><img alt="{caption}" style="{size}" src="{source}"><br>{caption}</div>'

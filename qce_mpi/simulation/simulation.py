@@ -1,4 +1,4 @@
-"""A running problem, in memory."""
+"""This module holds Simulation, with which a script steps a job in memory."""
 
 import logging
 import math
@@ -21,7 +21,7 @@ from qce_mpi.stepping.state import StepRecord
 
 
 class Simulation:
-    """A job's fields, stepped in memory. It writes no files.
+    """A simulation steps a job's fields in memory. It writes no files.
 
     All ranks must make the same calls. Use it in a `with` block, or `close` it.
 
@@ -56,9 +56,11 @@ class Simulation:
 
     @classmethod
     def _viewing(cls, engine: Engine) -> Self:
-        """What a callback of `run` is shown. The loop keeps the field up to date."""
+        """Return the view that a callback of `run` gets. The run's loop keeps it up to date."""
         view = cls.__new__(cls)
-        view._open, view._resources, view._logged = engine, ExitStack(), set()
+        view._open = engine
+        view._resources = ExitStack()
+        view._logged = set()
         view._fields = engine.fields()
         return view
 
@@ -74,11 +76,10 @@ class Simulation:
         return f"Simulation({', '.join(f'{k}={v!r}' for k, v in self._facts().items())})"
 
     def _repr_html_(self) -> str:
-        """Of this rank's block, so that it is not collective."""
+        """Show only this rank's block, so that the call is not collective."""
         fields = self._fields if self._open else {}
-        return summary_html(
-            self._facts(), {n: u[thumbnail_index(u.shape)] for n, u in fields.items()}
-        )
+        thumbnails = {name: u[thumbnail_index(u.shape)] for name, u in fields.items()}
+        return summary_html(self._facts(), thumbnails)
 
     def _facts(self) -> dict[str, object]:
         if self._open is None:
@@ -103,34 +104,37 @@ class Simulation:
 
     @property
     def fields(self) -> dict[str, Array]:
-        """This rank's blocks by name, read-only. Later steps reuse their memory: copy to keep."""
+        """Return this rank's block of each field by name, read-only.
+
+        Later steps reuse the memory, so copy a block to keep it.
+        """
         shape = self._engine.layout.shape
         return {name: np.broadcast_to(block, shape) for name, block in self._fields.items()}
 
     @property
     def u(self) -> Array:
-        """The first of `fields`."""
+        """Return the first of `fields`."""
         return next(iter(self.fields.values()))
 
     @property
     def masses(self) -> dict[str, float]:
-        """The integral of each field."""
+        """Return the integral of each field."""
         moments = self._engine.progress.fields
-        return {name: own.mass for name, own in zip(self._fields, moments, strict=True)}
+        return {name: field.mass for name, field in zip(self._fields, moments, strict=True)}
 
     @property
     def block(self) -> Block:
-        """Where `u` lies in the whole field."""
+        """Return the slices that locate `u` in the whole field."""
         return self._engine.layout.block
 
     @property
     def coordinates(self) -> list[Array]:
-        """x, y, ... at this rank's points, shaped to broadcast against `u`."""
+        """Return x, y, ... at this rank's points, shaped to broadcast against `u`."""
         return self._engine.layout.coordinates()
 
     @property
     def record(self) -> StepRecord:
-        """The last step's row of diagnostics: step, time, dt, energy, mass and so on."""
+        """Return the last step's row of diagnostics: step, time, dt, energy, mass and so on."""
         return self._engine.record
 
     @property
@@ -143,7 +147,7 @@ class Simulation:
 
     @property
     def warnings(self) -> list[str]:
-        """What `status` would warn of, such as a stall. Rank 0 also logs each as it arises."""
+        """Return what `status` would warn of, such as a stall. Rank 0 logs each as it arises."""
         return list(self._engine.warnings.values())
 
     def _step(self, target: float) -> None:
@@ -157,18 +161,19 @@ class Simulation:
                 logging.getLogger("qce_mpi").warning(text)
 
     def step(self, until: float | None = None) -> StepRecord:
-        """One accepted step, which does not pass `until`, by default the job's end."""
+        """Take one accepted step that does not pass `until`, which defaults to the job's end."""
         target = self._target(until)
         with self._engine.team.never_hanging():
             self._step(target)
-            self._engine.fields()  # now, since a script may look at `u` on one rank alone
+            self._engine.fields()  # Update now, since a script may read `u` on one rank alone.
         return self.record
 
     def run(
         self, until: float | None = None, callback: Callable[[Self], object] | None = None
     ) -> StepRecord:
         """Step exactly to `until`, calling `callback` with this simulation after every step."""
-        engine, target = self._engine, self.job.time.end if until is None else until
+        engine = self._engine
+        target = self.job.time.end if until is None else until
         with engine.team.never_hanging():
             is_watched = engine.team.max(callback is not None)
             try:
@@ -180,7 +185,7 @@ class Simulation:
                         with users_code():
                             callback(self)
             except SolverError as error:
-                if is_shared(error):  # so `u` shows the last accepted state
+                if is_shared(error):  # Let `u` show the last accepted state.
                     engine.fields()
                 raise
             engine.fields()
