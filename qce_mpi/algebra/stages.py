@@ -45,11 +45,10 @@ class Tableau(NamedTuple):
 _SPREAD = math.sqrt(3) / 6
 MIDPOINT = Tableau(((0.5,),), (1.0,), damping=0.5)
 GAUSS = Tableau(((0.25, 0.25 - _SPREAD), (0.25 + _SPREAD, 0.25)), (0.5, 0.5), damping=_SPREAD)
-TABLEAUS = {2: MIDPOINT, 4: GAUSS}  # by order
 _Partials = dict[Node, list[list[Node]]]  # indexed by node, stage and argument
 
 
-def rise_name(name: str, stage: int) -> str:
+def increment_name(name: str, stage: int) -> str:
     """Return the name of the variable that holds the increment of `name` at a stage."""
     return f"rise({name}, {stage})"
 
@@ -85,7 +84,7 @@ def stage_gradients(root: Node, names: Sequence[str]) -> list[list[Node]]:
         if node.variables.isdisjoint(names):
             increments = [ZERO, ZERO]
         elif node.kind == "variable":
-            increments = [variable(rise_name(node.data, stage)) for stage in range(2)]
+            increments = [variable(increment_name(node.data, stage)) for stage in range(2)]
         else:
             partials[node] = _stage_partials(node, old[node], arguments)
             increments = []

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.analysis.structure import Shells
+from qce_mpi.control.progress import Progress
+from qce_mpi.discretisation.problem import Problem
 from qce_mpi.model.phases import find_phases
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout, row_chunks
-from qce_mpi.stepping.problem import Problem
-from qce_mpi.stepping.state import Progress
 
 # A tanh profile reaches this at a spacing of about 1.4 epsilon.
 _WORST_TAIL = 0.02

@@ -64,7 +64,7 @@ def lift(arguments: Namespace) -> None:
         in_flags = in_flags.replace("model.constants", "--constant NAME=VALUE")
         raise InputError(in_flags.replace("model.energy", "expression", 1)) from None
     split = split_energy(model, (True,) * ndim)
-    symbols = [model.symbol(operand) for operand in split.operands]
+    symbols = [model.symbol(operand) for operand in model.operands_in([split.pointwise])]
     print(lifting.describe(lifting.lift(model.density)))
     print(f"\nTransformed to the grid points in each iteration: {', '.join(symbols)}")
     if arguments.kernel:

@@ -3,11 +3,11 @@
 import statistics
 from collections import deque
 
+from qce_mpi.control.settings import DEFAULT_CHANGE, Settings
 from qce_mpi.job.schema import Job, TimeSection
 from qce_mpi.model.fields import TIME
 from qce_mpi.model.model import Model
 from qce_mpi.stepping.integrator import Integrator
-from qce_mpi.stepping.settings import DEFAULT_CHANGE, Settings
 from qce_mpi.stepping.state import StepRecord
 
 _STEPS_APART, _SAMPLES = 50, 5

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from qce_mpi.diagnostics.model_warnings import model_warnings
+from qce_mpi.discretisation.problem import Problem
 from qce_mpi.errors import InputError
 from qce_mpi.job.schedule import count_outputs
 from qce_mpi.job.schema import Job, starts_of
+from qce_mpi.job.terms import build_system
 from qce_mpi.model.fields import GRADIENT
-from qce_mpi.model.linear import Linearised
 from qce_mpi.model.scales import Scales
 from qce_mpi.spectral.grid import Grid
-from qce_mpi.stepping.problem import Problem
 from qce_mpi.storage.parallel import has_parallel_hdf5
 
 _WIDEST_SPACING = 1.25  # in interface lengths, such as epsilon
@@ -58,12 +58,13 @@ def check_well_posed(problem: Problem) -> None:
 
 
 def _short_ripples_fall(problem: Problem) -> bool:
-    linear = Linearised(problem.still, [field.mean for field in problem.fields])
+    system = build_system(problem.frozen_model, problem.grid)
+    means = [field.mean for field in problem.fields]
     waves = 1e4 * problem.grid.largest_wavenumber * np.eye(problem.grid.ndim)
     own = np.flatnonzero([any(field.scales.homogeneous.gradient) for field in problem.fields])
     with np.errstate(all="ignore"):  # a kernel may overflow so far beyond the grid
-        matrices = np.nan_to_num(linear.stiffness(waves).real, posinf=1e300, neginf=-1e300)
-    for matrix in matrices:
+        matrices = system.linearise(means, waves).stiffness.real
+    for matrix in np.nan_to_num(matrices, posinf=1e300, neginf=-1e300):
         sizes = np.sqrt(np.abs(np.diag(matrix)[own]) + 1e-300)
         if np.any(np.linalg.eigvalsh(matrix[np.ix_(own, own)] / np.outer(sizes, sizes)) < -1e-4):
             return True

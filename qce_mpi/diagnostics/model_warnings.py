@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from qce_mpi.algebra.graph import ZERO
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model, readings_by_case, written_names
 from qce_mpi.job.schema import Job, ModelSection, starts_of, takes_long_steps
@@ -23,7 +22,7 @@ def model_warnings(job: Job) -> list[str]:
             warnings.append(f"No formula uses model.{key} {', '.join(unused)}. Check the spelling.")
     symbols = model.density.variables.union(*(term.of.variables for term in model.long_range))
     present = {model.operands[symbol].field for symbol in symbols - GIVEN}
-    present |= {index for index, field in enumerate(model.fields) if field.source is not ZERO}
+    present |= {forcing.field for forcing in model.forcings}
     if (axes := sorted(symbols & set(AXES))) and symbols.isdisjoint(model.names):
         warnings.append(
             f"The energy has the coordinate {axes[0]} but no term in {model.names[0]} itself. If "

@@ -3,7 +3,8 @@
 from collections import deque
 from typing import NamedTuple
 
-from qce_mpi.stepping.state import ControllerState, StepRecord
+from qce_mpi.control.progress import ControllerState
+from qce_mpi.stepping.state import StepRecord
 
 _STEPS = 200  # that it must last
 _COLLAPSED = 0.01  # of the longest step so far

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qce_mpi.algebra.graph import ZERO, Node, evaluate, in_order
+from qce_mpi.algebra.graph import Node, evaluate, in_order
 from qce_mpi.diagnostics.causes import OTHER_FORM
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import UNSOUND_MOBILITIES
@@ -93,7 +93,7 @@ def _checked_potential(
 
 
 def _check_others(model: Model, values: Mapping[str, Array]) -> None:
-    nodes = {f"fields.{field.name}.source": field.source for field in model.fields}
+    nodes = {f"fields.{model.names[f.field]}.{f.key}": f.formula for f in model.forcings}
     nodes |= {f"What {term.label} acts on": term.of for term in model.long_range}
     for label, node in nodes.items():
         if not (is_finite := np.isfinite(_at(node, values))).all():
@@ -114,9 +114,10 @@ def _checked_mobilities(model: Model, values: Mapping[str, Array]) -> dict[str, 
     if model.cross_mobilities and (is_bad := lowest_eigenvalue(model, values) < -SLACK / 10).any():
         where = f" at {_first(values, is_bad, digits=6)}"
         raise InputError(UNSOUND_MOBILITIES.format(where=where))
+    forced = {model.names[forcing.field] for forcing in model.forcings}
     return {
         field.name: mobilities[field.name]
-        + (field.source is not ZERO or TIME in field.mobility.variables)
+        + (field.name in forced or TIME in field.mobility.variables)
         for field in model.fields
     }
 

@@ -1,9 +1,10 @@
 """Turns a job's [model] and [fields] into a model."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from qce_mpi.algebra.continuity import check_continuous
-from qce_mpi.algebra.graph import Node, call, constant, in_order, substitute
+from qce_mpi.algebra.graph import ZERO, Node, call, constant, in_order, substitute
 from qce_mpi.algebra.polynomial import expand
 from qce_mpi.algebra.stages import KINKS
 from qce_mpi.algebra.tokens import names_in
@@ -11,9 +12,9 @@ from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.long_range import long_range_terms
 from qce_mpi.job.named_density import named_density
 from qce_mpi.job.references import texts_in
-from qce_mpi.job.schema import FieldSection, Job, Start, field_names, starts_of
+from qce_mpi.job.schema import FIELD_TERMS, FieldSection, Job, Start, field_names, starts_of
 from qce_mpi.job.vocabulary import Place, Reading, Vocabulary
-from qce_mpi.model.fields import GIVEN, TIME, CrossMobility, Field
+from qce_mpi.model.fields import GIVEN, TIME, CrossMobility, Field, Forcing
 from qce_mpi.model.mobility import SLACK, lowest_eigenvalue
 from qce_mpi.model.model import Model
 from qce_mpi.model.named import POTENTIALS
@@ -38,13 +39,14 @@ def build_model(job: Job, words: Vocabulary | None = None) -> Model:
         if not density.variables - GIVEN and not (section.long_range or section.elasticity):
             raise InputError("model.energy does not depend on the field. Write it in u, ux, ...")
     sections = {name: job.fields.get(name) or FieldSection() for name in words.fields}
-    fields = tuple(_field(job, name, own, words) for name, own in sections.items())
+    fields = tuple(_field(job, name, section, words) for name, section in sections.items())
     model = Model(
         fields,
         density,
         ndim,
         cross_mobilities=_cross_mobilities(sections, words),
         long_range=long_range_terms(job, words),
+        forcings=tuple(_forcings(sections, words)),
         temperature=job.noise.temperature if job.noise else 0.0,
     )
     is_constant = all(entry.is_constant for entry in model.mobilities.values())
@@ -70,15 +72,22 @@ def _against_order_four(model: Model) -> str | None:
     return "noise, which is not smooth in time" if model.temperature else None
 
 
-def _field(job: Job, name: str, own: FieldSection, words: Vocabulary) -> Field:
-    text, label = own.mobility, f"fields.{name}.mobility"
+def _field(job: Job, name: str, section: FieldSection, words: Vocabulary) -> Field:
+    text, label = section.mobility, f"fields.{name}.mobility"
     if text is None:
         text, label = job.model.mobility, "model.mobility"
     mobility = words.parse(text, label, Place.VALUES)
     if mobility.is_constant and mobility.offset <= 0:
         raise InputError(f"{label} is {mobility.offset:g}. Make it positive.")
-    source = words.parse(own.source or 0.0, f"fields.{name}.source", Place.VALUES)
-    return Field(name, _without_undershoot(mobility, words), own.conserved, source)
+    return Field(name, _without_undershoot(mobility, words), section.conserved)
+
+
+def _forcings(sections: dict[str, FieldSection], words: Vocabulary) -> Iterator[Forcing]:
+    for index, (name, section) in enumerate(sections.items()):
+        for key in FIELD_TERMS:
+            formula = words.parse(getattr(section, key) or 0, f"fields.{name}.{key}", Place.VALUES)
+            if formula is not ZERO:
+                yield Forcing(key, index, formula)
 
 
 def _without_undershoot(mobility: Node, words: Vocabulary) -> Node:
@@ -123,7 +132,7 @@ def start_formula(start: Start, words: Vocabulary) -> Node:
 
 
 def readings_by_case(job: Job) -> list[Reading]:
-    """In all of a job's formulas. A bad one is refused."""
+    """Find the words in a job's formulas that match a name only by case. Refuse a bad formula."""
     words = vocabulary_of(job)
     build_model(job, words)
     for start in starts_of(job):
@@ -140,7 +149,7 @@ def readings_by_case(job: Job) -> list[Reading]:
 
 
 def written_names(job: Job) -> set[str]:
-    """The names in all of a job's formulas and quoted numbers, as they are spelled there."""
+    """Return the names in all of a job's formulas and quoted numbers, as they are spelled there."""
     section = job.model
     potential = POTENTIALS[section.potential].formula if section.potential in POTENTIALS else ""
     formulas: list[Any] = [section.energy or potential or section.potential, section.mobility]
@@ -149,7 +158,8 @@ def written_names(job: Job) -> set[str]:
     formulas += [[term.of, term.kernel] for term in section.long_range or ()]
     formulas += [section.elasticity and section.elasticity.misfit]
     for field in job.fields.values():
-        formulas += [field.mobility, field.source, *(field.cross_mobility or {}).values()]
+        formulas += [field.mobility, *(field.cross_mobility or {}).values()]
+        formulas += [getattr(field, key) for key in FIELD_TERMS]
     return {name for text in texts_in(formulas) for name in names_in(text)}
 
 

@@ -7,7 +7,6 @@ from typing import Annotated, Any, NamedTuple, Self
 import tomli_w
 from pydantic import Field, PrivateAttr, model_validator
 
-from qce_mpi.algebra.stages import TABLEAUS
 from qce_mpi.job.output_keys import OutputSection, Schedule
 from qce_mpi.job.references import Derived, restore_derived
 from qce_mpi.job.section import Section
@@ -27,8 +26,12 @@ from qce_mpi.job.values import (
 )
 from qce_mpi.model.fields import SOLE_FIELD
 from qce_mpi.model.named import ANISOTROPIES, FORMS, POTENTIALS
+from qce_mpi.schemes import SCHEMES
+from qce_mpi.solvers import SOLVERS
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.grid import Grid
+from qce_mpi.terms.forcing.source import Source
+from qce_mpi.terms.term import FieldTerm
 
 DELTA_EPSILON = 0.1  # the default of their product
 MOST_FIELDS = 32
@@ -129,8 +132,13 @@ class FieldSection(Section):
     conserved: bool = True
     mobility: Formula | None = None
     cross_mobility: dict[str, Formula] | None = None
-    source: Formula | None = None
+    source: Annotated[Formula | None, Source] = None
     initial: FieldsInitial | None = None
+
+
+FIELD_TERMS: dict[str, type[FieldTerm]] = {
+    key: entry.metadata[0] for key, entry in FieldSection.model_fields.items() if entry.metadata
+}
 
 
 class NoiseSection(Section):
@@ -164,7 +172,7 @@ class TimeSection(Section):
 
     @model_validator(mode="after")
     def _reachable(self) -> Self:
-        if self.order not in TABLEAUS:
+        if self.order not in SCHEMES:
             raise ValueError(f"order is {self.order}. Make it 2 or 4.")
         for key in ("dt", "max_dt"):
             if (getattr(self, key) or math.inf) < 1e-14 * self.end:
@@ -179,7 +187,7 @@ def takes_long_steps(time: TimeSection) -> bool:
 class SolverSection(Section):
     place = "solver"
 
-    method: Annotated[str, one_of("anderson", "mann", "inertial")] = "anderson"
+    method: Annotated[str, one_of(*SOLVERS)] = "anderson"
     omega: Annotated[Positive, Field(le=1)] = 0.5
     depth: Annotated[Count, Field(le=30)] | None = None
     tolerance: Positive | None = None

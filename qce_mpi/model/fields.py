@@ -1,13 +1,13 @@
-"""A model's unknowns, and the variables that stand for their operands in a graph."""
+"""Describes a model's fields, and names the variables that stand for them in a formula."""
 
 from dataclasses import dataclass
 
-from qce_mpi.algebra.graph import ZERO, Node
+from qce_mpi.algebra.graph import Node
 from qce_mpi.spectral.operand import FIRST_DERIVATIVES, Derivative
 
 SOLE_FIELD = "u"
 AXES, TIME = ("x", "y", "z"), "t"
-GIVEN = frozenset((*AXES, TIME))  # the variables that no step solves for
+GIVEN = frozenset((*AXES, TIME))  # No step solves for these variables.
 GRADIENT = ("ux", "uy", "uz")
 _SHORT_SYMBOLS = {
     Derivative.NONE: SOLE_FIELD,
@@ -19,16 +19,11 @@ SYMBOLS = tuple(_SHORT_SYMBOLS.values())
 
 @dataclass(frozen=True)
 class Field:
-    """Its mobility and its source are expressions in the fields' values, in space and in time."""
+    """Its mobility is a formula in the fields' values, in space and in time."""
 
     name: str
     mobility: Node
     is_conserved: bool = True
-    source: Node = ZERO
-
-    @property
-    def keeps_its_mean(self) -> bool:
-        return self.is_conserved and self.source is ZERO
 
     def symbol(self, derivative: Derivative) -> str:
         return symbol_of(self.name, derivative)
@@ -36,11 +31,20 @@ class Field:
 
 @dataclass(frozen=True)
 class CrossMobility:
-    """How much each of two conserved fields, by place, moves down the other's potential."""
+    """This says how fast each of two conserved fields moves down the other's potential."""
 
     first: int
     second: int
     mobility: Node
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """This is the formula under a key of `[fields.NAME]` that switches on a `FieldTerm`."""
+
+    key: str
+    field: int
+    formula: Node
 
 
 def symbol_of(field: str, derivative: Derivative) -> str:

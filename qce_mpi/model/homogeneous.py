@@ -53,7 +53,7 @@ def with_orientation_held(model: Model, density: Node) -> Node:
         name for name, operand in model.operands.items() if operand.derivative in FIRST_DERIVATIVES
     }
     held = {
-        node: model.flattened(node)
+        node: model.at_zero_gradient(node)
         for node in in_order([density])
         if node.kind == "product"
         and any(n.kind == "reciprocal" and n.variables & gradient_symbols for n in node.arguments)
@@ -74,7 +74,7 @@ def _stiffness(model: Model, name: str, u: float) -> float:
 
 
 def _at(model: Model, node: Node, u: float) -> float:
-    return float(evaluate(model.flattened(node), u=u))
+    return float(evaluate(model.at_zero_gradient(node), u=u))
 
 
 def _finite(value: float) -> float:

@@ -1,7 +1,7 @@
-"""A model of any fields that is the same everywhere, linearised about uniform values."""
+"""Differentiates a model's formulas at a homogeneous state."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,67 +12,58 @@ from qce_mpi.model.model import Model
 from qce_mpi.spectral.operand import FIRST_DERIVATIVES, Derivative
 
 
-class Linearised:
-    """Its matrices have a row and a column for each field."""
+class Linearisation:
+    """The fields have the values `uniform`, and x, y, z and t are as `given`.
 
-    def __init__(self, model: Model, uniform: Sequence[float]) -> None:
-        self._model, count = model, len(model.fields)
-        self._state = dict.fromkeys(model.operands, 0.0) | dict(
-            zip(model.names, uniform, strict=True)
+    Vectors and matrices are indexed by field, and `waves` is shaped (axis, wave). A derivative that
+    is singular at this state is given as zero.
+    """
+
+    def __init__(
+        self, model: Model, uniform: Sequence[float], given: Mapping[str, float] | None = None
+    ) -> None:
+        self.model = model
+        self._state = {field.symbol(kind): 0.0 for field in model.fields for kind in Derivative}
+        self._state |= dict(zip(model.names, uniform, strict=True)) | dict(given or {})
+
+    def _values(self, formulas: list[Node]) -> NDArray:
+        return np.nan_to_num(evaluate_all(formulas, self._state), posinf=0.0, neginf=0.0)
+
+    def value(self, formula: Node) -> float:
+        return float(self._values([formula])[0])
+
+    def gradient(self, formula: Node, kind: Derivative = Derivative.NONE) -> NDArray:
+        return self._values([derivative(formula, f.symbol(kind)) for f in self.model.fields])
+
+    def hessian(
+        self,
+        formula: Node,
+        first: Derivative = Derivative.NONE,
+        second: Derivative = Derivative.NONE,
+    ) -> NDArray:
+        rows = [derivative(formula, field.symbol(first)) for field in self.model.fields]
+        return np.array([self.gradient(row, second) for row in rows])
+
+    def symbol(self, formula: Node, waves: NDArray) -> NDArray:
+        """Return how a formula responds to a small wave of each field, shaped (wave, field)."""
+        factors = self._factors(formula, waves).items()
+        return np.sum(
+            [np.outer(factor, self.gradient(formula, kind)) for kind, factor in factors], 0
         )
-        self._hessians: dict[tuple[Derivative, Derivative], NDArray] = {}
-        self.mobility = np.zeros((count, count))
-        entries = evaluate_all(list(model.mobilities.values()), self._state)
-        for place, entry in zip(model.mobilities, entries, strict=True):
-            self.mobility[place] = entry
 
-    def hessian(self, first: Derivative, second: Derivative) -> NDArray:
-        """Of the density. An entry that is singular there is given as zero."""
-        if (first, second) not in self._hessians:
-            self._hessians[first, second] = self._hessian(first, second)
-        return self._hessians[first, second]
-
-    def _hessian(self, first: Derivative, second: Derivative) -> NDArray:
-        fields, density = self._model.fields, self._model.density
-        nodes = [
-            derivative(derivative(density, row.symbol(first)), column.symbol(second))
-            for row, column in itertools.product(fields, repeat=2)
-        ]
-        found = np.reshape(evaluate_all(nodes, self._state), (len(fields), len(fields)))
-        return np.asarray(np.where(np.isfinite(found), found, 0.0))
-
-    def stiffness(self, waves: NDArray) -> NDArray:
-        """`waves` is shaped (axis, wave), and the result (wave, field, field)."""
-        k2 = np.square(waves).sum(axis=0)
-        factors = {Derivative.NONE: k2**0, Derivative.LAPLACIAN: -k2}
-        factors |= {slope: 1j * k for slope, k in zip(FIRST_DERIVATIVES, waves, strict=False)}
-        terms = [
-            np.multiply.outer(np.conj(factors[a]) * factors[b], self.hessian(a, b))
+    def second_variation(self, density: Node, waves: NDArray) -> NDArray:
+        """Return that of the density's integral, shaped (wave, field, field)."""
+        factors = self._factors(density, waves)
+        parts = [
+            np.multiply.outer(np.conj(factors[a]) * factors[b], self.hessian(density, a, b))
             for a, b in itertools.product(factors, repeat=2)
         ]
-        for term in self._model.long_range:
-            slopes = self.slopes(term.of)
-            kernel = np.where(k2 > 0, term.even(list(waves)), 0.0)
-            terms.append(np.multiply.outer(kernel, np.outer(slopes, slopes)))
-        return np.asarray(sum(terms))
+        return np.sum(parts, axis=0)
 
-    def slopes(self, node: Node) -> NDArray:
-        """By each field's value."""
-        nodes = [derivative(node, name) for name in self._model.names]
-        return np.nan_to_num(evaluate_all(nodes, self._state), posinf=0.0, neginf=0.0)
-
-    def rates(self, waves: NDArray) -> NDArray:
-        """The eigenvalues of each wave, shaped (wave, field), from the fastest growth down."""
-        fields, k2 = self._model.fields, np.square(waves).sum(axis=0)
-        drive = np.where([field.is_conserved for field in fields], k2[:, None], 1.0)[..., None]
-        growth = self._local_growth() - drive * self.mobility @ self.stiffness(waves)
-        return np.sort(np.linalg.eigvals(np.nan_to_num(growth)).real, axis=1)[:, ::-1]
-
-    def _local_growth(self) -> NDArray:
-        """From sources, and from the mobility of an order parameter that is not at rest."""
-        fields, mu = self._model.fields, self.slopes(self._model.density)
-        growth = np.array([self.slopes(field.source) for field in fields])
-        for (row, column), mobility in self._model.mobilities.items():
-            if not fields[row].is_conserved:
-                growth[row] -= self.slopes(mobility) * mu[column]
-        return growth
+    def _factors(self, formula: Node, waves: NDArray) -> dict[Derivative, NDArray]:
+        """Return what each derivative that the formula uses multiplies a wave by."""
+        k2 = np.square(waves).sum(axis=0)
+        factors = {Derivative.NONE: k2**0, Derivative.LAPLACIAN: -k2}
+        factors |= {kind: 1j * k for kind, k in zip(FIRST_DERIVATIVES, waves, strict=False)}
+        used = {operand.derivative for operand in self.model.operands_in([formula])}
+        return {kind: factor for kind, factor in factors.items() if kind in used}

@@ -1,16 +1,15 @@
-"""A model is its fields and their energy density."""
+"""Holds the physics of a job as formulas: its fields, their energy, and what moves them."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 from qce_mpi.algebra.graph import ZERO, Node, combine, constant, evaluate, substitute, variable
-from qce_mpi.model.fields import AXES, SOLE_FIELD, TIME, CrossMobility, Field, derivatives
+from qce_mpi.model.fields import AXES, SOLE_FIELD, TIME, CrossMobility, Field, Forcing, derivatives
 from qce_mpi.model.floor import Floor, continued, continued_mobility, floor_of
 from qce_mpi.model.long_range import LongRange
-from qce_mpi.spectral.operand import Derivative, Operand
+from qce_mpi.spectral.operand import Derivative, Operand, Operands
 
 
 @dataclass(frozen=True)
@@ -21,10 +20,11 @@ class Model:
     floor: Floor | None = None
     cross_mobilities: tuple[CrossMobility, ...] = ()
     long_range: tuple[LongRange, ...] = ()
-    temperature: float = 0.0  # of its noise, as an energy
+    forcings: tuple[Forcing, ...] = ()
+    temperature: float = 0.0  # This is the kT of its noise.
 
     @classmethod
-    def of_one_field(cls, density: Node, mobility: Node, ndim: int) -> Self:
+    def of_one_field(cls, density: Node, mobility: Node, ndim: int) -> "Model":
         return cls((Field(SOLE_FIELD, mobility),), density, ndim)
 
     def with_log_floor(self, height: float) -> "Model":
@@ -32,7 +32,7 @@ class Model:
         if floor is None:
             return self
         # A mobility knows the fields' values only.
-        of_values = floor._replace(lowest_argument=self.flattened(floor.lowest_argument))
+        of_values = floor._replace(lowest_argument=self.at_zero_gradient(floor.lowest_argument))
         fields = (
             replace(f, mobility=continued_mobility(f.mobility, of_values)) for f in self.fields
         )
@@ -46,7 +46,7 @@ class Model:
 
     @cached_property
     def mobilities(self) -> dict[tuple[int, int], Node]:
-        """The entries of the symmetric matrix, by row and column, as far as they are not zero."""
+        """These are the nonzero entries of the symmetric matrix, by row and column."""
         entries = {(index, index): field.mobility for index, field in enumerate(self.fields)}
         for cross in self.cross_mobilities:
             entries[cross.first, cross.second] = entries[cross.second, cross.first] = cross.mobility
@@ -54,17 +54,23 @@ class Model:
 
     @cached_property
     def operands(self) -> dict[str, Operand]:
-        """All that the density may use, by symbol. The fields' values come first."""
+        """These are all that a typed formula may use, by symbol. The fields' values come first."""
         return {
             field.symbol(derivative): Operand(index, derivative)
             for derivative in derivatives(self.ndim)
             for index, field in enumerate(self.fields)
         }
 
+    def operands_in(self, formulas: Iterable[Node]) -> Operands:
+        """Return the values of all fields, and then the derivatives that these formulas use."""
+        used = set(self.names).union(*(formula.variables for formula in formulas))
+        operands = (Operand(i, kind) for kind in Derivative for i in range(len(self.fields)))
+        return tuple(operand for operand in operands if self.symbol(operand) in used)
+
     @cached_property
     def given(self) -> list[str]:
-        """Those of x, y, z and t that it depends on."""
-        nodes = [self.density, *self.mobilities.values(), *(field.source for field in self.fields)]
+        """These are the ones among x, y, z and t that it depends on."""
+        nodes = [self.density, *self.mobilities.values(), *(each.formula for each in self.forcings)]
         nodes += [term.of for term in self.long_range]
         return [name for name in (*AXES, TIME) if any(name in node.variables for node in nodes)]
 
@@ -72,15 +78,9 @@ class Model:
     def has_constant_mobilities(self) -> bool:
         return all(entry.is_constant for entry in self.mobilities.values())
 
-    @property
-    def is_driven(self) -> bool:
-        """Whether noise, a source or time itself can move fields that would otherwise rest."""
-        has_source = any(field.source is not ZERO for field in self.fields)
-        return has_source or self.temperature > 0 or TIME in self.given
-
-    def at(self, place: Mapping[str, float]) -> "Model":
-        """As it would be if it were everywhere and always as at these x, y, z and t."""
-        images = {variable(name): constant(place[name]) for name in self.given}
+    def at(self, given: Mapping[str, float]) -> "Model":
+        """Return the model as if it were everywhere and always as at these x, y, z and t."""
+        images = {variable(name): constant(given[name]) for name in self.given}
         if not images:
             return self
 
@@ -89,9 +89,8 @@ class Model:
 
         return replace(
             self,
-            fields=tuple(
-                replace(f, mobility=held(f.mobility), source=held(f.source)) for f in self.fields
-            ),
+            fields=tuple(replace(field, mobility=held(field.mobility)) for field in self.fields),
+            forcings=tuple(replace(each, formula=held(each.formula)) for each in self.forcings),
             density=held(self.density),
             cross_mobilities=tuple(
                 replace(c, mobility=held(c.mobility)) for c in self.cross_mobilities
@@ -102,16 +101,16 @@ class Model:
     def symbol(self, operand: Operand) -> str:
         return self.fields[operand.field].symbol(operand.derivative)
 
-    def flattened(self, node: Node) -> Node:
-        """What an expression is for uniform fields."""
+    def at_zero_gradient(self, node: Node) -> Node:
+        """Return what a formula is for homogeneous fields."""
         return _without(node, tuple(self.operands)[len(self.fields) :])
 
     @property
     def potential(self) -> Node:
-        return self.flattened(self.density)
+        return self.at_zero_gradient(self.density)
 
     def along(self, index: int, uniform: Sequence[float]) -> "Model":
-        """One field as the u of a model of its own, with the others held at `uniform` values.
+        """Return one field as the u of a model, with the others held at `uniform` values.
 
         Its density takes in the local part of long-range terms, which makes a spinodal coherent.
         """
@@ -124,8 +123,8 @@ class Model:
         for symbol, (field, derivative) in self.operands.items():
             held = constant(uniform[field]) if derivative is Derivative.NONE else ZERO
             images[variable(symbol)] = variable(sole.symbol(derivative)) if field == index else held
-        own = self.fields[index]
-        sole = Field(SOLE_FIELD, substitute(own.mobility, images), own.is_conserved)
+        kept = self.fields[index]
+        sole = Field(SOLE_FIELD, substitute(kept.mobility, images), kept.is_conserved)
         return Model((sole,), substitute(density, images), self.ndim)
 
 

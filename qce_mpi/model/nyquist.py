@@ -23,7 +23,7 @@ from qce_mpi.algebra.graph import ZERO, Node, combine, in_order, substitute, var
 from qce_mpi.algebra.stages import KINKS
 from qce_mpi.model.homogeneous import with_orientation_held
 from qce_mpi.model.model import Model
-from qce_mpi.spectral.operand import FIRST_DERIVATIVES, NYQUIST_PARTS, Derivative, Operand
+from qce_mpi.spectral.operand import FIRST_DERIVATIVES, NYQUIST_PARTS, Derivative
 
 Coefficients = dict[tuple[int, int], Node]  # This holds the nonzero entries of K's upper triangle.
 
@@ -31,7 +31,6 @@ Coefficients = dict[tuple[int, int], Node]  # This holds the nonzero entries of 
 class NyquistEnergy(NamedTuple):
     constants: dict[tuple[int, int], float]  # These K act in Fourier space, by field and axis.
     density: Node  # The rest of the energy is evaluated at the points.
-    operands: list[Operand]  # The density needs these.
 
 
 def nyquist_energy(
@@ -57,14 +56,11 @@ def nyquist_energy(
         varying = {Derivative.NYQUIST: matrices[0]}
 
     terms = []
-    operands: dict[Operand, None] = {}
     for kind, entries in varying.items():
         for (row, column), entry in entries.items():
-            pair = Operand(row, kind), Operand(column, kind)
-            operands |= dict.fromkeys(pair)
-            first, second = (variable(model.symbol(operand)) for operand in pair)
+            first, second = (variable(model.fields[index].symbol(kind)) for index in (row, column))
             terms.append((0.5 if row == column else 1.0, entry * (first * second)))
-    return NyquistEnergy(constants, combine(terms), list(operands))
+    return NyquistEnergy(constants, combine(terms))
 
 
 def _coefficients(
@@ -78,10 +74,12 @@ def _coefficients(
     held = with_orientation_held(model, smooth)
     entries = {}
     for row, column in itertools.combinations_with_replacement(present, 2):
-        entry = model.flattened(derivative(derivative(held, symbols[row]), symbols[column]))
+        entry = model.at_zero_gradient(derivative(derivative(held, symbols[row]), symbols[column]))
         if row == column and entry.is_constant and not entry.offset + stiffnesses[row] > 0:
             # The quotients are all the gradient energy that this field has.
-            entry = model.flattened(derivative(derivative(smooth, symbols[row]), symbols[row]))
+            entry = model.at_zero_gradient(
+                derivative(derivative(smooth, symbols[row]), symbols[row])
+            )
         if entry is not ZERO and _is_finite(entry):
             entries[row, column] = entry
     return entries
@@ -101,7 +99,7 @@ def _with_moving_kinks_held(model: Model, density: Node) -> Node:
         return bool(symbols & values and symbols - values)
 
     kinks = [node for node in in_order([density]) if node.kind in KINKS and moves(node)]
-    return substitute(density, {node: model.flattened(node) for node in kinks})
+    return substitute(density, {node: model.at_zero_gradient(node) for node in kinks})
 
 
 def _is_finite(root: Node) -> bool:

@@ -40,7 +40,8 @@ def formulas_in_time(model: Model) -> dict[str, Node]:
         if model.floor is not None and mobility.kind == "max":
             mobility = mobility.arguments[0]  # The floor's clamp is none of the user's switches.
         formulas[f"the mobility of {field.name}"] = mobility
-        formulas[f"the source of {field.name}"] = field.source
+    for forcing in model.forcings:
+        formulas[f"the {forcing.key} of {model.names[forcing.field]}"] = forcing.formula
     for cross in model.cross_mobilities:
         pair = f"{model.names[cross.first]} and {model.names[cross.second]}"
         formulas[f"the cross mobility of {pair}"] = cross.mobility

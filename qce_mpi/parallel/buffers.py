@@ -1,24 +1,33 @@
-"""Whatever allocates declares its buffers first, so that the memory estimate can add them up."""
+"""Declares large arrays before they are allocated, so that the memory estimate can add them up."""
 
 import math
 from collections.abc import Mapping
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
-BFLOAT16 = np.dtype(
-    np.int16
-)  # the upper half of a single, known as bfloat16: its range, and 8 bits
+BFLOAT16 = np.dtype(np.int16)  # This holds the upper half of a float32: its range, and 8 bits.
 
-# A cache line. MKL also repeats its bits only on equally aligned arrays.
+# This is a cache line. MKL also repeats its bits only on equally aligned arrays.
 ALIGNMENT = 64
+
+
+class Lifetime(Enum):
+    """This says for how long a buffer of the stepper holds anything."""
+
+    RUN = auto()  # It holds throughout, and has the same type in both precisions.
+    STEP = auto()  # It holds until the next step is accepted, or the precision changes.
+    ATTEMPT = auto()  # It holds during one attempt at a step.
+    OUTPUT = auto()  # It holds between steps, in the memory of the attempts.
 
 
 class Buffer(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
+    lifetime: Lifetime = Lifetime.RUN
 
     @property
     def bytes(self) -> int:
@@ -33,7 +42,7 @@ def rounded_up(count: int, multiple: int) -> int:
 
 
 def pool_bytes(*uses: Buffers) -> int:
-    """Of memory that serves each of these sets of buffers, one at a time."""
+    """Return the size of a memory that serves each of these sets of buffers, one at a time."""
     return max(sum(buffer.bytes for buffer in use.values()) for use in uses)
 
 
@@ -42,14 +51,14 @@ def aligned(memory: NDArray[np.uint8]) -> NDArray[np.uint8]:
 
 
 class Pool:
-    """Memory for several uses in turn. The system backs only the part that is ever touched."""
+    """This memory serves several uses in turn. The system backs only the part that is touched."""
 
     def __init__(self, size: int, memory: NDArray[np.uint8] | None = None) -> None:
         whole = np.zeros(size + ALIGNMENT, np.uint8) if memory is None else memory
         self._memory = aligned(whole)[:size]
 
     def arrays(self, use: Buffers) -> dict[str, NDArray]:
-        """Side by side from the pool's start, holding whatever the last use left."""
+        """Lay the arrays side by side from the start. They hold whatever the last use left."""
         arrays, offset = {}, 0
         for name, buffer in use.items():
             arrays[name] = np.ndarray(buffer.shape, buffer.dtype, self._memory, offset)
@@ -58,5 +67,5 @@ class Pool:
 
 
 def allocate(use: Buffers) -> dict[str, NDArray]:
-    """Zeros."""
+    """Return arrays of zeros."""
     return Pool(pool_bytes(use)).arrays(use)

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from qce_mpi.analysis import growth
+from qce_mpi.job.terms import build_system
 from qce_mpi.report.drawing import panels, plain, png
 from qce_mpi.report.results import MEASURES, Laws, Results
 
@@ -123,7 +124,8 @@ def solver(runs: list[Results]) -> bytes | None:
         imbalance = np.abs(np.diff(energy) + lost[1:]) / (np.abs(energy).max() or 1)
         dt_axes.plot(step, table["dt"][1:], label=f" {plain(run.label)}")
         iteration_axes.plot(step, table["iterations"][1:], lw=0.7)
-        for mass in (run.masses[field.name] for field in run.model.fields if field.keeps_its_mean):
+        for index in build_system(run.model, run.grid).conserved_masses:
+            mass = run.masses[run.model.names[index]]
             drift.plot(step, (mass[1:] - mass[0]) / run.grid.volume, lw=0.7)
         defect.plot(step, np.maximum(imbalance, 1e-17), lw=0.7)
     for axes in (drift, defect):

@@ -1,6 +1,6 @@
-"""The model of a job, in words and formulas."""
+"""States the model of a job, in words and formulas."""
 
-from qce_mpi.job.schema import FieldSection, Job, field_names
+from qce_mpi.job.schema import FIELD_TERMS, FieldSection, Job, field_names
 from qce_mpi.job.vocabulary import parameters_of
 from qce_mpi.model.named import ANISOTROPIES, FORMS, POTENTIALS
 
@@ -50,8 +50,11 @@ def _equation(job: Job, name: str, field: FieldSection) -> str:
     mobilities |= field.cross_mobility or {}
     flux = " + ".join(f"{factor(entry)} grad {mu(of)}" for of, entry in mobilities.items())
     rate = f"div({flux})" if field.conserved else f"-{factor(mobilities[name])} {mu(name)}"
-    rate += f" + {factor(field.source)}" if field.source else ""
-    return f"d{name}/dt = {rate}" + " + noise" * bool(job.noise and job.noise.temperature)
+    lines = [f"d{name}/dt = {rate}{' + noise' if job.noise and job.noise.temperature else ''}"]
+    for key, term in FIELD_TERMS.items():
+        if formula := getattr(field, key):
+            lines.append(f"    The {key} {factor(formula)} is {term.meaning}.")
+    return "\n".join(lines)
 
 
 def _density(job: Job) -> list[str]:

@@ -12,8 +12,10 @@ import mpi4py_fft
 import numpy as np
 from mpi4py import MPI
 
+from qce_mpi.control.progress import Moments
 from qce_mpi.diagnostics import job_checks
 from qce_mpi.diagnostics.start_checks import check_start, start_warnings
+from qce_mpi.discretisation.problem import Problem
 from qce_mpi.initial.gathering import describe_loaded, file_warnings
 from qce_mpi.initial.peaks import local_peaks, with_peaks
 from qce_mpi.initial.starts import initial_samples, sample_grid
@@ -29,8 +31,7 @@ from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.step_limits import preview_warnings
 from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.spectral.layout import along
-from qce_mpi.stepping.problem import Problem, pose
-from qce_mpi.stepping.state import Moments
+from qce_mpi.stepping.scaling import nondimensionalise
 from qce_mpi.storage.aggregation import BUFFER_BYTES
 from qce_mpi.storage.cost import checkpoint_bytes
 from qce_mpi.storage.parallel import has_parallel_hdf5
@@ -63,7 +64,7 @@ def describe_run(plan: Plan, problem: Problem) -> str:
         f"memory  at most about {memory.in_words(_rank_bytes(plan))} a rank",
         f"outputs {_describe_outputs(plan)}",
         f"steps   to t = {job.time.end:g} with {steps}, order {job.time.order}; "
-        f"{plan.settings.method}, {2 * plan.settings.tableau.stages * sum(plan.split.trips)} "
+        f"{plan.settings.method}, {2 * sum(plan.round_trips)} "
         f"transforms an iteration ({plan.backend.name}, {precision})",
     ]
     if job.fields:
@@ -135,9 +136,9 @@ def dry_run(job: Job, ranks: int) -> str:
     warnings = start_warnings(check_start(job, plan.model, samples | given, kinds), kinds)
     warnings |= preview_warnings(plan) | ({"backend": fault} if fault else {})
     moments = [Moments(float(u.mean()), float(u.std()), float(u.std())) for u in samples.values()]
-    peaks = local_peaks(plan.model, samples | given, 0.0, job.time.end)
+    peaks = local_peaks(plan.system, samples | given, 0.0, job.time.end)
     moments = with_peaks(moments, peaks, job.time.end)
-    problem = pose(plan.model, plan.grid, plan.first_progress(moments))
+    problem = nondimensionalise(plan.system, plan.grid, plan.first_progress(moments))
     job_checks.check_well_posed(problem)
     job_checks.check_steps(job, problem)
     lines = [describe_run(plan, problem)]

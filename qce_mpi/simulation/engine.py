@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from qce_mpi.control.progress import Moments, Progress
 from qce_mpi.diagnostics import job_checks
 from qce_mpi.diagnostics.causes import describe_floor, find_causes
 from qce_mpi.diagnostics.events import EventWatch
@@ -26,7 +27,7 @@ from qce_mpi.simulation.step_limits import StepLimits
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout, row_chunks
 from qce_mpi.stepping.integrator import Integrator, UnsolvedStepError
-from qce_mpi.stepping.state import Moments, Progress, StepRecord
+from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
 
 STALL, FLOOR, EVENTS = "stall", "log_floor", "events"  # topics of warnings
@@ -121,7 +122,7 @@ class Engine:
 
     def _make_integrator(self, progress: Progress) -> None:
         self.integrator = Integrator(
-            self.transform, self.model, self.plan.settings, progress, self.keeps_fields
+            self.transform, self.plan.system, self.plan.settings, progress, self.keeps_fields
         )
 
     def _continue(self, checkpoint: Header) -> None:
@@ -153,7 +154,7 @@ class Engine:
         self.notes += begun.notes
         moments = [self._moments(field) for field in begun.fields.values()]
         end = self.job.time.end
-        peaks = team.max(local_peaks(self.model, begun.fields | given, time, end))
+        peaks = team.max(local_peaks(self.plan.system, begun.fields | given, time, end))
         moments = with_peaks(moments, peaks, end - time)
         progress = self.plan.first_progress(moments, step, time)
         self._make_integrator(progress)

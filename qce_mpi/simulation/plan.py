@@ -1,4 +1,4 @@
-"""What follows from a job before any array exists: its settings, its back end and its memory."""
+"""Finds what follows from a job before any array exists: its settings, back end and memory."""
 
 import math
 from dataclasses import dataclass
@@ -7,24 +7,27 @@ from typing import Self
 import numpy as np
 
 from qce_mpi.analysis.morphology import morphology_bytes
+from qce_mpi.control.progress import Moments, Progress
+from qce_mpi.control.settings import Settings
+from qce_mpi.discretisation.workspace import pool_sizes
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.schema import Job
+from qce_mpi.job.terms import build_system
 from qce_mpi.model.fields import TIME
 from qce_mpi.model.model import Model
 from qce_mpi.model.reference import deepest_quench
-from qce_mpi.model.split import Split, split_energy
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.parallel.team import Team, shared
+from qce_mpi.schemes import SCHEMES
 from qce_mpi.simulation.tuning import choose_settings
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.spectral.grid import Grid, block_shape
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.spectral.transform import Backend, Demand
-from qce_mpi.stepping.settings import Settings
-from qce_mpi.stepping.state import Moments, Progress
-from qce_mpi.stepping.workspace import Needs
+from qce_mpi.stepping.components import declare_buffers
+from qce_mpi.terms.system import System
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Plan:
     job: Job
     grid: Grid
     model: Model
+    system: System
     process_grid: tuple[int, int]
     backend: Backend
 
@@ -42,52 +46,52 @@ class Plan:
         if obstacle := backend.obstacle(grid):
             raise InputError(obstacle)
         process_grid = choose_process_grid(grid, ranks, job.parallel.process_grid)
-        return cls(job, grid, model, process_grid, backend)
+        system = build_system(model, grid, job.noise.seed if job.noise else 0)
+        return cls(job, grid, model, system, process_grid, backend)
 
     @property
     def tiling(self) -> Tiling:
-        """The first rank's, which has the largest blocks."""
+        """This is the first rank's, which has the largest blocks."""
         return Tiling.of_first_rank(self.grid, self.process_grid)
 
     @property
-    def split(self) -> Split:
-        return split_energy(self.model, self.grid.periodic, self.grid.nyquist_axes)
+    def settings(self) -> Settings:
+        return choose_settings(self.job, self.system, self.backend)
 
     @property
-    def settings(self) -> Settings:
-        return choose_settings(self.job, self.model, self.split, self.backend)
+    def round_trips(self) -> list[int]:
+        """This lists how many operands each round trip of an iteration takes."""
+        stages = SCHEMES[self.job.time.order].tableau.stages
+        return [stages * operands for operands in self.system.round_trips]
 
     @property
     def demand(self) -> Demand:
         """Even a run in single precision takes its outputs through the transform in double."""
         may_share = self.job.parallel.exchange == "auto"
-        stages, split = self.settings.tableau.stages, self.split
-        operands = max(stages * max(split.trips), len(split.noise_operands))
+        operands = max(*self.round_trips, self.system.noise_operand_count)
         return Demand(operands=operands, precision=DOUBLE, may_share=may_share)
 
     def first_progress(self, moments: list[Moments], step: int = 0, time: float = 0.0) -> Progress:
-        progress, means = Progress(moments, step, time), [own.mean for own in moments]
+        progress, means = Progress(moments, step, time), [field.mean for field in moments]
         if TIME in self.model.given:
-            place = deepest_quench(self.model, self.grid, means, time, self.job.time.end)
-            progress.scales_time = place[TIME]
+            reference = deepest_quench(self.model, self.grid, means, time, self.job.time.end)
+            progress.scales_time = reference[TIME]
         return progress
 
     def array_bytes(self, precision: np.dtype = DOUBLE, keeps_fields: bool = False) -> int:
-        """Of the rank with the largest blocks, while no step goes beyond this precision."""
+        """Count for the rank with the largest blocks, while no step goes beyond this precision."""
         tiling = self.tiling
-        needs = Needs(tiling, self.split, self.settings)
-        kept = needs.fields["fields"].bytes if keeps_fields else 0
+        buffers = declare_buffers(self.system, self.settings, tiling, keeps_fields, precision)
+        size = sum(pool_sizes(buffers)) + self.backend.memory(tiling, self.demand)
         if self.job.output.morphology is not None:
-            kept += morphology_bytes(block_shape(tiling.block))
-        if self.job.output.stress:  # its components, and the misfit
-            kept += 8 * tiling.points * (1 + math.comb(self.grid.ndim + 1, 2))
-        return (
-            sum(needs.pools(precision).values()) + kept + self.backend.memory(tiling, self.demand)
-        )
+            size += morphology_bytes(block_shape(tiling.block))
+        if self.job.output.stress:  # It takes its components, and the misfit's spectrum.
+            size += 8 * (math.comb(self.grid.ndim + 1, 2) * tiling.points + math.prod(tiling.shape))
+        return size
 
 
 def choose_backend(job: Job, team: Team, earlier: str | None = None) -> tuple[Backend, str | None]:
-    """For "auto", the first that works on every rank. A restart tries its `earlier` one first.
+    """For "auto", take the first that works on every rank. A restart tries its `earlier` one first.
 
     With it comes a warning, if a better one is installed but does not work.
     """

@@ -3,13 +3,13 @@
 It warns where it cannot be sure of that.
 """
 
+from qce_mpi.control.progress import Progress
 from qce_mpi.job.schema import Job
 from qce_mpi.model.breakpoints import SAME, Breakpoints, Outlook
 from qce_mpi.model.fields import TIME
 from qce_mpi.model.time_dependence import find_unknown_timing, formulas_in_time
 from qce_mpi.parallel.team import Team
 from qce_mpi.simulation.plan import Plan
-from qce_mpi.stepping.state import Progress
 
 _FIRST_STEP = 1 / 16  # The step after a switch goes at most this share of the way to the next stop.
 _STOPS_PREVIEWED = 1000

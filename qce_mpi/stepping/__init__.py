@@ -1,1 +1,1 @@
-"""The midpoint step, its fixed-point solvers and the control of its size."""
+"""The integrator and its state, and the assembly of terms and solvers into fused passes."""

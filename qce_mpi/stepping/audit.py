@@ -4,16 +4,16 @@ The steps work on the spectrum. Anything in it that the points do not show, or a
 steps' own sums, makes the two disagree.
 """
 
-from qce_mpi.stepping.gauge import Reading
-from qce_mpi.stepping.problem import Problem
-from qce_mpi.stepping.state import Progress
+from qce_mpi.control.progress import Progress
+from qce_mpi.discretisation.problem import Problem
+from qce_mpi.stepping.diagnostics import Diagnostics
 
 _ENERGY_SHARE = 1e-5  # A step in single precision reports the energy to within 1e-6.
 _ROUND_OFF = 1e-11  # This allows for sums over billions of points.
 
 
-def discrepancy(problem: Problem, reported: Progress, afresh: Reading) -> str | None:
-    """In words, if there is one. Both sides are reduced values, so all ranks agree."""
+def discrepancy(problem: Problem, reported: Progress, afresh: Diagnostics) -> str | None:
+    """Describe any discrepancy. Both sides are reduced values, so all ranks agree."""
     volume, largest = problem.grid.volume, 1.0
     for name, field, moments, mass in zip(
         problem.model.names, problem.fields, reported.fields, afresh.masses, strict=True

@@ -7,95 +7,97 @@ a logarithm falls under a share of its lowest old value: the fraction-to-the-bou
 interior-point methods. As the steps shrink, neither limit is ever reached.
 """
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qce_mpi.algebra.graph import ZERO, Node, variable
+from qce_mpi.algebra.gradient import second_derivative
+from qce_mpi.algebra.graph import variable
+from qce_mpi.discretisation.points import Point, Variables
+from qce_mpi.discretisation.problem import Problem
+from qce_mpi.discretisation.rounding import quantise
+from qce_mpi.discretisation.time_step import Statistics, TimeStep
 from qce_mpi.kernels.values import Value, maximum, minimum, select
 from qce_mpi.model.fields import GIVEN
 from qce_mpi.model.floor import logarithms
-from qce_mpi.stepping.points import Point
-from qce_mpi.stepping.problem import Problem
-from qce_mpi.stepping.rounding import quantise
-from qce_mpi.stepping.shifts import Curvatures, Shifts
+from qce_mpi.terms.system import ScaledFormulas
 
-_MARGIN = 0.15  # of a field's scale, or of half its range if that is more
-_LEAST_SHARE = 0.5  # of the lowest old value of a logarithm's argument
-
-
-def bounded_quantities(problem: Problem) -> list[Node]:
-    """Those that have a lower bound: each field, its negative, and each logarithm's argument."""
-    fields = [variable(name) for name in problem.model.names]
-    return [*fields, *(ZERO - field for field in fields), *_arguments(problem)]
-
-
-def _arguments(problem: Problem) -> list[Node]:
-    names = set(problem.model.names)
-    arguments = (node.arguments[0] for node in logarithms(problem.density))
-    return [a for a in arguments if a.variables & names and a.variables <= names | GIVEN]
-
-
-def overshoots(problem: Problem, old: Curvatures, new: Curvatures) -> bool:
-    """Whether some point has jumped to where the energy is far more concave than it was anywhere.
-
-    Beyond its wells an energy may fall again, even without bound. A step that has crossed such a
-    barrier lowers the energy, so only the curvature gives it away.
-    """
-    ends = 2 * len(old.own)
-    if np.all(np.subtract(old.minima, new.minima)[:ends] < _MARGIN / 3):
-        return False  # The fields have kept their ranges, so it is time that changed the energy.
-    for field, (before, after) in enumerate(zip(old.own, new.own, strict=True)):
-        usual = problem.fields[field].scales.curvature / problem.curvature_unit(field)
-        least = min(before.least_bulk, 0.0)
-        if after.least_bulk < least - max(-least, usual) / 2:
-            return True
-    return False
+_MARGIN = 0.15  # This is a share of a field's scale, or of half its range if that is more.
+_LEAST_SHARE = 0.5  # A logarithm's argument stays above this share of its lowest old value.
 
 
 class Limiter:
-    """`update` sets its numbers for a step. The other methods write kernels that read them."""
+    """`fit` sets its numbers for a step. `limited` and `continuation` write kernel code."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._names, self._arguments = problem.model.names, _arguments(problem)
-        self._lowest, self._highest, self._slopes = np.zeros((3, len(self._names)))
+    def __init__(self, problem: Problem, formulas: ScaledFormulas, step: TimeStep) -> None:
+        self._problem, self._step, names = problem, step, problem.model.names
+        self._fields = [variable(name) for name in names]
+        self._curvatures = [second_derivative(formulas.density, name) for name in names]
+        arguments = (node.arguments[0] for node in logarithms(formulas.density))
+        self._arguments = [
+            node
+            for node in arguments
+            if node.variables & set(names) and node.variables <= set(names) | GIVEN
+        ]
+        bounded = [*self._fields, *self._arguments, *self._curvatures]
+        step.requests += [("minimum", node) for node in bounded]
+        step.requests += [("maximum", node) for node in self._fields]
+        self._lowest, self._highest, self._stiffnesses = np.zeros((3, len(names)))
         self._least_arguments = np.zeros(len(self._arguments))
 
-    def update(
-        self, minima: Sequence[float], shifts: Sequence[Shifts], aims: Sequence[float]
-    ) -> None:
-        """`minima` are the old state's, of the `bounded_quantities`.
+    def fit(self, curvatures: Sequence[float], aims: Sequence[float]) -> None:
+        """`curvatures` are the preconditioner's, so that an iterate forgets an overshoot at once.
 
         A field that is nearly uniform must be free to move as a whole, by its change in `aims`.
         """
-        count, rounded = len(self._names), np.array([quantise(value) for value in minima])
-        lowest, highest = rounded[:count], -rounded[count : 2 * count]
+        statistics = self._step.statistics
+        lowest = np.array([quantise(statistics["minimum", field]) for field in self._fields])
+        highest = np.array([quantise(statistics["maximum", field]) for field in self._fields])
         half_range = (highest - lowest) / 2
         margin = np.maximum(_MARGIN * np.maximum(half_range, 1.0), 2 * np.array(aims) - half_range)
         self._lowest[:], self._highest[:] = lowest - margin, highest + margin
-        self._least_arguments[:] = _LEAST_SHARE * rounded[2 * count :]
-        # The preconditioner's own slope makes the next iterate forget the overshoot at once.
-        self._slopes[:] = [own.bulk / 2 for own in shifts]
+        arguments = [quantise(statistics["minimum", node]) for node in self._arguments]
+        self._least_arguments[:] = _LEAST_SHARE * np.array(arguments)
+        self._stiffnesses[:] = np.array(curvatures) / 2
 
-    def limited(
-        self, point: Point, old: Mapping[str, Value], new: Mapping[str, Value], time: NDArray
-    ) -> dict[str, Value]:
-        """The fields' new values, by name."""
+    def limited(self, point: Point, old: Variables, new: Variables) -> Variables:
+        """Return the new operands, with the fields' values limited."""
         code, values = point.code, {}
-        for field, name in enumerate(self._names):
+        for field, name in enumerate(self._problem.model.names):
             low, high = code.setting(self._lowest[field:]), code.setting(self._highest[field:])
             values[name] = minimum(maximum(new[name], low), high)
         if not self._arguments:
-            return values
+            return new | values
 
-        befores, afters = (point.values(self._arguments, own, time) for own in (old, values))
+        (time,) = self._step.stage_times
+        befores, afters = (point.evaluate(self._arguments, state, time) for state in (old, values))
         share = code.number(1.0)
-        for place, (before, after) in enumerate(zip(befores, afters, strict=True)):
-            least = minimum(code.setting(self._least_arguments[place:]), before)
+        for index, (before, after) in enumerate(zip(befores, afters, strict=True)):
+            least = minimum(code.setting(self._least_arguments[index:]), before)
             share = minimum(share, select(after < least, (before - least) / (before - after), 1))
-        return {name: old[name] + share * (value - old[name]) for name, value in values.items()}
+        return new | {name: old[name] + share * (u - old[name]) for name, u in values.items()}
 
     def continuation(self, point: Point, field: int, overshoot: Value) -> Value:
-        """What the discrete gradient gains beyond the limit."""
-        return point.code.setting(self._slopes[field:]) * overshoot
+        """Return what the discrete gradient gains beyond the limit."""
+        return point.code.setting(self._stiffnesses[field:]) * overshoot
+
+    def has_overshot(self, new: Statistics) -> bool:
+        """Say whether a point has jumped to where the energy is far more concave than it was.
+
+        Beyond its wells an energy may fall again, even without bound. A step that has crossed such
+        a barrier lowers the energy, so only the curvature gives it away.
+        """
+        old, problem = self._step.statistics, self._problem
+        gains = itertools.chain(
+            (old["minimum", field] - new["minimum", field] for field in self._fields),
+            (new["maximum", field] - old["maximum", field] for field in self._fields),
+        )
+        if all(gain < _MARGIN / 3 for gain in gains):
+            return False  # The fields have kept their ranges, so time has changed the energy.
+        for field, curvature in enumerate(self._curvatures):
+            usual = problem.fields[field].scales.curvature / problem.curvature_unit(field, field)
+            least = min(old["minimum", curvature], 0.0)
+            if new["minimum", curvature] < least - max(-least, usual) / 2:
+                return True
+        return False

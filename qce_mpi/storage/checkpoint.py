@@ -15,12 +15,13 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from qce_mpi.control.progress import Progress
 from qce_mpi.errors import InputError
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.spectral.grid import Array, Block, block_shape
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.tiled import Untiled
-from qce_mpi.stepping.state import Progress, State
+from qce_mpi.stepping.state import State
 from qce_mpi.storage.aggregation import DeferredFailure, Distributed, scatter_pieces
 from qce_mpi.storage.checksum import block_checksum, own_pieces, summed_over_ranks
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_patiently

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from qce_mpi.stepping.state import ControllerState, Moments, PrecisionState, Progress
+from qce_mpi.control.progress import ControllerState, Moments, PrecisionState, Progress
 
 
 def stored_progress(progress: Progress) -> dict[str, Any]:

@@ -1,7 +1,7 @@
-"""The linear stability of any model, by the eigenvalues of each mode."""
+"""Finds the linear stability of any model, from the eigenvalues of each mode."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qce_mpi.errors import InputError
-from qce_mpi.model.linear import Linearised
+from qce_mpi.job.terms import build_system
 from qce_mpi.model.model import Model
 from qce_mpi.model.scales import find_scales
 from qce_mpi.model.spinodal import spinodal_intervals
 from qce_mpi.report.drawing import COLOURS, panels
-from qce_mpi.spectral.grid import Grid
+from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.studies.output import as_data, save_study
 
 
@@ -25,9 +25,12 @@ def coupled_dispersion(
     direction: Sequence[float] | None,
     out: str | Path | None,
 ) -> dict[str, Any]:
-    from scipy.optimize import brentq, minimize_scalar  # slow to import
+    from scipy.optimize import brentq, minimize_scalar  # SciPy is slow to import.
 
-    linear, nyquist = Linearised(model, list(means.values())), math.pi / grid.spacing[0]
+    system, nyquist = build_system(model, grid), math.pi / grid.spacing[0]
+
+    def growth_rates(waves: Array) -> Array:
+        return system.linearise(list(means.values()), waves).growth_rates()
 
     unit = np.array(direction or np.eye(grid.ndim)[0], float)
     if unit.shape != (grid.ndim,) or not 0 < np.linalg.norm(unit) < math.inf:
@@ -35,10 +38,10 @@ def coupled_dispersion(
     unit /= np.linalg.norm(unit)
 
     def leading(k: float) -> float:
-        return float(linear.rates(np.outer(unit, k))[0, 0])
+        return float(growth_rates(np.outer(unit, k))[0, 0])
 
     scan = nyquist * np.geomspace(1e-4, 1e2, 1201)
-    rates = linear.rates(np.outer(unit, scan))
+    rates = growth_rates(np.outer(unit, scan))
     growing = np.flatnonzero(rates[:, 0] > 1e-13 * np.abs(rates).max(axis=1))
     band = fastest = None
     if growing.size:
@@ -60,7 +63,7 @@ def coupled_dispersion(
         )
         fastest = 0.0 if leading(0.0) >= (1 - 1e-12) * -peak.fun else float(peak.x)
     k = np.linspace(0, 1.4 * band[1] if band and math.isfinite(band[1]) else nyquist / 2, 281)
-    rates = linear.rates(np.outer(unit, k))
+    rates = growth_rates(np.outer(unit, k))
     numbers: dict[str, Any] = {
         "mean": means,
         "direction": unit,
@@ -79,11 +82,11 @@ def coupled_dispersion(
         numbers |= {"mean": mean, "spinodal": spinodal_intervals(alone.potential, mean, reach)}
     data: dict[str, Any] = as_data(numbers)
     if out is not None:
-        save_study(out, "dispersion", _figure(data, linear), data)
+        save_study(out, "dispersion", _figure(data, growth_rates), data)
     return data
 
 
-def _figure(data: dict[str, Any], linear: Linearised) -> Figure:
+def _figure(data: dict[str, Any], growth_rates: Callable[[Array], Array]) -> Figure:
     direction = data["direction"]
     figure, (whole, near, *planes) = panels(1, 2 + (len(direction) > 1), 4.6, 3.9)
     for axes, title in ((whole, "Growth rates: each mode's eigenvalues"), (near, "The fastest")):
@@ -97,7 +100,7 @@ def _figure(data: dict[str, Any], linear: Linearised) -> Figure:
         side = np.linspace(-data["k"][-1], data["k"][-1], 120)
         waves = np.zeros((len(direction), side.size**2))
         waves[:2] = np.reshape(np.meshgrid(side, side), (2, -1))
-        rate = linear.rates(waves)[:, 0].reshape(side.size, -1)
+        rate = growth_rates(waves)[:, 0].reshape(side.size, -1)
         reach = max(rate.max(), 0) or np.abs(rate).max() or 1.0
         levels = np.linspace(-reach, reach, 21)
         filled = axes.contourf(side, side, rate, levels, cmap=COLOURS, extend="both")

@@ -66,7 +66,13 @@ def dispersion(
     means = _means(job, model, mean)
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"dt is {dt:g}. Make it positive.")
-    if len(means) > 1 or not model.fields[0].keeps_its_mean or model.long_range or direction:
+    if (
+        len(means) > 1
+        or not model.fields[0].is_conserved
+        or model.forcings
+        or model.long_range
+        or direction
+    ):
         return coupled_dispersion(model, grid, means, direction, out)
     (mean,) = means.values()
     model = model.along(0, [mean])

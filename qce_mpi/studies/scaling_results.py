@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from qce_mpi.algebra.stages import TABLEAUS
 from qce_mpi.analysis.traffic import Load, count_traffic, projected_seconds
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job, field_names
-from qce_mpi.model.split import split_energy
+from qce_mpi.job.terms import build_system
 from qce_mpi.parallel.stopwatch import KINDS
 from qce_mpi.report.drawing import panels
+from qce_mpi.schemes import SCHEMES
 from qce_mpi.spectral.decomposition import choose_process_grid, largest_block
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.storage.cost import checkpoint_cost
@@ -71,9 +71,8 @@ def collect(home: Path, machine: Machine) -> dict[str, Any]:
 
 
 def _load(job: Job, single_share: float) -> Load:
-    grid = job.grid.build()
-    trips = split_energy(build_model(job), grid.periodic).trips
-    trips = [TABLEAUS[job.time.order].stages * operands for operands in trips]
+    trips = build_system(build_model(job), job.grid.build()).round_trips
+    trips = [SCHEMES[job.time.order].tableau.stages * operands for operands in trips]
     return Load(trips, number_bytes=8 - 4 * single_share)
 
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from qce_mpi.analysis.measurement import Measurer
 from qce_mpi.analysis.structure import StructureFactor
+from qce_mpi.control.settings import DEFAULT_CHANGE
 from qce_mpi.errors import InputError
 from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import LEAST_CHANGE, Job
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral.grid import Array
-from qce_mpi.stepping.settings import DEFAULT_CHANGE
 
 _SHARES_OF_END = (0.01, 0.03, 0.1, 0.3, 1.0)  # The runs are compared at these shares of time.end.
 

@@ -201,11 +201,14 @@ def test_equal_subexpressions_share_one_auxiliary():
     ],
 )
 def test_an_isotropic_energy_needs_one_field_however_it_is_typed(text):
-    split = split_energy(Model.of_one_field(parse(text, SYMBOLS), ONE, 2), (True, True))
+    model = Model.of_one_field(parse(text, SYMBOLS), ONE, 2)
+    split = split_energy(model, (True, True))
     (quadratic,) = split.quadratics
-    assert (split.operands, quadratic.gradient, quadratic.cross) == ((Operand(0),), [1, 1], {})
+    assert (quadratic.gradient, quadratic.cross) == ([1, 1], {})
+    assert model.operands_in([split.pointwise]) == (Operand(0),)
 
 
 def test_only_the_derivatives_in_use_are_transformed():
     model = Model.of_one_field(parse("ux^2 + uy^2 + lap^2 + uy^4", SYMBOLS), ONE, 2)
-    assert split_energy(model, (True, True)).operands == (Operand(0), Operand(0, Derivative.Y))
+    pointwise = split_energy(model, (True, True)).pointwise
+    assert model.operands_in([pointwise]) == (Operand(0), Operand(0, Derivative.Y))

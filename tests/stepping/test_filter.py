@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qce_mpi
-from qce_mpi.stepping import predictor
+from qce_mpi.stepping import step_solver
 from tests.support import reference, runs
 
 
@@ -99,7 +99,7 @@ def test_a_vanishing_mobility_is_cheaper_from_a_line_and_as_accurate(monkeypatch
     job = runs.job((40, 40), 2000.0, model__mobility="max(0, 1 - u^2)")
     _, exact = run(qce_mpi.load_job(job, {"time.tolerance": 1e-6}))
     from_line, u = run(job)
-    monkeypatch.setattr(predictor, "_UNEVEN_MOBILITY", np.inf)
+    monkeypatch.setattr(step_solver, "_UNEVEN_MOBILITY", np.inf)
     from_parabola, v = run(job)
     assert from_line["iterations"].sum() < 0.8 * from_parabola["iterations"].sum()
     assert np.std(u - exact) < 1.5 * np.std(v - exact) and np.diff(from_line["energy"]).max() < 0

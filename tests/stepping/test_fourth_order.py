@@ -7,7 +7,7 @@ import qce_mpi
 from qce_mpi.algebra.gradient import old_name
 from qce_mpi.algebra.graph import evaluate, evaluate_all
 from qce_mpi.algebra.parser import parse
-from qce_mpi.algebra.stages import rise_name, stage_gradients
+from qce_mpi.algebra.stages import increment_name, stage_gradients
 from tests.support import coupled, reference, runs
 from tests.support.launch import on_ranks
 
@@ -35,7 +35,7 @@ def test_the_stages_give_the_exact_change_of_every_link(size):
     rises = size * np.array(rises)
     values = {old_name(name): own for name, own in zip("ab", old, strict=True)}
     values |= {
-        rise_name(n, stage): rises[stage, i] for stage in range(2) for i, n in enumerate("ab")
+        increment_name(n, stage): rises[stage, i] for stage in range(2) for i, n in enumerate("ab")
     }
     gradients = [evaluate_all(own, values) for own in stage_gradients(root, "ab")]
     new = old + rises.mean(axis=0)

@@ -9,12 +9,13 @@ from unittest import mock
 import h5py
 import numpy as np
 
+from qce_mpi.control.progress import Moments, Progress
 from qce_mpi.parallel.buffers import allocate
 from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.tiled import Untiled
-from qce_mpi.stepping.state import Moments, Progress, State
+from qce_mpi.stepping.state import State
 from qce_mpi.storage import aggregation
 from qce_mpi.storage.checkpoint import read_arrays, read_header, write_checkpoint
 from qce_mpi.storage.cost import checkpoint_cost

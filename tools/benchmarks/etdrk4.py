@@ -113,7 +113,7 @@ def measure(shape: list[int], dt: float, times: list[float]) -> dict[str, Any]:
             used + time.process_time(),
         )
         spectrum[...], whole = arrays["v"], np.zeros(shape)
-        engine.integrator._exact.fill_fields()
+        engine.integrator._fields.fill_values()
         whole[layout.block] = engine.fields()["u"]
         energies.append(energy(team.sum(whole)))
     return {

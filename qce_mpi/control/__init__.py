@@ -1,0 +1,1 @@
+"""Step control chooses the size, the tolerances and the precision of each step."""

@@ -1,0 +1,1 @@
+"""A preconditioner changes the path to a step's solution, and never the solution."""

@@ -1,0 +1,214 @@
+"""Writes the kernel code that finds a step's residual, by asking each term in turn.
+
+At each stage, with v for the fields there:
+
+    mu = L v + D^T (discrete gradient + potentials),
+    dv/dt = D^T (rates at the points + sources) + rates at the modes,
+    T(X) - X = the preconditioner's solve of (dt dv/dt - X).
+
+D^T stands for the forward transform and the adjoints of the operands' derivatives. The three
+kernels for these lines also sum each part of the energy identity.
+"""
+
+import functools
+import itertools
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qce_mpi.discretisation.modes import Mode
+from qce_mpi.discretisation.points import Point
+from qce_mpi.discretisation.reductions import Reductions
+from qce_mpi.kernels.element import rounded
+from qce_mpi.kernels.values import Value, total
+from qce_mpi.solvers.convergence import Evaluation
+from qce_mpi.solvers.solver import InnerProducts
+from qce_mpi.spectral.operand import Operand, Operands
+from qce_mpi.spectral.transform import TransformPlan
+from qce_mpi.stepping.components import Components
+from qce_mpi.stepping.unknowns import Unknowns
+from qce_mpi.terms.stages import StageAtModes, StageAtPoints
+from qce_mpi.terms.system import grouped
+
+
+class Residual:
+    """`plan` takes the fields' operands to the points, and `flux_plan` those of mu.
+
+    Its methods get the old state's operands as `old`, and for each stage the array for those of the
+    state plus its unknown as `ends`.
+    """
+
+    def __init__(self, components: Components, unknowns: Unknowns, inner_products: int) -> None:
+        self._components, self._unknowns, self._step = components, unknowns, components.step
+        self._system, self._scheme = components.system, components.scheme
+        self._fields = range(len(components.problem.fields))
+        self.plan = self._for_each_stage(self._system.operands)
+        self.flux_plan = self._for_each_stage(self._system.flux_operands or self._system.operands)
+        names: list[Hashable] = ["gain", "work", "imbalance", "negative mobility", "square"]
+        names += itertools.product(("square", "squared change"), range(len(unknowns.x)))
+        names += itertools.product(["work at points"], self._fields)
+        names += range(inner_products)
+        self._sums = Reductions(names, components.passes.team.sum)
+
+    def _for_each_stage(self, operands: Operands) -> TransformPlan:
+        """A later stage's fields travel as further fields."""
+        firsts = range(0, len(self._unknowns.x), len(self._fields))
+        staged = (Operand(first + field, kind) for first in firsts for field, kind in operands)
+        return self._components.transform.plan(tuple(staged), self._unknowns.x.dtype)
+
+    def write_gradient(self, point: Point, old: NDArray, ends: Sequence[NDArray]) -> None:
+        """Replace each operand in the plan by its factor in mu. Keep it if it is needed later."""
+        components, formulas = self._components, self._components.formulas
+        names, symbols = (
+            components.problem.model.names,
+            formulas.symbols[: len(self._system.operands)],
+        )
+        rows, before = (
+            np.split(self.plan.points, self._scheme.tableau.stages),
+            point.read_operands(old),
+        )
+        held = {}
+        if self._system.convolutions:  # Their round trip has taken the operands out of the plan.
+            arrived = [point.read_operands(end) for end in ends]
+            (middle,) = self._scheme.stage_values(before, arrived)
+            held = {symbol: middle[symbol] for symbol in formulas.symbols[len(symbols) :]}
+        else:
+            arrived = [point.read_plan(stage_rows) for stage_rows in rows]
+        limiter = components.limiter
+        after = [limiter.limited(point, before, end) for end in arrived] if limiter else arrived
+        is_new_state = self._scheme.unknown_is_change and not components.settings.has_last_update
+        if not held and (is_new_state or self._system.needs_stage_values):
+            for array, values in zip(ends, after, strict=True):
+                for row, symbol in zip(array, symbols, strict=True):
+                    point.write(row, values[symbol])
+
+        gradients = self._scheme.discrete_gradients(formulas.varied_density, symbols)
+        variables = self._scheme.gradient_variables(before, after) | held
+        factors = point.evaluate(
+            [*itertools.chain(*gradients)], variables, self._step.stage_times[0]
+        )
+        for stage, values in enumerate(self._scheme.stage_values(before, after)):
+            first, time = stage * len(symbols), self._step.stage_times[stage]
+            potentials = point.evaluate(list(formulas.potentials.values()), values, time)
+            for field, potential in zip(formulas.potentials, potentials, strict=True):
+                factors[first + field] += potential
+        if limiter is not None:
+            for field, name in enumerate(names):
+                factors[field] += limiter.continuation(
+                    point, field, arrived[0][name] - after[0][name]
+                )
+        point.write_plan(self.plan.points, factors)
+
+    def _mu(self, mode: Mode) -> list[Value]:
+        mu = []
+        for stage in range(self._scheme.tableau.stages):
+            values = [self._unknowns.stage_value(mode, stage, field) for field in self._fields]
+            for field in self._fields:
+                pointwise = total(mode.read_adjoints(self.plan, stage * len(values) + field))
+                row = self._system.symbol(mode, field).items()
+                mu.append(total([pointwise, *(entry * values[column] for column, entry in row)]))
+        return mu
+
+    def write_mu(self, mode: Mode) -> None:
+        """Keep mu, and send its flux operands to the points."""
+        mu = self._mu(mode)
+        for tiles, value in zip(mode.buffers["mu"], mu, strict=True):
+            mode.write(tiles, value)
+        mode.write_operands(self.flux_plan, mu)
+
+    def write_rates_at_points(self, point: Point, old: NDArray, ends: Sequence[NDArray]) -> None:
+        """Replace the flux operands of mu by the fluxes and the rates that they drive."""
+        system, sources = self._system, self._components.formulas.sources
+        wanted = set(system.model.names).union(*(source.variables for source in sources.values()))
+        before, *after = (point.read_operands(array, wanted) for array in (old, *ends))
+        stages = self._scheme.stage_values(before, after)
+        for number, rows in enumerate(np.split(self.flux_plan.points, len(stages))):
+            mu = {
+                o: point.in_plan(r).load() for o, r in zip(system.flux_operands, rows, strict=True)
+            }
+            time, negative = self._step.stage_times[number], self._sums["negative mobility"]
+            stage = StageAtPoints(point, number, time, stages[number], mu, negative)
+            parts = [(term.does_work, term.rates_at_points(stage)) for term in system.terms]
+            values = stage.evaluate(list(sources.values()))
+            parts.append((True, dict(zip(map(Operand, sources), values, strict=True))))
+            weight = self._scheme.tableau.weights[number]
+            for operand, rates in grouped(part for does_work, part in parts if does_work).items():
+                work = weight * total(rates) * mu[operand]
+                point.add_to(self._sums["work at points", operand.field], work)
+            totals = grouped(part for _, part in parts)
+            point.write_plan(rows, [total(totals[operand]) for operand in system.flux_operands])
+
+    def write_residual(self, mode: Mode, products: InnerProducts) -> None:
+        """Put T(X) - X into the plan's memory, and sum what the solver asks for."""
+        add_to, preconditioner = mode.code.add_to, self._components.preconditioner
+        has_flux, count = bool(self._system.flux_operands), len(self._fields)
+        mu = [mode.read(tiles) for tiles in mode.buffers["mu"]] if has_flux else self._mu(mode)
+        defects = [
+            self._defects(mode, stage, mu[stage * count :][:count])
+            for stage in range(self._scheme.tableau.stages)
+        ]
+        residuals = itertools.chain(*preconditioner.solve(mode, defects))
+        for (
+            tiles
+        ) in self.flux_plan.modes:  # The transform, with its strides, would fetch it slowly.
+            mode.pointer(tiles).streamed(ahead=mode.code.integer(tiles[0].size))
+        for unknown, residual in enumerate(residuals):
+            mode.write(self.plan.modes[unknown], residual)
+            stored = rounded(residual, products.dtype)
+            weighted = mode.weight * stored
+            add_to(self._sums["square", unknown], weighted * stored)
+            if products.weighs_by_diagonal:
+                weighted *= preconditioner.diagonal(mode, unknown % count)
+                add_to(self._sums["square"], weighted * stored)
+            for index, vector in enumerate(products.vectors):
+                add_to(self._sums[index], weighted * mode.read(vector[unknown]))
+
+    def _defects(self, mode: Mode, number: int, mu: list[Value]) -> list[Value]:
+        """Return dt dv/dt - X for one stage's fields."""
+        add_to, terms = mode.code.add_to, self._system.terms
+        value = functools.partial(self._unknowns.stage_value, mode, number)
+        stage = StageAtModes(mode, number, value, mu)
+        dissipative = grouped(term.rates_at_modes(stage) for term in terms if not term.does_work)
+        forcing = grouped(term.rates_at_modes(stage) for term in terms if term.does_work)
+        defects = []
+        for field in self._fields:
+            unknown, rates = number * len(mu) + field, dissipative.get(field, [])
+            if self._system.flux_operands:
+                rates += mode.read_adjoints(self.flux_plan, unknown)
+            x, dt = (
+                mode.read(self._unknowns.x[unknown]),
+                mode.code.setting(self._step.scaled_dt[field:]),
+            )
+            if self._components.limiter is not None:
+                add_to(self._sums["squared change", unknown], mode.weight * x * x)
+            weighted_mu = self._scheme.tableau.weights[number] * mode.weight * mu[field]
+            defect = -x
+            for name, parts in (("gain", rates), ("work", forcing.get(field))):
+                if parts:
+                    increment = dt * total(parts)
+                    add_to(self._sums[name], weighted_mu * increment)
+                    defect += increment
+            add_to(self._sums["imbalance"], weighted_mu * -defect)
+            defects.append(defect)
+        return defects
+
+    def collect(self, products: InnerProducts) -> Evaluation:
+        """Reduce the sums. The energy's gain includes the work at the points."""
+        sums, problem = self._sums.collect(), self._components.problem
+        unknowns, unit = range(len(self._unknowns.x)), problem.grid.volume * problem.energy_unit
+        squares = [sums["square", unknown] for unknown in unknowns]
+        work = sum(
+            dt * sums["work at points", f] for f, dt in enumerate(self._step.scaled_dt.tolist())
+        )
+        work /= problem.grid.size
+        return Evaluation(
+            squares=squares,
+            square=sums["square"] if products.weighs_by_diagonal else sum(squares),
+            products=[sums[index] for index in range(len(products.vectors))],
+            squared_changes=[sums["squared change", unknown] for unknown in unknowns],
+            dissipation=unit * (work - sums["gain"]),
+            work=unit * (work + sums["work"]),
+            imbalance=unit * sums["imbalance"],
+            negative_mobility=sums["negative mobility"] / problem.grid.size,
+        )

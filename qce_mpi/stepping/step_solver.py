@@ -1,0 +1,237 @@
+"""Solves one proposed step, in the lowest precision that gives a result to be trusted."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from qce_mpi.control import precision as precision_rules
+from qce_mpi.control.controller import Proposal
+from qce_mpi.control.progress import Progress
+from qce_mpi.discretisation.rounding import quantise
+from qce_mpi.parallel.buffers import DOUBLE, SINGLE, Lifetime
+from qce_mpi.schemes.scheme import Prediction, Weights
+from qce_mpi.solvers import SOLVERS
+from qce_mpi.solvers.convergence import ConvergenceCriteria, Evaluation
+from qce_mpi.solvers.iteration import iterate, iterate_inexactly
+from qce_mpi.solvers.solver import Solver, keep
+from qce_mpi.spectral.symmetry import Symmetriser
+from qce_mpi.stepping.components import Components
+from qce_mpi.stepping.diagnostics import Diagnostics
+from qce_mpi.stepping.equation import Equation
+
+_UNEVEN_MOBILITY = 0.6  # This is its deviation over its mean, as was measured to be best.
+_MOST_ROUNDS = 3  # A long step's solve is tightened so often.
+_RETRIES_IN_SINGLE = 2  # A long step is shortened so often before double precision is tried.
+_NO_FALL, _NOT_FINITE = "its energy did not fall", "the energy is NaN or infinite"
+
+
+class Attempt(NamedTuple):
+    """`rejections` counts the longer attempts from the same state."""
+
+    proposal: Proposal
+    prediction: Prediction
+    criteria: ConvergenceCriteria
+    rejections: int
+
+
+class Solution(NamedTuple):
+    """If it `is_filtered`, a last update and the time filter have followed the `evaluation`."""
+
+    evaluation: Evaluation
+    diagnostics: Diagnostics
+    is_single: bool
+    is_filtered: bool
+
+    @property
+    def work(self) -> float:
+        return self.evaluation.work + self.diagnostics.work
+
+    def loss(self, old_energy: float) -> float:
+        """Return the energy that the step has lost, beyond any work."""
+        return old_energy + self.work - self.diagnostics.energy
+
+    @property
+    def has_negative_mobility(self) -> bool:
+        return self.evaluation.negative_mobility < (-1e-6 if self.is_single else -1e-14)
+
+
+class Failure(NamedTuple):
+    cause: str
+
+
+class StepSolver:
+    """It solves each step to its criteria. `iterations` counts all so far, by precision."""
+
+    def __init__(self, components: Components) -> None:
+        self._components, self._settings = components, components.settings
+        self._symmetrise = Symmetriser(components.transform.layout)
+        self._equations: dict[np.dtype, tuple[Equation, Solver]] = {}
+        self._loaded: Equation | None = None  # This one has the state's operands at the points.
+        self._is_symmetric = False
+        self.iterations: Counter[np.dtype] = Counter()
+        self.loading_transforms = 0  # A restart needs more of these, so no step counts them.
+
+    def solve(self, progress: Progress, attempt: Attempt) -> Solution | Failure:
+        """A failure in single precision is noted in `progress`."""
+        for precision in (SINGLE, DOUBLE) if self._tries_single(progress, attempt) else (DOUBLE,):
+            equation, solver = self._begin(precision, progress, attempt)
+            criteria = attempt.criteria
+            if precision == SINGLE:
+                criteria = criteria._replace(patience=precision_rules.PATIENCE)
+            last, iterations, failure = iterate(equation, solver, criteria)
+            self.iterations[precision] += iterations
+            if failure is not None:
+                result: Solution | Failure = Failure(failure)
+            else:
+                result = self._finish(precision, progress, attempt, last)
+            if precision == DOUBLE or _is_confirmed(result, progress.energy):
+                break
+            progress.precision = precision_rules.after_failure(progress.precision, progress.step)
+        return result
+
+    def accept(self, solution: Solution) -> None:
+        """Make the solution that was found last the state."""
+        assert self._loaded is not None
+        self._loaded.accept(solution.is_filtered)
+        self._components.workspace.end(Lifetime.ATTEMPT)
+        self._components.step.statistics = solution.diagnostics.statistics
+        self._is_symmetric = False
+
+    def measure_last_change(self) -> Diagnostics:
+        assert self._loaded is not None
+        return self._loaded.measure_last_change()
+
+    def _tries_single(self, progress: Progress, attempt: Attempt) -> bool:
+        problem, residual, dt = (
+            self._components.problem,
+            attempt.criteria.residual,
+            attempt.proposal.dt,
+        )
+        return self._settings.allows_single and precision_rules.single_may_do(
+            problem, progress, residual, dt
+        )
+
+    def _finish(
+        self, precision: np.dtype, progress: Progress, attempt: Attempt, last: Evaluation
+    ) -> Solution | Failure:
+        """Filter the solution if half of the dissipation survives that, and measure it."""
+        (equation, solver), is_single = self._equations[precision], precision == SINGLE
+        if self._settings.filters and attempt.prediction.filter_strength:
+            # The state goes to the points again in any case, so the last residual is put to use.
+            equation.set_filter(attempt.prediction.filter_strength)
+            equation.update(solver.next_update(last.square, last.products), is_last=True)
+            solution = Solution(last, equation.measure(is_filtered=True), is_single, True)
+            if solution.loss(progress.energy) >= last.dissipation / 2:
+                return solution
+        solution = Solution(last, equation.measure(is_filtered=False), is_single, False)
+        return solution if math.isfinite(solution.diagnostics.energy) else Failure(_NOT_FINITE)
+
+    def _begin(
+        self, precision: np.dtype, progress: Progress, attempt: Attempt
+    ) -> tuple[Equation, Solver]:
+        """Fit the preconditioner to the state, and set X to its first guess."""
+        components, step = self._components, self._components.step
+        components.workspace.end(Lifetime.ATTEMPT)
+        equation, solver = self._load(precision)
+        step.set_times(progress.time, attempt.proposal.time)
+        step.begin(progress.step, attempt.proposal.dt)
+        components.preconditioner.fit()
+        if components.limiter is not None:
+            scales, change = attempt.criteria.scales, self._settings.change or 0.0
+            curvatures = [components.preconditioner.bulk_curvature(f) for f in range(len(scales))]
+            components.limiter.fit(curvatures, aims=[change * scale for scale in scales])
+        equation.begin(attempt.prediction, self._first_guess(attempt.prediction))
+        return equation, solver
+
+    def _load(self, precision: np.dtype) -> tuple[Equation, Solver]:
+        """Make sure that the state is at the points in this precision."""
+        components, state = self._components, self._components.state
+        if precision not in self._equations:
+            arrays = components.workspace.arrays[precision]
+            solver = SOLVERS[self._settings.method](self._settings.solver, arrays)
+            equation = Equation(components, precision, solver.most_inner_products)
+            self._equations[precision] = equation, solver
+        equation, solver = self._equations[precision]
+        if self._loaded is not equation:
+            transforms_before = components.transform.count
+            components.workspace.end(Lifetime.STEP)
+            components.step.set_times(state.progress.time, state.progress.time)
+            components.step.statistics = equation.load_state().statistics
+            self._loaded = equation
+            self.loading_transforms += components.transform.count - transforms_before
+        # This comes second, since an unbroken run's points come from the accepted spectrum.
+        if not self._is_symmetric:
+            changes = (state.last_change, state.earlier_change)[: components.scheme.tableau.stages]
+            for spectra in (state.spectrum, *changes):
+                self._symmetrise(spectra)
+            self._is_symmetric = True
+        return equation, solver
+
+    def _first_guess(self, prediction: Prediction) -> Weights:
+        """Where the mobility is far below its mean, a solve hardly corrects its guess.
+
+        A parabola would magnify what is left there from step to step, so a line is taken. So it is
+        for a long step, whose solve is left unfinished everywhere.
+        """
+        statistics = self._components.step.statistics
+        is_uneven = self._settings.filters and any(
+            quantise(statistics["deviation", node] / statistics["mean", node], 6) > _UNEVEN_MOBILITY
+            for node in self._components.mobilities
+            if statistics["mean", node] > 0
+        )
+        if prediction.linear_weights and (is_uneven or self._settings.change is not None):
+            return prediction.linear_weights
+        return prediction.weights
+
+
+def _is_confirmed(result: Solution | Failure, old_energy: float) -> bool:
+    return isinstance(result, Solution) and precision_rules.is_confirmed(
+        result.loss(old_energy),
+        result.diagnostics.energy_noise,
+        result.evaluation,
+        result.is_filtered,
+    )
+
+
+class LongStepSolver(StepSolver):
+    """It leaves each solve unfinished, and checks the result afterwards."""
+
+    def solve(self, progress: Progress, attempt: Attempt) -> Solution | Failure:
+        """A result that fails its check is solved more tightly, and the filter is then left out."""
+        precision = SINGLE if self._tries_single(progress, attempt) else DOUBLE
+        equation, solver = self._begin(precision, progress, attempt)
+        criteria = attempt.criteria
+        strength = attempt.prediction.filter_strength if self._settings.filters else 0.0
+        for number in range(_MOST_ROUNDS):
+            if number > 0:
+                criteria = criteria._replace(share_of_change=criteria.share_of_change / 3)
+                strength = 0.0
+                equation.update(keep)
+            equation.set_filter(strength)
+            last, iterations, flaw = iterate_inexactly(equation, solver, criteria, strength > 0)
+            self.iterations[precision] += iterations
+            if flaw is not None:
+                break
+            solution = Solution(last, equation.measure(is_filtered=True), precision == SINGLE, True)
+            if (flaw := self._flaw(solution, progress.energy, criteria)) is None:
+                return solution
+        # Most failures come from one event, and a shorter step mends them.
+        if precision == SINGLE and (flaw == _NO_FALL or attempt.rejections >= _RETRIES_IN_SINGLE):
+            progress.precision = precision_rules.after_failure(progress.precision, progress.step)
+        return Failure(str(flaw))
+
+    def _flaw(self, solution: Solution, energy: float, criteria: ConvergenceCriteria) -> str | None:
+        """Say why a long step from this energy cannot be accepted, if so."""
+        diagnostics, limiter = solution.diagnostics, self._components.limiter
+        if not math.isfinite(diagnostics.energy):
+            return _NOT_FINITE
+        if solution.has_negative_mobility:
+            return "the mobility turned negative (keep it from doing so, as in max(0, 1 - u^2))"
+        if limiter is not None and limiter.has_overshot(diagnostics.statistics):
+            return "it overshot to where the energy is far more concave"
+        least_loss = -criteria.energy_noise
+        if solution.is_single:
+            least_loss = precision_rules.LOSS_OVER_NOISE * diagnostics.energy_noise
+        return None if solution.loss(energy) >= least_loss else _NO_FALL

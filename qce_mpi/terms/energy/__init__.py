@@ -1,0 +1,1 @@
+"""These terms make up the free energy."""

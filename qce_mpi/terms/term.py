@@ -1,0 +1,113 @@
+"""Defines what a piece of physics gives to the stepper.
+
+Together the terms make one equation for each field u, with the chemical potential mu:
+
+    du/dt = source + (rates at the points) + (rates at the modes),    mu = dE/du + potential,
+
+    E = integral of density + (u, L u) / 2 + (g, B g) / 2.
+
+A term fills some of these slots and leaves the others empty. It states what is pointwise as
+formulas in the job's units, from which all else is derived. It states the rest as code, in the
+units of `discretisation.problem`. That code runs only to be traced into the stepper's kernels.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qce_mpi.algebra.graph import ZERO, Node
+from qce_mpi.discretisation.modes import Mode
+from qce_mpi.discretisation.passes import Passes
+from qce_mpi.kernels.program import Program
+from qce_mpi.kernels.values import Value
+from qce_mpi.parallel.buffers import Buffers
+from qce_mpi.spectral.operand import Operand, Operands
+from qce_mpi.spectral.tiling import Tiling
+from qce_mpi.terms.jacobian import Jacobian
+from qce_mpi.terms.stages import StageAtModes, StageAtPoints
+
+
+class Term:
+    """Fields are known by their index. Every member has a default that adds nothing.
+
+    Attributes:
+        density: This is its energy density, in the fields and their derivatives.
+        convolved: This is its g, in the fields' values. `kernel` then gives its B.
+        potentials: These are added to the fields' chemical potentials, and come from no energy.
+        sources: These are added to the fields' du/dt.
+        does_work: What its rates do to the energy is booked as work, and not as dissipation.
+        energy_part: Its energy is also reported by itself, under this name.
+        coupled_pairs: Its `symbol` has entries for these pairs of different fields.
+        flux_operands: Its `rates_at_points` needs these derivatives of the chemical potentials.
+        noise_operands: It transforms these random numbers before each solve. Steps are then not
+            predicted from the last ones.
+    """
+
+    density: Node = ZERO
+    convolved: Node | None = None
+    potentials: Mapping[int, Node] = {}
+    sources: Mapping[int, Node] = {}
+    does_work = False
+    energy_part = ""
+    coupled_pairs: Sequence[tuple[int, int]] = ()
+    flux_operands: Operands = ()
+    noise_operands: Operands = ()
+
+    @property
+    def changed_masses(self) -> Collection[int]:
+        """These are the fields whose integral it may change, even if they are conserved."""
+        return self.sources.keys()
+
+    def buffers(self, tiling: Tiling, precision: np.dtype) -> Buffers:
+        """Declare its large arrays. Its code finds them by name in `mode.buffers`."""
+        return {}
+
+    def symbol(self, mode: Mode, row: int) -> dict[int, Value]:
+        """Return its entries in one row of the symmetric matrix L(k), by their column."""
+        return {}
+
+    def kernel(self, mode: Mode) -> Value:
+        """Return the symbol B(k) of its convolution."""
+        raise NotImplementedError
+
+    def rates_at_points(self, stage: StageAtPoints) -> dict[Operand, Value]:
+        """Return a value for some of its `flux_operands`.
+
+        That of a field's own operand is added to dv/dt. Those of its first derivatives are the
+        components of a flux J, and -div J is added.
+        """
+        return {}
+
+    def rates_at_modes(self, stage: StageAtModes) -> dict[int, Value]:
+        """Return what it adds to the coefficients of dv/dt, by field."""
+        return {}
+
+    def linearise(self, jacobian: Jacobian) -> None:
+        """Add what its code does to a small wave, with NumPy and in the job's units."""
+
+    def set_up(self, passes: Passes) -> None:
+        """Prepare for a run, for instance by filling its buffers. All ranks call this."""
+
+    def before_solve(self, passes: Passes, old: NDArray) -> list[Program]:
+        """Return programs that begin each solve. `old` has the old state's operands."""
+        return []
+
+    def after_points(self, passes: Passes) -> list[Program]:
+        """Return programs that run in each iteration, between its two kinds of rates."""
+        return []
+
+
+class FieldTerm(Term):
+    """A job switches this term on by a formula under a key of `[fields.NAME]`.
+
+    That key's entry in `job.schema.FieldSection` names the class. `formulas` has the formula of
+    each field with the key, and `meaning` ends the sentence "The KEY is ..." in a report.
+    """
+
+    meaning: ClassVar[str]
+    does_work = True
+
+    def __init__(self, formulas: Mapping[int, Node]) -> None:
+        self.formulas = formulas
