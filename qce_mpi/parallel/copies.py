@@ -16,6 +16,7 @@ from pathlib import Path
 from qce_mpi.errors import InputError
 
 _MEETING_SECONDS = 2.0  # The tasks of one srun are assumed to start within this time.
+_REPORTED = "reported"  # The first task to notice leaves this note, and prints the error.
 _STEP = ("SLURM_JOB_ID", "SLURM_RESTART_COUNT", "SLURM_STEP_ID", "SLURM_LAUNCH_NODE_IPADDR")
 
 
@@ -41,7 +42,7 @@ def refuse_copies(step: str, words: Sequence[str], home: Path) -> None:
         (meeting / task).touch()
         atexit.register(_leave, meeting / task)
         time.sleep(_MEETING_SECONDS)
-        tasks = sorted(os.listdir(meeting), key=lambda name: (len(name), name))
+        tasks = sorted(set(os.listdir(meeting)) - {_REPORTED}, key=lambda name: (len(name), name))
     except OSError:
         return
     if len(tasks) > 1:
@@ -51,7 +52,11 @@ def refuse_copies(step: str, words: Sequence[str], home: Path) -> None:
             "--mpi option of your MPI, such as --mpi=pmix, and let any container or wrapper pass "
             "the environment on. For a farm, give each task its own job or --out."
         )
-        error.is_echo = task != tasks[0]
+        try:
+            (meeting / _REPORTED).touch(exist_ok=False)
+            atexit.register(_leave, meeting / _REPORTED)
+        except OSError as refusal:
+            error.is_echo = isinstance(refusal, FileExistsError)
         # The others must still find this note, and the reporting task must not be killed first.
         time.sleep(_MEETING_SECONDS * (1.5 if error.is_echo else 1))
         raise error

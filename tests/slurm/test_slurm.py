@@ -211,10 +211,12 @@ def test_tasks_behind_a_wrapper_are_one_run_or_are_refused(user, unbroken):
     task = ["-n3", "bash", "-c", "python -m qce_mpi small.toml; exit $?"]
     done = user.run("srun", "--mpi=none", *task)
     assert done.returncode and done.stderr.count("they would all do the whole run") == 1
-    assert not list(user.home.glob("run-*"))
+    early = set(user.home.glob("run-*"))  # A task that starts seconds before the others goes ahead.
+    assert len(early) <= 1
     done = user.run(*joining_option(unbroken), *task)
     assert done.returncode == 0, done.stderr
-    assert [qce_mpi.read_status(path)["ranks"] for path in user.home.glob("run-*")] == [3]
+    (folder,) = set(user.home.glob("run-*")) - early
+    assert qce_mpi.read_status(folder)["ranks"] == 3
 
 
 @pytest.mark.long
