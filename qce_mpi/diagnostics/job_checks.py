@@ -1,6 +1,7 @@
 """What can be refused, or warned of, before the first step."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.schedule import count_outputs
 from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.job.terms import build_system
-from qce_mpi.model.fields import GRADIENT
+from qce_mpi.model.fields import GIVEN, GRADIENT
+from qce_mpi.model.model import Model
 from qce_mpi.model.scales import Scales
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.storage.parallel import has_parallel_hdf5
+from qce_mpi.terms.jacobian import Jacobian
 
 _WIDEST_SPACING = 1.25  # in interface lengths, such as epsilon
 
@@ -42,33 +45,54 @@ def check_job(job: Job, step: int = 0, time: float = 0.0) -> None:
 
 
 def check_well_posed(problem: Problem) -> None:
-    flats = [field.scales.homogeneous for field in problem.fields]
-    falls = any(
-        flat.quartic < 0 or (flat.quartic == 0 and min(flat.gradient) < 0) for flat in flats
-    )
-    has_kernels = bool(problem.model.long_range)
-    if falls or ((len(flats) > 1 or has_kernels) and _short_ripples_fall(problem)):
+    model, states = problem.frozen_model, [field.scales.homogeneous for field in problem.fields]
+    falls = any(s.quartic < 0 or (s.quartic == 0 and min(s.gradient) < 0) for s in states)
+    if falls or ((len(states) > 1 or model.long_range) and _short_waves_fall(problem)):
+        remedy = "Give its highest derivative (lap^2, or else ux^2, ...) a positive coefficient"
+        if len(states) > 1:
+            remedy += ", and products of two fields' derivatives smaller ones"
+        if model.long_range:
+            remedy += ", and let no negative kernel outgrow it"
         raise InputError(
             "The energy falls without bound as ripples get shorter, so the problem is ill posed. "
-            "Give its highest derivative (lap^2, or else ux^2, ...) a positive coefficient"
-            + ", and products of two fields' derivatives smaller ones" * (len(flats) > 1)
-            + ", and let no negative kernel outgrow it" * has_kernels
-            + "."
+            f"{remedy}."
+        )
+    with_derivatives = [f for f in model.forcings if f.formula.variables - {*model.names, *GIVEN}]
+    if with_derivatives and _short_waves_grow(problem):
+        keys = ", ".join(f"fields.{model.names[f.field]}.{f.key}" for f in with_derivatives)
+        raise InputError(
+            "Ripples grow ever faster as they get shorter, so the problem is ill posed. Check the "
+            f"signs of the derivatives in {keys}, or add a higher derivative to the energy."
         )
 
 
-def _short_ripples_fall(problem: Problem) -> bool:
-    system = build_system(problem.frozen_model, problem.grid)
-    means = [field.mean for field in problem.fields]
-    waves = 1e4 * problem.grid.largest_wavenumber * np.eye(problem.grid.ndim)
-    own = np.flatnonzero([any(field.scales.homogeneous.gradient) for field in problem.fields])
-    with np.errstate(all="ignore"):  # a kernel may overflow so far beyond the grid
-        matrices = system.linearise(means, waves).stiffness.real
+def _short_waves(problem: Problem, model: Model, factor: float) -> Jacobian:
+    """Linearise along each axis, for waves so many times shorter than the grid's shortest."""
+    waves = factor * problem.grid.largest_wavenumber * np.eye(problem.grid.ndim)
+    system = build_system(model, problem.grid)
+    with np.errstate(all="ignore"):  # A kernel may overflow so far beyond the grid.
+        return system.linearise([field.mean for field in problem.fields], waves)
+
+
+def _short_waves_fall(problem: Problem) -> bool:
+    stiff = np.flatnonzero([any(field.scales.homogeneous.gradient) for field in problem.fields])
+    matrices = _short_waves(
+        problem, replace(problem.frozen_model, forcings=()), 1e4
+    ).stiffness.real[:, stiff][..., stiff]
     for matrix in np.nan_to_num(matrices, posinf=1e300, neginf=-1e300):
-        sizes = np.sqrt(np.abs(np.diag(matrix)[own]) + 1e-300)
-        if np.any(np.linalg.eigvalsh(matrix[np.ix_(own, own)] / np.outer(sizes, sizes)) < -1e-4):
+        sizes = np.sqrt(np.abs(np.diag(matrix)) + 1e-300)
+        if np.any(np.linalg.eigvalsh(matrix / np.outer(sizes, sizes)) < -1e-4):
             return True
     return False
+
+
+def _short_waves_grow(problem: Problem) -> bool:
+    """A rate that is positive far beyond the grid, and still rises there, has no bound."""
+    near, far = (
+        _short_waves(problem, problem.frozen_model, factor).growth_rates() for factor in (10, 100)
+    )
+    round_off = 1e-7 * problem.fastest_rate + 1e-13 * np.abs(far).max()
+    return bool(np.any(far[:, 0] > np.maximum(5 * near[:, 0], round_off)))
 
 
 def check_steps(job: Job, problem: Problem) -> None:

@@ -51,7 +51,8 @@ def check_start(
     for rows in row_chunks(shape):
         values = {name: np.broadcast_to(fields[name], shape)[rows] for name in names}
         bulk = _checked_potential(model, values, kinds)
-        _check_others(model, values)
+        if fault := not_finite(model, values):
+            raise InputError(fault)
         marks = [
             (Count("points"), np.ones(bulk.shape)),
             (Count("nonconvex"), abs(bulk) > most_convex),
@@ -72,7 +73,8 @@ def _at(node: Node, values: Mapping[str, Array]) -> NDArray:
 
 
 def _first(values: Mapping[str, Array], where: NDArray, digits: int) -> str:
-    return ", ".join(f"{name} = {u[where][0]:.{digits}g}" for name, u in values.items())
+    firsts = {name: np.broadcast_to(u, where.shape)[where][0] for name, u in values.items()}
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in firsts.items())
 
 
 def _checked_potential(
@@ -92,13 +94,15 @@ def _checked_potential(
     return bulk
 
 
-def _check_others(model: Model, values: Mapping[str, Array]) -> None:
+def not_finite(model: Model, values: Mapping[str, Array]) -> str | None:
+    """Name a forcing or a long-range term that fails here, among those that can be evaluated."""
     nodes = {f"fields.{model.names[f.field]}.{f.key}": f.formula for f in model.forcings}
     nodes |= {f"What {term.label} acts on": term.of for term in model.long_range}
     for label, node in nodes.items():
-        if not (is_finite := np.isfinite(_at(node, values))).all():
-            place = _first(values, ~is_finite, digits=6)
-            raise InputError(f"{label} is NaN or infinite at {place}. Make it finite there.")
+        if node.variables <= values.keys() and (is_bad := ~np.isfinite(_at(node, values))).any():
+            where = _first(values, is_bad, digits=6)
+            return f"{label} is NaN or infinite at {where}. Make it finite there."
+    return None
 
 
 def _checked_mobilities(model: Model, values: Mapping[str, Array]) -> dict[str, NDArray]:

@@ -12,7 +12,7 @@ from qce_mpi.algebra.gradient import derivative
 from qce_mpi.algebra.graph import ZERO, Node, call, evaluate_all
 from qce_mpi.control.progress import Moments
 from qce_mpi.model.fields import TIME
-from qce_mpi.spectral.grid import Array
+from qce_mpi.spectral.grid import Array, Grid
 from qce_mpi.spectral.layout import row_chunks
 from qce_mpi.terms.system import System
 
@@ -31,8 +31,18 @@ def _formulas(system: System) -> list[Node]:
     return formulas
 
 
+def least_derivatives(system: System, grid: Grid, moments: list[Moments]) -> dict[str, Array]:
+    """Stand in for the start's derivatives, by the sizes that they have in the longest wave."""
+    k = np.pi / max(grid.length)
+    return {
+        system.model.symbol(operand): np.array(moments[operand.field].spread * k**order)
+        for operand in system.operands
+        if (order := operand.derivative.order)
+    }
+
+
 def local_peaks(system: System, values: Mapping[str, Array], start: float, end: float) -> Array:
-    """`values` has one rank's blocks and coordinates. All ranks' maximum goes to `with_peaks`."""
+    """`values` has one rank's variables. The maximum over all ranks goes to `with_peaks`."""
     model, nodes = system.model, _formulas(system)
     peaks, shape = np.zeros(len(nodes)), values[model.names[0]].shape
     if len(model.fields) == 1 and not model.forcings and model.has_constant_mobilities:

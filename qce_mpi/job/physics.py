@@ -85,7 +85,7 @@ def _field(job: Job, name: str, section: FieldSection, words: Vocabulary) -> Fie
 def _forcings(sections: dict[str, FieldSection], words: Vocabulary) -> Iterator[Forcing]:
     for index, (name, section) in enumerate(sections.items()):
         for key in FIELD_TERMS:
-            formula = words.parse(getattr(section, key) or 0, f"fields.{name}.{key}", Place.VALUES)
+            formula = words.parse(getattr(section, key) or 0, f"fields.{name}.{key}", Place.ENERGY)
             if formula is not ZERO:
                 yield Forcing(key, index, formula)
 

@@ -1,8 +1,8 @@
 """A preconditioner that is diagonal in the modes. For the midpoint rule it is
 
-    D = 1 + dt (decay + M Q (L(k) + S(k))) / 2.
+    D = 1 + dt (R(k) + M Q (L(k) + S(k))) / 2.
 
-Q is k^2 for a conserved field and 1 for another. M, S and the decay are fitted by `stabilisation`.
+Q is k^2 for a conserved field and 1 for another. M, S and the sources' R come from `stabilisation`.
 D is a number for a field alone, and a small matrix for a block of strongly coupled fields.
 """
 
@@ -109,9 +109,13 @@ class FourierPreconditioner:
         dt = self._tableau.damping * mode.code.setting(self._step.scaled_dt[field:])
         mobility = self._times_q(mode, field, dt * self._coefficient(mode, "mobility", field))
         entry = 1 + mobility * self._stiffness(mode, field, self._coefficient(mode, "bulk", field))
-        if field in self._system.sources:
-            entry += dt * self._coefficient(mode, "decay", field)
-        return entry
+        return entry + self._decay(mode, field) if field in self._system.sources else entry
+
+    def _decay(self, mode: Mode, field: int) -> Value:
+        """Return what a field's source adds to the diagonal."""
+        dt = self._tableau.damping * mode.code.setting(self._step.scaled_dt[field:])
+        decay, diffusivity = (self._coefficient(mode, n, field) for n in ("decay", "diffusivity"))
+        return dt * (decay + diffusivity * mode.k2)
 
     def solve(self, mode: Mode, defects: Sequence[Sequence[Value]]) -> list[list[Value]]:
         """Invert 1 + a z, for the tableau's matrix a and z = dt M Q (L + S).
@@ -154,6 +158,8 @@ class FourierPreconditioner:
                     stiffness = self._stiffness(mode, field, stiffness)
                 elif column in symbol:
                     stiffness += symbol[column]
+                if column in self._system.sources:
+                    resistance *= 1 + self._decay(mode, column)
                 row.append(
                     resistance + self._times_q(mode, field, self._tableau.damping * stiffness)
                 )

@@ -4,8 +4,8 @@ For one field, the pointwise part of mu is taken to respond to a wave by
 
     S(k) = bulk + gradient k^2 + quartic k^4,
 
-and its sources by -decay. Each coefficient comes from the statistics of a derivative of the job's
-formulas over the old state, by one of three rules:
+and its source by -(decay + diffusivity k^2). Each coefficient comes from the statistics of a
+derivative of the job's formulas over the old state, by one of three rules:
 
     "linear"     is the paper's: the terms in derivatives, at the homogeneous reference state;
     "mean"       takes the mean and a share of the deviation;
@@ -34,12 +34,13 @@ class Coefficients(NamedTuple, Generic[T]):
     quartic: T
     mobility: T
     decay: T
+    diffusivity: T
 
 
 # These weights were measured to be best. The gradient's curvature is a mean over the directions.
-OF_MEAN = Coefficients(bulk=1.2, gradient=1.0, quartic=1.0, mobility=1.0, decay=1.0)
-_OF_DEVIATION = Coefficients(bulk=0.2, gradient=0.5, quartic=0.5, mobility=0.0, decay=0.0)
-_OF_MAXIMUM = Coefficients(bulk=0.75, gradient=1.0, quartic=0.75, mobility=1.0, decay=0.75)
+OF_MEAN = Coefficients(1.2, 1.0, 1.0, 1.0, 1.0, 1.0)
+_OF_DEVIATION = Coefficients(0.2, 0.5, 0.5, 0.0, 0.0, 0.5)
+_OF_MAXIMUM = Coefficients(0.75, 1.0, 0.75, 1.0, 0.75, 1.0)
 
 
 class Stabilisation:
@@ -59,7 +60,7 @@ class Stabilisation:
         self._least = self._linear._replace(mobility=-math.inf)
         bulk = problem.fields[field].stiffness / problem.curvature_unit(field, field)
         k2 = (problem.grid.largest_wavenumber * problem.length_unit) ** 2
-        self._sizes = Coefficients(bulk, bulk / k2, bulk / k2**2, mobility=1.0, decay=1.0)
+        self._sizes = Coefficients(bulk, bulk / k2, bulk / k2**2, 1.0, 1.0, 1.0)
         for node in self._derivatives if rule != "linear" else ():
             step.requests += [("mean", node), ("deviation" if rule == "mean" else "maximum", node)]
 
@@ -89,12 +90,16 @@ def _pointwise_coefficients(
     def curvature(kind: Derivative) -> Node:
         return second_derivative(formulas.density, field.symbol(kind))
 
+    potential, source = formulas.potentials.get(index, ZERO), formulas.sources.get(index, ZERO)
+    gradient = combine((1 / problem.grid.ndim, curvature(kind)) for kind in FIRST_DERIVATIVES)
+    laplacian = field.symbol(Derivative.LAPLACIAN)
     return Coefficients(
-        bulk=curvature(Derivative.NONE),
-        gradient=combine((1 / problem.grid.ndim, curvature(kind)) for kind in FIRST_DERIVATIVES),
+        bulk=curvature(Derivative.NONE) + derivative(potential, field.name),
+        gradient=gradient - derivative(potential, laplacian),
         quartic=curvature(Derivative.LAPLACIAN),
         mobility=problem.mobilities[index, index],
-        decay=ZERO - derivative(formulas.sources.get(index, ZERO), field.name),
+        decay=ZERO - derivative(source, field.name),
+        diffusivity=derivative(source, laplacian),
     )
 
 
@@ -111,4 +116,5 @@ def _linear_coefficients(problem: Problem, index: int) -> Coefficients[float]:
         / problem.curvature_unit(index, index, 2),
         mobility=whole.mobility / field.mobility_unit,
         decay=0.0,
+        diffusivity=0.0,
     )

@@ -17,7 +17,7 @@ from qce_mpi.diagnostics import job_checks
 from qce_mpi.diagnostics.start_checks import check_start, start_warnings
 from qce_mpi.discretisation.problem import Problem
 from qce_mpi.initial.gathering import describe_loaded, file_warnings
-from qce_mpi.initial.peaks import local_peaks, with_peaks
+from qce_mpi.initial.peaks import least_derivatives, local_peaks, with_peaks
 from qce_mpi.initial.starts import initial_samples, sample_grid
 from qce_mpi.job.output_keys import Schedule
 from qce_mpi.job.physics import vocabulary_of
@@ -136,6 +136,7 @@ def dry_run(job: Job, ranks: int) -> str:
     warnings = start_warnings(check_start(job, plan.model, samples | given, kinds), kinds)
     warnings |= preview_warnings(plan) | ({"backend": fault} if fault else {})
     moments = [Moments(float(u.mean()), float(u.std()), float(u.std())) for u in samples.values()]
+    given |= least_derivatives(plan.system, plan.grid, moments)
     peaks = local_peaks(plan.system, samples | given, 0.0, job.time.end)
     moments = with_peaks(moments, peaks, job.time.end)
     problem = nondimensionalise(plan.system, plan.grid, plan.first_progress(moments))

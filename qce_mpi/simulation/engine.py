@@ -12,10 +12,10 @@ from qce_mpi.diagnostics import job_checks
 from qce_mpi.diagnostics.causes import describe_floor, find_causes
 from qce_mpi.diagnostics.events import EventWatch
 from qce_mpi.diagnostics.stall import Stall, StallWatch
-from qce_mpi.diagnostics.start_checks import check_start, start_warnings
+from qce_mpi.diagnostics.start_checks import check_start, not_finite, start_warnings
 from qce_mpi.errors import InputError, SolverError
 from qce_mpi.initial.gathering import Source, gather_fields
-from qce_mpi.initial.peaks import local_peaks, with_peaks
+from qce_mpi.initial.peaks import least_derivatives, local_peaks, with_peaks
 from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
@@ -154,6 +154,7 @@ class Engine:
         self.notes += begun.notes
         moments = [self._moments(field) for field in begun.fields.values()]
         end = self.job.time.end
+        given |= least_derivatives(self.plan.system, self.grid, moments)
         peaks = team.max(local_peaks(self.plan.system, begun.fields | given, time, end))
         moments = with_peaks(moments, peaks, end - time)
         progress = self.plan.first_progress(moments, step, time)
@@ -161,7 +162,12 @@ class Engine:
         for name, block in self.fields().items():
             block[...] = begun.fields.pop(name)
         self.integrator.begin()
+        faults = []
+        if self.model.forcings:  # Only now are the start's derivatives known.
+            self.integrator.visit_points(lambda v: faults.append(not_finite(self.model, v)))
         with team.together():
+            for fault in filter(None, faults):
+                raise InputError(fault)
             job_checks.check_well_posed(self.integrator.problem)
             job_checks.check_steps(self.job, self.integrator.problem)
             if not math.isfinite(progress.energy):

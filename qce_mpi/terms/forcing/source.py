@@ -1,6 +1,7 @@
 """A source, such as a reaction or latent heat: du/dt gains a formula.
 
-It is taken at each stage of a step, and its work is the integral of the source times mu.
+That may use the fields' first derivatives and Laplacians. It is taken at each stage of a step, and
+its work is the integral of the source times mu.
 """
 
 from collections.abc import Mapping
