@@ -30,6 +30,7 @@ from qce_mpi.schemes import SCHEMES
 from qce_mpi.solvers import SOLVERS
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.grid import Grid
+from qce_mpi.terms.forcing.drive import Drive
 from qce_mpi.terms.forcing.source import Source
 from qce_mpi.terms.term import FieldTerm
 
@@ -133,6 +134,7 @@ class FieldSection(Section):
     mobility: Formula | None = None
     cross_mobility: dict[str, Formula] | None = None
     source: Annotated[Formula | None, Source] = None
+    drive: Annotated[Formula | None, Drive] = None
     initial: FieldsInitial | None = None
 
 
