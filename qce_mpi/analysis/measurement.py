@@ -1,4 +1,4 @@
-"""What is measured on the distributed field during a run."""
+"""Measures the distributed fields during a run."""
 
 import math
 from typing import NamedTuple
@@ -15,39 +15,49 @@ from qce_mpi.spectral.layout import Layout, row_chunks
 
 # A tanh profile reaches this at a spacing of about 1.4 epsilon.
 _WORST_TAIL = 0.02
-_LEAST_CONTRAST = 0.05  # of a field's scale, under which it has no domains
+_LEAST_CONTRAST = 0.05  # A field whose range is under this share of its scale has no domains.
 
 
 class Measurement(NamedTuple):
-    """A row of analysis.csv."""
+    """This is a row of analysis.csv.
+
+    Attributes:
+        length_moment: This is 2 pi over the structure factor's first moment.
+        length_energy: This is the volume for each unit of interface.
+        excess_energy: This is the energy above that of the two phases without interfaces.
+        phase_fraction: This share of the points is above the midpoint of the phases.
+    """
 
     step: int
     time: float
-    length_moment: float  # 2 pi over the structure factor's first moment
-    length_energy: float  # the volume for each unit of interface
-    excess_energy: float  # over that of the two phases without interfaces
-    phase_fraction: float  # of the points above the midpoint of the phases
+    length_moment: float
+    length_energy: float
+    excess_energy: float
+    phase_fraction: float
     u_min: float
     u_max: float
     tail: float
 
 
-OF_A_FIELD = ("length_moment", "phase_fraction", "u_min", "u_max", "tail")  # of a Measurement
+OF_A_FIELD = ("length_moment", "phase_fraction", "u_min", "u_max", "tail")
 
 
 class Measurer:
-    """Of one field. Among several, its phases are not known, and it is cut at half its range."""
+    """It measures one field. Where its phases are unknown, it is cut at half of its range."""
 
     def __init__(self, layout: Layout, problem: Problem, index: int) -> None:
         self._layout, self._field, self._index = layout, problem.fields[index], index
         self._is_noisy = problem.model.temperature > 0
         self._is_alone, self._phases = len(problem.fields) == 1, None
-        if self._is_alone and not problem.model.given and (spinodal := self._field.scales.spinodal):
+        has_equilibrium = self._is_alone and problem.is_variational and not problem.model.given
+        if has_equilibrium and (spinodal := self._field.scales.spinodal):
             self._phases = find_phases(problem.model.along(index, [self._field.mean]), spinodal)
 
     def height(self, u: Array) -> NDArray:
-        """Positive in the phase whose domains are counted: the minority of a mixture, and else
-        where the field is high. Collective."""
+        """Return a field that is positive in the domains that are counted. This call is collective.
+
+        Those are the minority phase of a mixture, and else the places where the field is high.
+        """
         field, (highest, lowest) = self._field, self._layout.team.max([u.max(), -u.min()]).tolist()
         middle = self._phases.middle if self._phases else (highest - lowest) / 2
         is_majority = (
@@ -61,7 +71,7 @@ class Measurer:
         return height
 
     def _above(self, u: Array, lowest: float, highest: float) -> Array:
-        """Without known phases, by half of the range. An order parameter may have either sign."""
+        """Return the height above the midpoint. An order parameter may have either sign."""
         if self._phases is not None:
             return u - self._phases.middle
         if highest - lowest < _LEAST_CONTRAST * self._field.unit:
@@ -70,12 +80,12 @@ class Measurer:
             return np.abs(u) - max(highest, -lowest) / 2
         return u - (highest + lowest) / 2
 
-    def _survey(self, u: Array, mean: float) -> tuple[float, float, float]:
-        """The lowest and highest values, and how many points are above the midpoint."""
+    def _extremes(self, u: Array, mean: float) -> tuple[float, float, float]:
+        """Return the lowest and highest values, and how many points are above the midpoint."""
         team, parts = self._layout.team, [u[rows] for rows in row_chunks(u.shape)]
         middle = self._phases.middle if self._phases else mean
         extremes, above = [], 0
-        for part in parts:  # while it is in the cache
+        for part in parts:  # Each is read while it is in the cache.
             extremes.append((-part.min(), part.max()))
             if self._is_alone:
                 above += int(np.count_nonzero(part > middle))
@@ -91,7 +101,7 @@ class Measurer:
             if self._field.keeps_its_mean
             else now.fields[self._index].mass / grid.volume
         )
-        lowest, highest, above = self._survey(u, mean)
+        lowest, highest, above = self._extremes(u, mean)
         excess = length = math.nan
         if phases is not None:
             excess = now.energy - grid.volume * phases.separated_energy(mean)
@@ -109,7 +119,7 @@ class Measurer:
         )
 
     def is_under_resolved(self, now: Progress, row: Measurement) -> bool:
-        """Only once there are interfaces. Noise, of the start or of heat, would hide them."""
+        """Judge only once there are interfaces. Noise, of the start or of heat, would hide them."""
         scales = self._field.scales
         has_interfaces = row.u_max - row.u_min > scales.field and now.time > 10 * (scales.time or 0)
         return has_interfaces and not self._is_noisy and now.step > 0 and row.tail > _WORST_TAIL

@@ -1,4 +1,4 @@
-"""What can be refused, or warned of, before the first step."""
+"""Finds what can be refused, or warned of, before the first step."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,15 +14,14 @@ from qce_mpi.job.terms import build_system
 from qce_mpi.model.fields import GIVEN, GRADIENT
 from qce_mpi.model.model import Model
 from qce_mpi.model.scales import Scales
-from qce_mpi.spectral.grid import Grid
 from qce_mpi.storage.parallel import has_parallel_hdf5
 from qce_mpi.terms.jacobian import Jacobian
 
-_WIDEST_SPACING = 1.25  # in interface lengths, such as epsilon
+_WIDEST_SPACING = 1.25  # It is counted in interface lengths, such as epsilon.
 
 
 def check_job(job: Job, step: int = 0, time: float = 0.0) -> None:
-    """For a run that begins at this step and time."""
+    """Check a run that begins at this step and time."""
     if job.time.end < time:
         raise InputError(
             f"time.end = {job.time.end:g} is before the checkpoint's time, {time:g}. "
@@ -57,13 +56,17 @@ def check_well_posed(problem: Problem) -> None:
             "The energy falls without bound as ripples get shorter, so the problem is ill posed. "
             f"{remedy}."
         )
-    with_derivatives = [f for f in model.forcings if f.formula.variables - {*model.names, *GIVEN}]
-    if with_derivatives and _short_waves_grow(problem):
-        keys = ", ".join(f"fields.{model.names[f.field]}.{f.key}" for f in with_derivatives)
+    if (keys := _with_derivatives(model)) and _short_waves_grow(problem):
         raise InputError(
             "Ripples grow ever faster as they get shorter, so the problem is ill posed. Check the "
             f"signs of the derivatives in {keys}, or add a higher derivative to the energy."
         )
+
+
+def _with_derivatives(model: Model) -> str:
+    """List the keys of the forcings that use a derivative."""
+    forcings = [f for f in model.forcings if f.formula.variables - {*model.names, *GIVEN}]
+    return ", ".join(f"fields.{model.names[f.field]}.{f.key}" for f in forcings)
 
 
 def _short_waves(problem: Problem, model: Model, factor: float) -> Jacobian:
@@ -106,13 +109,13 @@ def check_steps(job: Job, problem: Problem) -> None:
 
 
 def run_warnings(job: Job, problem: Problem) -> list[str]:
-    """Each once, however many fields it holds for."""
+    """Give each warning once, however many fields it holds for."""
     warnings = model_warnings(job)
     for start, field in zip(starts_of(job), problem.fields, strict=True):
-        warnings += _scale_warnings(problem.grid, field.scales)
+        warnings += _scale_warnings(problem, field.scales)
         spinodal, keys = field.scales.spinodal, start.keys
         is_quench = len(problem.fields) == 1 and field.is_conserved and keys.mean is not None
-        is_quench &= not (problem.model.temperature or problem.model.given)
+        is_quench &= not (problem.is_driven or problem.model.given)
         if is_quench and spinodal and field.scales.homogeneous.curvature > 0:
             warnings.append(
                 f"{start.label}.mean = {keys.mean:g} is outside the spinodal, "
@@ -121,8 +124,9 @@ def run_warnings(job: Job, problem: Problem) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def _scale_warnings(grid: Grid, scales: Scales) -> Iterator[str]:
-    spacing, flat = max(grid.spacing), scales.homogeneous
+def _scale_warnings(problem: Problem, scales: Scales) -> Iterator[str]:
+    grid, state = problem.grid, scales.homogeneous
+    spacing = max(grid.spacing)
     if scales.length is not None and spacing > _WIDEST_SPACING * scales.length:
         wanted = [int(np.ceil(length / scales.length)) for length in grid.length]
         yield (
@@ -130,8 +134,8 @@ def _scale_warnings(grid: Grid, scales: Scales) -> Iterator[str]:
             f"scale {scales.length:.3g}, so it may stick to the grid. Use a shape of at least "
             f"{wanted} with grid.length = {list(grid.length)}, a smaller box, or a wider interface."
         )
-    bare = [name for name, value in zip(GRADIENT, flat.gradient, strict=False) if value == 0]
-    if scales.spinodal and bare and not flat.quartic:
+    bare = [name for name, value in zip(GRADIENT, state.gradient, strict=False) if value == 0]
+    if scales.spinodal and bare and not state.quartic and not _with_derivatives(problem.model):
         yield (
             f"The energy has two wells but no term in {' or '.join(f'{n}^2' for n in bare)}, so "
             "the problem is ill posed on any grid. Add the gradient term of every axis."

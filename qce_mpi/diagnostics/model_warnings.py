@@ -7,6 +7,8 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model, readings_by_case, written_names
 from qce_mpi.job.schema import Job, ModelSection, starts_of, takes_long_steps
 from qce_mpi.job.tables import read_rows
+from qce_mpi.job.terms import build_system
+from qce_mpi.job.tuning import long_step_tuning
 from qce_mpi.model.fields import AXES, GIVEN
 from qce_mpi.model.floor import logarithms
 from qce_mpi.model.model import Model
@@ -53,11 +55,11 @@ def _about_long_steps(job: Job, model: Model) -> Iterator[str]:
     elif not takes_long_steps(job.time):
         yield "time.accuracy is ignored: long steps need order 2, and no time.dt."
     elif "method" in job.solver.model_fields_set:
-        method, best = (
+        method, (best, _) = (
             job.solver.method,
-            "inertial" if model.has_constant_mobilities else "anderson",
+            long_step_tuning(build_system(model, job.grid.build())),
         )
-        if method != best and (logarithms(model.density) or best == "anderson"):
+        if method != best and (logarithms(model.density) or not model.has_constant_mobilities):
             yield (
                 f'With this model, long steps by solver.method = "{method}" can be very slow. '
                 f'Set it to "{best}".'

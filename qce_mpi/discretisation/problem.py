@@ -45,7 +45,8 @@ class Problem:
     """`frozen_model` has the coefficients of the place and the time that set the scales.
 
     `fastest_rate` is about the rate of the mode that decays fastest, in the job's units. A problem
-    `is_driven` if a forcing or time itself can move fields that would otherwise rest.
+    `is_driven` if a forcing or time itself can move fields that would otherwise rest. It
+    `is_variational` if every chemical potential is the derivative of the energy.
     """
 
     model: Model
@@ -54,6 +55,7 @@ class Problem:
     fields: tuple[ScaledField, ...]
     fastest_rate: float
     is_driven: bool
+    is_variational: bool
 
     @property
     def length_unit(self) -> float:

@@ -14,13 +14,13 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.schema import Job
 from qce_mpi.job.terms import build_system
+from qce_mpi.job.tuning import choose_settings
 from qce_mpi.model.fields import TIME
 from qce_mpi.model.model import Model
 from qce_mpi.model.reference import deepest_quench
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.schemes import SCHEMES
-from qce_mpi.simulation.tuning import choose_settings
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.spectral.grid import Grid, block_shape
@@ -56,7 +56,7 @@ class Plan:
 
     @property
     def settings(self) -> Settings:
-        return choose_settings(self.job, self.system, self.backend)
+        return choose_settings(self.job, self.system, self.backend.has_single_precision)
 
     @property
     def round_trips(self) -> list[int]:

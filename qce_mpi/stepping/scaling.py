@@ -39,7 +39,7 @@ def nondimensionalise(system: System, grid: Grid, progress: Progress) -> Problem
         for index, field in enumerate(fields)
     ]
     is_driven = TIME in model.given or any(term.does_work for term in system.terms)
-    return Problem(model, frozen, grid, tuple(fields), max(rates), is_driven)
+    return Problem(model, frozen, grid, tuple(fields), max(rates), is_driven, not system.potentials)
 
 
 def _stiffness(grid: Grid, scales: Scales) -> float:

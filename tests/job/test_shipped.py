@@ -18,6 +18,7 @@ REFERENCES = {
     "pfhub-1b": ([0, 10, 20, 100, 1000], [319.043, 304.12, 209.43, 129.89, 73.98], 0.003),
 }
 OTHERS = (*REFERENCES, "diblock", "coherent-spinodal", "surface-directed", "nucleation", "cooling")
+OTHERS += ("active-model-b",)
 NAMED_MODELS = [
     name for name in shrunk.SETTINGS if not shrunk.job(name).model.energy and name not in OTHERS
 ]
@@ -28,7 +29,8 @@ def test_no_job_is_left_out():
 
 
 @pytest.mark.parametrize("name", shrunk.SETTINGS)
-def test_the_pinned_trajectory(tmp_path, name):
+def test_the_pinned_trajectory(tmp_path, monkeypatch, name):
+    monkeypatch.setenv("QCE_MPI_POISON", "1")
     qce_mpi.run(shrunk.job(name, *shrunk.PURE), tmp_path)
     found, pinned = shrunk.trajectory(tmp_path), shrunk.pinned()[name]
     assert found["steps"] == pinned["steps"]

@@ -46,7 +46,7 @@ def verdicts(cases):
 def _one_launch(cases, home):
     """It ends early with a job that hangs or crashes."""
     words = ["-m", "mpi4py", "-m", "tests.random_jobs.worker", home, *(case.seed for case in cases)]
-    process = launch.start(*words, ranks=cases[0].ranks)
+    process = launch.start(*words, ranks=cases[0].ranks, env={"QCE_MPI_POISON": "1"})
     try:
         for case in cases:
             path = home / f"{case.seed}.pickle"

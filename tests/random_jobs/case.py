@@ -21,6 +21,7 @@ class Field:
     offset: float = 0.0
     unit: float = 1.0
     source: str | None = None
+    drive: str | None = None
     initial: dict = field(default_factory=dict)
 
 
@@ -143,6 +144,8 @@ class Case:
                     keys.setdefault("cross_mobility", {})[other.name] = text
         if each.source:
             keys["source"] = self._in_units(each.source, each.unit / self.time_unit)
+        if each.drive:
+            keys["drive"] = self._in_units(each.drive, self.density_unit / each.unit)
         keys["initial"] = initial = dict(each.initial)
         for key, unit in [
             ("amplitude", each.unit),

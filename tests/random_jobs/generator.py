@@ -157,7 +157,7 @@ def _physics(draw):
 
 def _starts(draw):
     case = draw.case
-    is_driven = draw.has_noise or any(each.source for each in case.fields)
+    is_driven = draw.has_noise or any(each.source or each.drive for each in case.fields)
     for each in case.fields:
         amplitude = draw.weak(0.4)
         if len(case.fields) > 1 and draw.values.random() < 0.15:

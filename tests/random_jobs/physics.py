@@ -337,6 +337,36 @@ def source_pulse(draw):
     add_source(draw, f"{draw.weak(0.2)}*{pulse_in_time(draw)[0]}*{wave(draw)}")
 
 
+def add_drive(target, drive):
+    target.drive = f"{target.drive} + {drive}" if target.drive else drive
+
+
+def active_drive(draw):
+    target = draw.field()
+    shape = draw.form.choice([f"grad2({target.name})", f"{target.name}*lap({target.name})"])
+    add_drive(target, f"{draw.number(0.02, 0.1)}*{shape}")
+
+
+def one_way_drive(draw):
+    other, axis = draw.field().name, draw.form.choice(draw.case.axes)
+    shape = draw.form.choice([f"tanh({other})", f"d{axis}({other})", f"{wave(draw)}*sin(t/3)"])
+    add_drive(draw.field(), f"{draw.weak(0.3)}*{shape}")
+
+
+def non_reciprocal_drives(draw):
+    first, second = draw.form.sample(draw.case.fields, 2)
+    strength = draw.number(0.05, 0.4)
+    add_drive(first, f"{strength}*{second.name}")
+    add_drive(second, f"-{strength}*{first.name}")
+
+
+def source_with_derivatives(draw):
+    target, other, axis = draw.field(), draw.field().name, draw.form.choice(draw.case.axes)
+    choices = [f"lap({target.name})", f"0.2*lap({other})", f"0.3*d{axis}({other})"]
+    source = f"{draw.number(0.05, 0.3)}*{draw.form.choice([*choices, f'0.1*grad2({other})'])}"
+    target.source = f"{target.source} + {source}" if target.source else source
+
+
 class Piece(NamedTuple):
     add: Callable
     weight: float
@@ -362,5 +392,9 @@ PIECES = [
     Piece(elasticity, 2, lambda draw: len(draw.case.axes) > 1),
     Piece(steady_source, 2),
     Piece(reaction, 1),
+    Piece(source_with_derivatives, 2.5),
+    Piece(active_drive, 2),
+    Piece(one_way_drive, 2.5),
+    Piece(non_reciprocal_drives, 2, has_several_fields),
     Piece(source_pulse, 1.5, lambda draw: draw.is_adaptive),
 ]

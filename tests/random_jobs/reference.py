@@ -5,9 +5,9 @@ With the derivative D and the Nyquist part N along each axis, so that D'D + N'N 
     E = sum over the points of f(u, D u, N u, lap u, x, t) + g B g / 2,
     du_i/dt = source_i - sum over j and the axes of (D' M_ij D + mean(M_ij) N'N) mu_j,
 
-where mu is the gradient of E, and B is a long-range kernel. A field that is not conserved has
-M_ii mu_i in place of the sum. An isotropic energy takes the one operator W, the root of the
-sum of N'N, in place of each axis's N. All is in reduced units, and fields are shaped
+where mu is the gradient of E plus any drive, and B is a long-range kernel. A field that is not
+conserved has M_ii mu_i in place of the sum. An isotropic energy takes the one operator W, the root
+of the sum of N'N, in place of each axis's N. All is in reduced units, and fields are shaped
 (field, ..., point).
 """
 
@@ -123,7 +123,9 @@ class Reference:
             i, j = self.names.index(first), self.names.index(second)
             self._mobilities[i, j] = self._mobilities[j, i] = Formula(text, case)
         self._sources = {i: Formula(f.source, case) for i, f in enumerate(case.fields) if f.source}
-        used = {name for density in self._densities for name in density.variables}
+        self._drives = {i: Formula(f.drive, case) for i, f in enumerate(case.fields) if f.drive}
+        formulas = [*self._densities, *self._sources.values(), *self._drives.values()]
+        used = {name for formula in formulas for name in formula.variables}
         self._derivative_names = sorted(used - set(self.names))
 
     def _along(self, axis, matrix):
@@ -170,6 +172,8 @@ class Reference:
         for name in self._derivative_names:
             operator, field = name.split("_")
             slopes[field] = slopes[field] + slopes[name] @ self._operators[operator]
+        for i, drive in self._drives.items():
+            slopes[self.names[i]] = slopes[self.names[i]] + drive(values)
         return [slopes[name] for name in self.names]
 
     def rates(self, time, fields):

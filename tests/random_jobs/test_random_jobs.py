@@ -31,6 +31,13 @@ def test_random_jobs_agree_with_the_reference_and_restart(ranks, count):
     assert_all_pass(cases_on(ranks, count, first=0))
 
 
+def test_so_do_jobs_with_each_kind_of_forcing():
+    cases = [random_case(seed, BACKENDS) for seed in range(0, 2000, FAMILY_SIZE)]
+    names = ("reaction", "source_with_derivatives", "active_drive", "non_reciprocal_drives")
+    firsts = (next(c for c in cases if c.ranks == 1 and name in c.features) for name in names)
+    assert_all_pass(list({case.seed: case for case in firsts}.values()))
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("first", range(1000, 1100, 25))
 def test_many_random_jobs_agree_with_the_reference_and_restart(first):

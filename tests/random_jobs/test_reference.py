@@ -25,7 +25,7 @@ def test_a_wave_decays_at_its_rate(count, is_periodic, mode):
 def test_an_order_parameter_s_rate_is_minus_the_energy_s_gradient(seed):
     case = random_case(seed)
     for each in case.fields:
-        each.is_conserved, each.source = False, None
+        each.is_conserved, each.source, each.drive = False, None, None
     case.mobilities = {(each.name, each.name): "1" for each in case.fields}
     reference = Reference(case)
     shape = (2, len(case.fields), np.prod(case.shape))

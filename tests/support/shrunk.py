@@ -55,6 +55,8 @@ SETTINGS = {
     "nucleation": ("grid.shape=[16, 16]", "time.end=10"),
     "cooling": ("grid.shape=[16, 16]", "time.end=40", "model.constants.rate=0.1"),
     "coarsening-rate": ("grid.shape=[32, 32]", "time.end=1"),
+    "active-model-b": ("grid.shape=[24, 24]", "time.end=60"),
+    "dendrite": ("grid.shape=[32, 32]", "grid.length=0.64", "grid.origin=-0.32", "time.end=0.01"),
     "time-order": ("grid.shape=[32, 32]",),
     # A loose solve magnifies round-off a billion times here, so that no two libraries agree.
     "faceted-two-droplets": (*SMALL_BOX, "time.end=0.002", "solver.tolerance=1e-10"),

@@ -18,6 +18,8 @@ JOBS = (
     "nucleation",
     "diblock",
     "coherent-spinodal",
+    "active-model-b",
+    "dendrite",
     "ternary-spinodal",
     "grain-growth",
     "pfhub-1b",

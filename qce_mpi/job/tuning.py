@@ -6,9 +6,7 @@ from qce_mpi.control.settings import DEFAULT_CHANGE, Settings
 from qce_mpi.job.schema import Job, takes_long_steps
 from qce_mpi.model.fields import TIME
 from qce_mpi.model.floor import logarithms
-from qce_mpi.model.model import Model
 from qce_mpi.solvers.solver import SolverSettings
-from qce_mpi.spectral.transform import Backend
 from qce_mpi.terms.system import System
 
 
@@ -18,13 +16,13 @@ class _Tuning(NamedTuple):
     weighs_by_diagonal: bool = False
 
 
-def choose_settings(job: Job, system: System, backend: Backend) -> Settings:
+def choose_settings(job: Job, system: System, has_single_precision: bool) -> Settings:
     time, solver, model = job.time, job.solver, system.model
     wants_filter = solver.tolerance is None if time.filter is None else time.filter
     filters = wants_filter and time.dt is None and time.order == 2
     tuning, method, change = _tuning(system, filters), solver.method, None
     if takes_long_steps(time):
-        best_method, best_change = _long_step_tuning(model)
+        best_method, best_change = long_step_tuning(system)
         method = method if "method" in solver.model_fields_set else best_method
         change = time.change or best_change
     return Settings(
@@ -38,7 +36,7 @@ def choose_settings(job: Job, system: System, backend: Backend) -> Settings:
         ),
         solver_tolerance=solver.tolerance,
         max_iterations=solver.max_iterations,
-        allows_single=solver.precision == "auto" and backend.has_single_precision,
+        allows_single=solver.precision == "auto" and has_single_precision,
         order=time.order,
         filters=filters,
         residual_per_error=tuning.residual_per_error,
@@ -46,13 +44,16 @@ def choose_settings(job: Job, system: System, backend: Backend) -> Settings:
     )
 
 
-def _long_step_tuning(model: Model) -> tuple[str, float]:
-    """Return the method, and the typical change of a step."""
-    if model.has_constant_mobilities:
+def long_step_tuning(system: System) -> tuple[str, float]:
+    """Return the method, and the typical change of a step.
+
+    Inertia needs a preconditioner for the largest mobility, which leaves slow places far behind. It
+    also takes more iterations where a potential makes the Jacobian unsymmetric. Anderson's weaker
+    preconditioner lets a larger change overshoot the domain of a logarithm.
+    """
+    if system.model.has_constant_mobilities and not system.potentials:
         return "inertial", DEFAULT_CHANGE
-    # Inertia needs shifts from the largest mobility, which leave the slow places far behind.
-    # Anderson's smaller shifts let a larger change overshoot the domain of a logarithm.
-    return "anderson", DEFAULT_CHANGE / 3 if logarithms(model.density) else DEFAULT_CHANGE
+    return "anderson", DEFAULT_CHANGE / 3 if logarithms(system.model.density) else DEFAULT_CHANGE
 
 
 def _tuning(system: System, filters: bool) -> _Tuning:
