@@ -139,7 +139,10 @@ class FieldSection(Section):
 
 
 FIELD_TERMS: dict[str, type[FieldTerm]] = {
-    key: entry.metadata[0] for key, entry in FieldSection.model_fields.items() if entry.metadata
+    key: note
+    for key, entry in FieldSection.model_fields.items()
+    for note in entry.metadata
+    if isinstance(note, type) and issubclass(note, FieldTerm)
 }
 
 

@@ -5,4 +5,8 @@ from qce_mpi.solvers.inertial import Inertial
 from qce_mpi.solvers.mann import Mann
 from qce_mpi.solvers.solver import Solver
 
-SOLVERS: dict[str, type[Solver]] = {"anderson": Anderson, "mann": Mann, "inertial": Inertial}
+SOLVERS: dict[str, type[Solver]] = {
+    "anderson": Anderson,
+    "mann": Mann,
+    "inertial": Inertial,
+}

@@ -49,6 +49,7 @@ def test_one_rank_compiles_for_all(tmp_path):
 
 
 def test_other_parameters_and_grids_need_no_new_kernel(monkeypatch):
+    kernel_texts(monkeypatch)  # A process traces some texts only once.
     first = kernel_texts(monkeypatch, model__epsilon=0.9)
     assert first == kernel_texts(monkeypatch, shape=(24, 40), model={"epsilon": 0.8, "mobility": 3})
 

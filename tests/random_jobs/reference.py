@@ -161,7 +161,7 @@ class Reference:
         return self.cell_volume * np.array(parts)
 
     def _chemical_potentials(self, values):
-        slopes = dict.fromkeys([*self.names, *self._derivative_names], 0)
+        slopes = {name: 0 * values[name] for name in [*self.names, *self._derivative_names]}
         for density in self._densities:
             for name, slope in density.derivatives(values):
                 slopes[name] = slopes[name] + slope
