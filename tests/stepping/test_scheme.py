@@ -26,7 +26,7 @@ def agree_with_the_paper():
         expected = np.random.default_rng(5).uniform(-0.6, 0.6, shape)
         for _ in range(3):
             expected = reference.paper_step(reference.Box(shape, length), expected, 0.05, **model)
-        for method in ("anderson", "mann"):
+        for method in ("anderson", "mann", "inertial") if ranks == 1 else ("anderson", "mann"):
             backends = (*machine.BACKENDS, "fftw")  # Mann's many iterations only once on many ranks
             backends = backends[-1:] if method == "mann" and ranks > 1 else backends
             for backend in backends[:: 2 if ranks > 2 else 1]:
