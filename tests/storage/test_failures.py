@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import shutil
 import socket
 import subprocess
 
@@ -73,6 +74,7 @@ def run_by_hdf5_without_patience(folder):
 
 
 @pytest.mark.skipif(not parallel.has_parallel_hdf5(), reason="needs an h5py built with MPI")
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_a_header_that_hdf5_fails_to_write_does_not_hang_the_run(tmp_path):
     shim, folder = tmp_path / "faults.so", tmp_path / "run"
     source = launch.ROOT / "tools/faults.c"
