@@ -36,14 +36,14 @@ def single_may_do(problem: Problem, progress: Progress, residual: float, dt: flo
     return not (is_tight or is_near_rest or progress.step < state.double_until)
 
 
-def is_confirmed(loss: float, energy_noise: float, last: Evaluation, is_filtered: bool) -> bool:
+def is_confirmed(loss: float, energy_noise: float, last: Evaluation, was_filtered: bool) -> bool:
     """Say whether the `loss` of energy, summed in double precision, bears out the solve.
 
     A filtered solution has shown half of the dissipation already, and may have lost more.
     """
     mismatch = last.dissipation - last.imbalance - loss
     is_clear = last.dissipation > LOSS_OVER_NOISE * energy_noise
-    return is_clear and (is_filtered or abs(mismatch) < 0.05 * last.dissipation)
+    return is_clear and (was_filtered or abs(mismatch) < 0.05 * last.dissipation)
 
 
 def after_failure(state: PrecisionState, step: int) -> PrecisionState:

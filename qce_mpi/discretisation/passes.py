@@ -41,12 +41,8 @@ class Passes:
         step: TimeStep,
         symbols: list[str],
     ) -> None:
-        self.problem, self.transform, self.workspace, self.step = (
-            problem,
-            transform,
-            workspace,
-            step,
-        )
+        self.problem, self.step = problem, step
+        self.transform, self.workspace = transform, workspace
         self.team, self.tiling = transform.layout.team, transform.layout.tiling
         names = self.buffers(problem.model, self.tiling)
         coordinates = {name: workspace.arrays[DOUBLE][name] for name in names}

@@ -38,10 +38,10 @@ class Workspace:
             for precision, lifetime in itertools.product(self.arrays, group):
                 self.arrays[precision] |= pool.arrays(_living(self._buffers[precision], lifetime))
 
-    def end(self, lifetime: Lifetime) -> None:
-        """Note that the buffers of this lifetime hold nothing any more."""
-        if self._poisons:
-            for name in _living(self._buffers[DOUBLE], lifetime):
+    def end(self, *lifetimes: Lifetime) -> None:
+        """Note that the buffers of these lifetimes hold nothing any more."""
+        for name, buffer in self._buffers[DOUBLE].items() if self._poisons else ():
+            if buffer.lifetime in lifetimes:
                 self.discard(self.arrays[DOUBLE][name])
 
     def discard(self, array: NDArray) -> None:

@@ -19,7 +19,7 @@ class Lifetime(Enum):
     """This says for how long a buffer of the stepper holds anything."""
 
     RUN = auto()  # It holds throughout, and has the same type in both precisions.
-    STEP = auto()  # It holds until the next step is accepted, or the precision changes.
+    STEP = auto()  # It passes from each step to the next, until the precision changes.
     ATTEMPT = auto()  # It holds during one attempt at a step.
     OUTPUT = auto()  # It holds between steps, in the memory of the attempts.
 

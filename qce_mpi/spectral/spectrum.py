@@ -67,10 +67,8 @@ def to_modes(
 ) -> Spectrum:
     """Give the field's `mean` if it is known already."""
     layout, plan = transform.layout, transform.plan((Operand(0),), DOUBLE)
-    field, tiles = (
-        np.ascontiguousarray(field),
-        np.empty(layout.tiling.shape) if out is None else out,
-    )
+    field = np.ascontiguousarray(field)
+    tiles = np.empty(layout.tiling.shape) if out is None else out
     if mean is None:
         mean = float(layout.team.sum(field.sum())) / layout.grid.size
 

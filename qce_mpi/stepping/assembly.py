@@ -1,6 +1,6 @@
 """Fuses the kernel code of a step into programs, each of which passes over the data once.
 
-A program is made when it is first asked for, which is collective, and is kept for the next time. A
+A program is made when it is first asked for, which is collective, and is then cached. A
 kernel is written for particular arrays, so one that uses arrays which take turns is made once for
 each parity of the state.
 """
@@ -20,13 +20,13 @@ from qce_mpi.kernels.values import Value
 from qce_mpi.parallel.buffers import DOUBLE
 from qce_mpi.solvers.solver import InnerProducts, Update
 from qce_mpi.stepping.components import Components
-from qce_mpi.stepping.convolutions import convolving, keep_plan
+from qce_mpi.stepping.convolutions import convolving, store_plan
 from qce_mpi.stepping.residual import Residual
 from qce_mpi.stepping.unknowns import Unknowns
 from qce_mpi.stepping.work import has_work, write_work
 
 
-def _kept(make: Callable[..., Program], by_parity: bool = False) -> Callable[..., Program]:
+def _cached(make: Callable[..., Program], by_parity: bool = False) -> Callable[..., Program]:
     @functools.wraps(make)
     def find(self: "Assembly", *arguments: Any) -> Program:
         key = (make, arguments, by_parity and self.state.parity)
@@ -37,17 +37,17 @@ def _kept(make: Callable[..., Program], by_parity: bool = False) -> Callable[...
     return find
 
 
-_kept_by_parity = functools.partial(_kept, by_parity=True)
+_cached_by_parity = functools.partial(_cached, by_parity=True)
 
 
 class Assembly:
     """These are the programs of one precision."""
 
-    def __init__(self, components: Components, precision: np.dtype, inner_products: int) -> None:
+    def __init__(self, components: Components, precision: np.dtype, product_count: int) -> None:
         self._components, self._passes, self.state = components, components.passes, components.state
         self._precision, self._arrays = precision, components.workspace.arrays[precision]
         self.unknowns = Unknowns(components, precision)
-        self.residual = Residual(components, self.unknowns, inner_products)
+        self.residual = Residual(components, self.unknowns, product_count)
         self._state_plan = components.transform.plan(components.system.operands, precision)
         self.programs: dict[object, Program] = {}
 
@@ -72,7 +72,7 @@ class Assembly:
         """These have the operands of the state plus each stage's X, if they are kept."""
         return [self.new, *self._arrays["later stages"]]
 
-    @_kept_by_parity
+    @_cached_by_parity
     def loading_state(self) -> Program:
         """Take the state to the points, and find its statistics."""
 
@@ -80,9 +80,9 @@ class Assembly:
             self._write_state(mode, [mode.read(tiles, DOUBLE) for tiles in self.state.spectrum])
 
         backward = self._state_plan.begin_backward([self._at_modes(write_operands)])
-        return in_turn([backward, *self._keeping(self.old, [self._measure_points(self.old)])])
+        return in_turn([backward, *self._storing(self.old, [self._measure_points(self.old)])])
 
-    @_kept_by_parity
+    @_cached_by_parity
     def guessing(self) -> Program:
         """Run the terms' own programs, and send the first guess on its way to the points."""
         terms, plan = self._components.system.terms, self.residual.plan
@@ -90,13 +90,16 @@ class Assembly:
         guess = self._at_modes(self.unknowns.write_guess, plan)
         return in_turn([*programs, plan.begin_backward([guess])])
 
-    @_kept_by_parity
+    @_cached_by_parity
     def round_trips(self) -> Program:
         """Go to the points once for the discrete gradient, and again for any flux."""
         system, residual = self._components.system, self.residual
-        programs = self._keeping(self.new, []) if system.convolutions else []
         gradient = self._at_points(residual.write_gradient, self.old, self._ends)
-        programs.append(residual.plan.at_points([gradient], backward=not programs))
+        if system.convolutions:  # They need the operands at all points first.
+            programs = self._storing(self.new, then=[])
+            programs.append(residual.plan.at_points([gradient], backward=False))
+        else:
+            programs = [residual.plan.at_points([gradient])]
         if system.flux_operands:
             mu = self._at_modes(residual.write_mu)
             rates = self._at_points(residual.write_rates_at_points, self.old, self._ends)
@@ -105,17 +108,17 @@ class Assembly:
         programs += [p for term in system.terms for p in term.after_points(self._passes)]
         return in_turn(programs)
 
-    @_kept
+    @_cached
     def finding_residual(self, products: InnerProducts) -> Program:
         kernel = self._at_modes(self.residual.write_residual, products)
         return self.residual.flux_plan.finish_forward([kernel])
 
-    @_kept
+    @_cached
     def updating(self, update: Update, products: InnerProducts | None) -> Program:
         """With `products`, find the residual first, in the same pass."""
         return self._updating(update, products, is_last=False)
 
-    @_kept_by_parity
+    @_cached_by_parity
     def updating_last(self, update: Update, products: InnerProducts | None) -> Program:
         """Do as `updating`, and then filter the solution and measure it at the modes."""
         return self._updating(update, products, is_last=True)
@@ -132,40 +135,37 @@ class Assembly:
         after = None if products is None else self.residual.flux_plan
         return self.residual.plan.begin_backward(kernels, after)
 
-    @_kept_by_parity
+    @_cached_by_parity
     def measuring_last_update(self) -> Program:
         """Take the new state, which is on its way, to the points, and measure the step there."""
-        return in_turn(
-            self._keeping(self.new, [self._measure_points(self.new), *self._measure_step()])
-        )
+        kernels = [self._measure_points(self.new), *self._measure_step()]
+        return in_turn(self._storing(self.new, then=kernels))
 
-    @_kept_by_parity
+    @_cached_by_parity
     def measuring_solution(self) -> Program:
         """Measure the X that was evaluated last."""
         passes, x = self._passes, self.unknowns.x
         modes, points = self._measure_modes(x), self._measure_points(self.new)
-        is_change = self._components.scheme.unknown_is_change
-        if is_change and not self._components.settings.has_last_update:
-            # The last iteration has left the new state at the points.
-            return in_turn(
-                [passes.over_tiles(modes), passes.over_chunks(points, *self._measure_step())]
-            )
-        opening = self._at_modes(
-            lambda m: self._write_state(m, self.unknowns.new_coefficients(m, x))
-        )
-        backward = self._state_plan.begin_backward([modes, opening])
-        if is_change:
-            return in_turn([backward, self.measuring_last_update()])
-        # The step is measured from its stages, whose memory the new state is about to take.
-        stages = passes.over_chunks(*self._measure_step())
-        return in_turn([stages, backward, *self._keeping(self.new, [points])])
+        if self._components.iteration_leaves_state:  # This is the midpoint rule with no filter.
+            at_points = passes.over_chunks(points, *self._measure_step())
+            return in_turn([passes.over_tiles(modes), at_points])
 
-    @_kept_by_parity
-    def accepting(self, is_filtered: bool) -> Program:
-        solution = self.unknowns.filtered if is_filtered else self.unknowns.x
+        def write_operands(mode: Mode) -> None:
+            self._write_state(mode, self.unknowns.new_coefficients(mode, x))
+
+        backward = self._state_plan.begin_backward([modes, self._at_modes(write_operands)])
+        if self._components.scheme.unknown_is_change:  # The filter has been left out of this step.
+            return in_turn([backward, self.measuring_last_update()])
+        # Gauss's step is measured from its stages, whose memory the new state is about to take.
+        stages = passes.over_chunks(*self._measure_step())
+        return in_turn([stages, backward, *self._storing(self.new, then=[points])])
+
+    @_cached_by_parity
+    def accepting(self, after_last_update: bool) -> Program:
+        solution = self.unknowns.filtered if after_last_update else self.unknowns.x
         return self._passes.over_tiles(self._at_modes(self.unknowns.write_acceptance, solution))
 
-    @_kept_by_parity
+    @_cached_by_parity
     def measuring_change(self) -> Program:
         return self._passes.over_chunks(self._at_points(self._write_changes))
 
@@ -173,18 +173,14 @@ class Assembly:
         values = [mode.scaled(field, u) for field, u in enumerate(coefficients)]
         mode.write_operands(self._state_plan, values)
 
-    def _keeping(self, operands: NDArray, then: list[Step]) -> list[Program]:
+    def _storing(self, operands: NDArray, then: list[Step]) -> list[Program]:
         """Finish a state's backward transform into `operands`, and `then` run those kernels."""
         plan = self._state_plan
-        keep = self._at_points(keep_plan, plan, operands[: len(plan.operands)])
+        store = self._at_points(store_plan, plan, operands[: len(plan.operands)])
         if not self._components.system.convolutions:
-            return [plan.at_points([keep, *then], forward=False)]
-        convolutions = convolving(self._components, operands)
-        return [
-            plan.at_points([keep], forward=False),
-            *convolutions,
-            self._passes.over_chunks(*then),
-        ]
+            return [plan.at_points([store, *then], forward=False)]
+        stored = plan.at_points([store], forward=False)
+        return [stored, *convolving(self._components, operands), self._passes.over_chunks(*then)]
 
     def _measure_modes(self, solution: NDArray) -> Step:
         return self._passes.mode_kernel(DOUBLE, lambda m: self.unknowns.write_measures(m, solution))

@@ -59,7 +59,11 @@ def declare_buffers(
 
 
 class Components:
-    """Making them is collective."""
+    """Making them is collective.
+
+    With `iteration_leaves_state`, the last iteration of a solve leaves the new state's operands at
+    the points, so that they need no transform of their own.
+    """
 
     def __init__(
         self,
@@ -72,6 +76,7 @@ class Components:
         self.transform, self.system, self.settings = transform, system, settings
         tiling = transform.layout.tiling
         self.scheme = SCHEMES[settings.order]
+        self.iteration_leaves_state = self.scheme.unknown_is_change and not settings.has_last_update
         self.problem = problem = nondimensionalise(system, tiling.grid, progress)
         self.formulas = formulas = ScaledFormulas(system, problem)
         self.step = step = TimeStep(problem, self.scheme.tableau.nodes)

@@ -17,7 +17,7 @@ from qce_mpi.spectral.transform import TransformPlan
 from qce_mpi.stepping.components import Components
 
 
-def keep_plan(point: Point, plan: TransformPlan, rows: NDArray) -> None:
+def store_plan(point: Point, plan: TransformPlan, rows: NDArray) -> None:
     for source, target in zip(plan.points, rows, strict=True):
         point.write(target, point.in_plan(source).load())
 
@@ -34,13 +34,13 @@ def convolving(components: Components, operands: NDArray) -> list[Program]:
 
     def multiply(mode: Mode) -> None:
         for term, tiles in zip(terms, plan.modes, strict=True):
-            mode.write(tiles, term.kernel(mode) * mode.read_transformed(tiles))
+            mode.write(tiles, term.convolution_symbol(mode) * mode.read_transformed(tiles))
 
-    keep = functools.partial(keep_plan, plan=plan, rows=operands[-len(terms) :])
+    store = functools.partial(store_plan, plan=plan, rows=operands[-len(terms) :])
     return [
         plan.at_points([passes.point_kernel(precision, write_g)], backward=False),
         plan.begin_backward([passes.mode_kernel(precision, multiply)], after=plan),
-        plan.at_points([passes.point_kernel(precision, keep)], forward=False),
+        plan.at_points([passes.point_kernel(precision, store)], forward=False),
     ]
 
 
@@ -54,7 +54,7 @@ def summing_energy(components: Components, plan: TransformPlan, index: int) -> l
 
     def add_energy(mode: Mode) -> None:
         g, cell = mode.read_transformed(plan.modes[0]), ("at modes", term.energy_part)
-        energy = 0.5 * mode.weight * term.kernel(mode) * g * g
+        energy = 0.5 * mode.weight * term.convolution_symbol(mode) * g * g
         mode.code.add_to(components.reductions.sums[cell], energy)
 
     return [

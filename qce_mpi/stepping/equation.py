@@ -17,9 +17,9 @@ from qce_mpi.stepping.diagnostics import Diagnostics
 class Equation:
     """Every call is collective. An update leaves X on its way to the points, for `evaluate`."""
 
-    def __init__(self, components: Components, precision: np.dtype, inner_products: int) -> None:
+    def __init__(self, components: Components, precision: np.dtype, product_count: int) -> None:
         self._components, self._reductions = components, components.reductions
-        self._assembly = Assembly(components, precision, inner_products)
+        self._assembly = Assembly(components, precision, product_count)
 
     def load_state(self) -> Diagnostics:
         """Take the state to the points, if no step in this precision has left it there."""
@@ -55,16 +55,17 @@ class Equation:
         make = self._assembly.updating_last if is_last else self._assembly.updating
         make(update, products)()
 
-    def measure(self, is_filtered: bool) -> Diagnostics:
+    def measure(self, after_last_update: bool) -> Diagnostics:
         """Measure the state that the last update leads to, or else the X evaluated last."""
-        assembly = self._assembly
-        program = assembly.measuring_last_update() if is_filtered else assembly.measuring_solution()
-        program()
+        if after_last_update:
+            self._assembly.measuring_last_update()()
+        else:
+            self._assembly.measuring_solution()()
         return self._reductions.collect()
 
-    def accept(self, is_filtered: bool) -> None:
+    def accept(self, after_last_update: bool) -> None:
         """Make the solution that was measured last the state."""
-        self._assembly.accepting(is_filtered)()
+        self._assembly.accepting(after_last_update)()
         self._components.state.swap()
 
     def measure_last_change(self) -> Diagnostics:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import operator
 from typing import NoReturn
 
 from qce_mpi.control import precision
@@ -12,7 +13,6 @@ from qce_mpi.control.settings import Settings
 from qce_mpi.control.tolerances import change_scales, convergence_criteria, error_scales
 from qce_mpi.errors import SolverError
 from qce_mpi.parallel.team import shared
-from qce_mpi.schemes.scheme import Prediction
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.tiled import clear_unused_entries
 from qce_mpi.spectral.transform import Transform
@@ -60,39 +60,36 @@ class Integrator:
     def step(self, target: float, is_at_switch: bool = False) -> StepRecord:
         """Take one accepted step, no further than `target`. A failure leaves the state as it was.
 
-        At a switch a formula turns sharply in time, so the steps before say nothing of those after.
+        At a switch, such as t = 5 in `if(t < 5, a, b)`, the earlier steps say nothing of the next.
+        The attempts change `trial`, a copy of the state's numbers, which `_accept` puts in place.
         """
-        controller, now = self._controller, copy.copy(self.state.progress)
+        controller, trial = self._controller, copy.copy(self.state.progress)
         iterations_before, transforms_before = self._counts()
         if is_at_switch:
             first_dt = controller.propose(ControllerState(), 0.0, math.inf).dt
-            now.controller = ControllerState(next_dt=max(first_dt, _SHORTEST_STEP * now.time))
-            now.last_dt = now.earlier_dt = 0.0
+            trial.controller = ControllerState(next_dt=max(first_dt, _SHORTEST_STEP * trial.time))
+            trial.last_dt = trial.earlier_dt = 0.0
         self._fields_are_current &= self._keeps_fields
         for rejections in range(_MOST_REJECTIONS):
-            proposal = controller.propose(now.controller, now.time, target)
-            # The last kicks of noise say nothing of the next.
-            last_dt = 0.0 if self._is_random else now.last_dt
-            prediction = self._scheme.predict(proposal.dt, last_dt, now.earlier_dt)
-            criteria = convergence_criteria(
-                self._settings, self.problem, now, proposal.dt, controller.tolerance
-            )
-            result = self._solver.solve(now, Attempt(proposal, prediction, criteria, rejections))
+            proposal = controller.propose(trial.controller, trial.time, target)
+            attempt = self._attempt(trial, proposal, rejections)
+            result = self._solver.solve(trial, attempt)
             if isinstance(result, Failure):
                 if (shorter := controller.back_off(proposal.dt)) is None:
                     break
-                now.controller = shorter
+                trial.controller = shorter
                 continue
-            must_be_small = is_at_switch and proposal.dt > _SHORTEST_STEP * now.time
-            error = self._error(result.diagnostics, prediction, must_be_small)
+            error = self._error(attempt, result.diagnostics, is_at_switch)
             measures = StepMeasures(error, self._typical_change(result.diagnostics))
-            is_accepted, now.controller = controller.judge(now.controller, proposal.dt, measures)
+            is_accepted, trial.controller = controller.judge(
+                trial.controller, proposal.dt, measures
+            )
             if not is_accepted:
                 continue
-            if proposal.time <= now.time:
+            if proposal.time <= trial.time:
                 break
             iterations, transforms = self._counts()
-            record = self._accept(now, proposal, result, is_at_target=proposal.time == target)
+            record = self._accept(trial, proposal, result, is_at_target=proposal.time == target)
             return record._replace(
                 iterations=iterations - iterations_before,
                 transforms=transforms - transforms_before,
@@ -103,17 +100,29 @@ class Integrator:
     def _counts(self) -> tuple[int, int]:
         return self.iterations.total(), self._transform.count - self._solver.loading_transforms
 
-    def _error(
-        self, diagnostics: Diagnostics, prediction: Prediction, must_be_small: bool
-    ) -> float | None:
-        scales = error_scales(self.problem, self.state.progress, self._controller.tolerance)
-        distance, length = (
-            math.hypot(*(size / scale for size, scale in zip(sizes, scales, strict=True)))
-            for sizes in (diagnostics.distances, diagnostics.lengths)
-        )
-        if must_be_small:  # The rates after a switch may be far above those of the start.
+    def _attempt(self, trial: Progress, proposal: Proposal, rejections: int) -> Attempt:
+        last_dt = 0.0 if self._is_random else trial.last_dt  # Noise cannot be extrapolated.
+        prediction = self._scheme.predict(proposal.dt, last_dt, trial.earlier_dt)
+        tolerance = self._controller.tolerance
+        criteria = convergence_criteria(self._settings, self.problem, trial, proposal.dt, tolerance)
+        return Attempt(proposal, prediction, criteria, rejections)
+
+    def _error(self, attempt: Attempt, measured: Diagnostics, is_at_switch: bool) -> float | None:
+        """Estimate the step's error. Without a history, only its change's `length` is known.
+
+        After a switch the rates may be far above those before, so the step must pass as one of
+        first order, whose error is length^2. A run's first steps are chosen to keep length^3 under
+        the tolerance. They are rejected if a term turns out to be faster than was foreseen.
+        """
+        progress, tolerance = self.state.progress, self._controller.tolerance
+        scales = error_scales(self.problem, progress, tolerance)
+        distance = math.hypot(*map(operator.truediv, measured.distances, scales))
+        length = math.hypot(*map(operator.truediv, measured.lengths, scales))
+        if is_at_switch and attempt.proposal.dt > _SHORTEST_STEP * progress.time:
             return length**2
-        return self._scheme.error(prediction, distance, length)
+        if not progress.earlier_dt and not is_at_switch and length**3 > 2 * tolerance:
+            return length**3
+        return self._scheme.error(attempt.prediction, distance, length)
 
     def _typical_change(self, diagnostics: Diagnostics) -> float:
         """Return sum(d^2) / sum(|d|) of all fields' changes d, each over its scale."""
@@ -129,44 +138,44 @@ class Integrator:
         return self._typical_change(self._solver.measure_last_change())
 
     def _accept(
-        self, now: Progress, proposal: Proposal, solution: Solution, is_at_target: bool
+        self, trial: Progress, proposal: Proposal, solution: Solution, is_at_target: bool
     ) -> StepRecord:
         last, diagnostics = solution.evaluation, solution.diagnostics
         if solution.has_negative_mobility:
             how = " (its matrix indefinite)" if self.problem.model.cross_mobilities else ""
             raise shared(
                 SolverError(
-                    f"The mobility turned negative{how} in the step from t = {now.time:.6g}, so "
+                    f"The mobility turned negative{how} in the step from t = {trial.time:.6g}, so "
                     "the energy could rise. Keep it from doing so, as in max(0, 1 - u^2); "
                     "`restart` with --out and --set goes on with another mobility."
                 )
             )
-        # By the solve's own energy identity, the last update and the filter took this much more.
-        filtered = solution.loss(now.energy) - last.dissipation + last.imbalance
+        # The evaluated X lost dissipation - imbalance. Any last update and filter took the rest.
+        filtered = solution.loss(trial.energy) - last.dissipation + last.imbalance
         self._solver.accept(solution)
         self._fields_are_current = False
-        now.step += 1
-        now.time = proposal.time
-        now.last_dt, now.earlier_dt = proposal.dt, now.last_dt
-        now.lowest_argument = min(now.lowest_argument, diagnostics.lowest_argument)
+        trial.step += 1
+        trial.time = proposal.time
+        trial.last_dt, trial.earlier_dt = proposal.dt, trial.last_dt
+        trial.lowest_argument = min(trial.lowest_argument, diagnostics.lowest_argument)
         noise = diagnostics.energy_noise
-        now.precision = precision.after_step(
-            now.precision, last.dissipation, noise, solution.is_single
+        trial.precision = precision.after_step(
+            trial.precision, last.dissipation, noise, solution.is_single
         )
-        self.state.progress = now
+        self.state.progress = trial
         self._take_spreads(diagnostics)
         self._take_masses(diagnostics)
         # Results are read at a target, and the next step may be too short to hide any noise.
         is_accurate = noise < precision.ENERGY_ACCURACY * abs(diagnostics.energy)
         if solution.is_single and (is_at_target or not is_accurate):
-            diagnostics = self._fields.measure_spectrum(now.time)
+            diagnostics = self._fields.measure_spectrum(trial.time)
         self._take_energy(diagnostics)
         return self.record()._replace(
             dt=proposal.dt,
             dissipation=last.dissipation,
             residual=last.residual,
             work=solution.work,
-            filtered=filtered if solution.is_filtered else 0.0,
+            filtered=filtered if solution.after_last_update else 0.0,
         )
 
     def _give_up(self, result: Solution | Failure, proposal: Proposal) -> NoReturn:
@@ -219,9 +228,11 @@ class Integrator:
 
     def record(self) -> StepRecord:
         """Describe the state alone, as if no step had led to it."""
-        now = self.state.progress
-        record = StepRecord(now.step, now.time, energy=now.energy, mass=now.fields[0].mass)
-        return record._replace(elastic_energy=now.elastic_energy)
+        progress = self.state.progress
+        record = StepRecord(
+            progress.step, progress.time, energy=progress.energy, mass=progress.fields[0].mass
+        )
+        return record._replace(elastic_energy=progress.elastic_energy)
 
     def fields(self) -> Array:
         """Return this rank's blocks, shaped (field, x, ...). They hold until the next step."""

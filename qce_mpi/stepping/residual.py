@@ -6,8 +6,10 @@ At each stage, with v for the fields there:
     dv/dt = D^T (rates at the points + sources) + rates at the modes,
     T(X) - X = the preconditioner's solve of (dt dv/dt - X).
 
-D^T stands for the forward transform and the adjoints of the operands' derivatives. The three
-kernels for these lines also sum each part of the energy identity.
+D^T stands for the forward transform and the adjoints of the operands' derivatives. The same kernels
+sum the parts of the energy identity, which holds for any X:
+
+    (mu, X) = (mu, dt dv/dt) + (mu, X - dt dv/dt) = (work - dissipation) + imbalance.
 """
 
 import functools
@@ -18,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qce_mpi.discretisation.modes import Mode
-from qce_mpi.discretisation.points import Point
+from qce_mpi.discretisation.points import Point, Variables
 from qce_mpi.discretisation.reductions import Reductions
 from qce_mpi.kernels.element import rounded
 from qce_mpi.kernels.values import Value, total
@@ -39,70 +41,64 @@ class Residual:
     state plus its unknown as `ends`.
     """
 
-    def __init__(self, components: Components, unknowns: Unknowns, inner_products: int) -> None:
+    def __init__(self, components: Components, unknowns: Unknowns, product_count: int) -> None:
         self._components, self._unknowns, self._step = components, unknowns, components.step
         self._system, self._scheme = components.system, components.scheme
         self._fields = range(len(components.problem.fields))
+        self._stages = self._scheme.tableau.stages
+        self._symbols = [self._system.model.symbol(operand) for operand in self._system.operands]
+        is_needed = components.iteration_leaves_state or self._system.needs_stage_values
+        self._stores_ends = is_needed and not self._system.convolutions
         self.plan = self._for_each_stage(self._system.operands)
         self.flux_plan = self._for_each_stage(self._system.flux_operands or self._system.operands)
-        names: list[Hashable] = ["gain", "work", "imbalance", "negative mobility", "square"]
+        names: list[Hashable] = ["change by rates", "work", "imbalance", "negative mobility"]
         names += itertools.product(("square", "squared change"), range(len(unknowns.x)))
         names += itertools.product(["work at points"], self._fields)
-        names += range(inner_products)
+        names += ["square", *range(product_count)]
         self._sums = Reductions(names, components.passes.team.sum)
 
     def _for_each_stage(self, operands: Operands) -> TransformPlan:
-        """A later stage's fields travel as further fields."""
+        """Make a plan in which a later stage's fields travel as further fields."""
         firsts = range(0, len(self._unknowns.x), len(self._fields))
         staged = (Operand(first + field, kind) for first in firsts for field, kind in operands)
         return self._components.transform.plan(tuple(staged), self._unknowns.x.dtype)
 
     def write_gradient(self, point: Point, old: NDArray, ends: Sequence[NDArray]) -> None:
-        """Replace each operand in the plan by its factor in mu. Keep it if it is needed later."""
-        components, formulas = self._components, self._components.formulas
-        names, symbols = (
-            components.problem.model.names,
-            formulas.symbols[: len(self._system.operands)],
-        )
-        rows, before = (
-            np.split(self.plan.points, self._scheme.tableau.stages),
-            point.read_operands(old),
-        )
-        held = {}
-        if self._system.convolutions:  # Their round trip has taken the operands out of the plan.
-            arrived = [point.read_operands(end) for end in ends]
-            (middle,) = self._scheme.stage_values(before, arrived)
-            held = {symbol: middle[symbol] for symbol in formulas.symbols[len(symbols) :]}
+        """Replace each operand in the plan by the factor of its change in the energy's change."""
+        limiter, before = self._components.limiter, point.read_operands(old)
+        if self._system.convolutions:  # Their round trip has moved the operands out of the plan.
+            unlimited = [point.read_operands(end) for end in ends]
         else:
-            arrived = [point.read_plan(stage_rows) for stage_rows in rows]
-        limiter = components.limiter
-        after = [limiter.limited(point, before, end) for end in arrived] if limiter else arrived
-        is_new_state = self._scheme.unknown_is_change and not components.settings.has_last_update
-        if not held and (is_new_state or self._system.needs_stage_values):
-            for array, values in zip(ends, after, strict=True):
-                for row, symbol in zip(array, symbols, strict=True):
-                    point.write(row, values[symbol])
-
-        gradients = self._scheme.discrete_gradients(formulas.varied_density, symbols)
-        variables = self._scheme.gradient_variables(before, after) | held
-        factors = point.evaluate(
-            [*itertools.chain(*gradients)], variables, self._step.stage_times[0]
-        )
-        for stage, values in enumerate(self._scheme.stage_values(before, after)):
-            first, time = stage * len(symbols), self._step.stage_times[stage]
-            potentials = point.evaluate(list(formulas.potentials.values()), values, time)
-            for field, potential in zip(formulas.potentials, potentials, strict=True):
-                factors[first + field] += potential
+            unlimited = list(map(point.read_plan, np.split(self.plan.points, self._stages)))
+        after = [limiter.limited(point, before, end) for end in unlimited] if limiter else unlimited
+        if self._stores_ends:
+            for array, operands in zip(ends, after, strict=True):
+                for row, symbol in zip(array, self._symbols, strict=True):
+                    point.write(row, operands[symbol])
+        factors = self._factors(point, before, after)
         if limiter is not None:
-            for field, name in enumerate(names):
-                factors[field] += limiter.continuation(
-                    point, field, arrived[0][name] - after[0][name]
-                )
+            for field, name in enumerate(self._system.model.names):
+                overshoot = unlimited[0][name] - after[0][name]
+                factors[field] += limiter.continuation(point, field, overshoot)
         point.write_plan(self.plan.points, factors)
+
+    def _factors(self, point: Point, before: Variables, after: list[Variables]) -> list[Value]:
+        """Return the discrete gradient by each operand of each stage, plus the potentials."""
+        formulas, times = self._components.formulas, self._step.stage_times
+        stages = self._scheme.stage_values(before, after)
+        variables = self._scheme.gradient_variables(before, after)
+        variables |= {name: stages[0][name] for name in formulas.convolution_symbols}
+        gradients = self._scheme.discrete_gradients(formulas.varied_density, self._symbols)
+        factors = point.evaluate([*itertools.chain(*gradients)], variables, times[0])
+        for number, values in enumerate(stages):
+            potentials = point.evaluate(list(formulas.potentials.values()), values, times[number])
+            for field, potential in zip(formulas.potentials, potentials, strict=True):
+                factors[number * len(self._symbols) + field] += potential
+        return factors
 
     def _mu(self, mode: Mode) -> list[Value]:
         mu = []
-        for stage in range(self._scheme.tableau.stages):
+        for stage in range(self._stages):
             values = [self._unknowns.stage_value(mode, stage, field) for field in self._fields]
             for field in self._fields:
                 pointwise = total(mode.read_adjoints(self.plan, stage * len(values) + field))
@@ -145,13 +141,11 @@ class Residual:
         has_flux, count = bool(self._system.flux_operands), len(self._fields)
         mu = [mode.read(tiles) for tiles in mode.buffers["mu"]] if has_flux else self._mu(mode)
         defects = [
-            self._defects(mode, stage, mu[stage * count :][:count])
-            for stage in range(self._scheme.tableau.stages)
+            self._defects(mode, stage, mu[stage * count :][:count]) for stage in range(self._stages)
         ]
         residuals = itertools.chain(*preconditioner.solve(mode, defects))
-        for (
-            tiles
-        ) in self.flux_plan.modes:  # The transform, with its strides, would fetch it slowly.
+        # Prefetch the next tile, which the transform with its strides would load slowly.
+        for tiles in self.flux_plan.modes:
             mode.pointer(tiles).streamed(ahead=mode.code.integer(tiles[0].size))
         for unknown, residual in enumerate(residuals):
             mode.write(self.plan.modes[unknown], residual)
@@ -176,15 +170,13 @@ class Residual:
             unknown, rates = number * len(mu) + field, dissipative.get(field, [])
             if self._system.flux_operands:
                 rates += mode.read_adjoints(self.flux_plan, unknown)
-            x, dt = (
-                mode.read(self._unknowns.x[unknown]),
-                mode.code.setting(self._step.scaled_dt[field:]),
-            )
+            x = mode.read(self._unknowns.x[unknown])
+            dt = mode.code.setting(self._step.scaled_dt[field:])
             if self._components.limiter is not None:
                 add_to(self._sums["squared change", unknown], mode.weight * x * x)
             weighted_mu = self._scheme.tableau.weights[number] * mode.weight * mu[field]
             defect = -x
-            for name, parts in (("gain", rates), ("work", forcing.get(field))):
+            for name, parts in (("change by rates", rates), ("work", forcing.get(field))):
                 if parts:
                     increment = dt * total(parts)
                     add_to(self._sums[name], weighted_mu * increment)
@@ -194,7 +186,7 @@ class Residual:
         return defects
 
     def collect(self, products: InnerProducts) -> Evaluation:
-        """Reduce the sums. The energy's gain includes the work at the points."""
+        """Reduce the sums. The work at the points came back with the other rates there."""
         sums, problem = self._sums.collect(), self._components.problem
         unknowns, unit = range(len(self._unknowns.x)), problem.grid.volume * problem.energy_unit
         squares = [sums["square", unknown] for unknown in unknowns]
@@ -207,7 +199,7 @@ class Residual:
             square=sums["square"] if products.weighs_by_diagonal else sum(squares),
             products=[sums[index] for index in range(len(products.vectors))],
             squared_changes=[sums["squared change", unknown] for unknown in unknowns],
-            dissipation=unit * (work - sums["gain"]),
+            dissipation=unit * (work - sums["change by rates"]),
             work=unit * (work + sums["work"]),
             imbalance=unit * sums["imbalance"],
             negative_mobility=sums["negative mobility"] / problem.grid.size,

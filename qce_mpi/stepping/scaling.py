@@ -38,7 +38,7 @@ def nondimensionalise(system: System, grid: Grid, progress: Progress) -> Problem
         _fastest_rate(system, grid, state, index, field, progress.fields[index])
         for index, field in enumerate(fields)
     ]
-    is_driven = TIME in model.given or any(term.does_work for term in system.terms)
+    is_driven = TIME in model.given or system.does_work
     return Problem(model, frozen, grid, tuple(fields), max(rates), is_driven, not system.potentials)
 
 

@@ -21,7 +21,7 @@ from qce_mpi.stepping.components import Components
 from qce_mpi.stepping.diagnostics import Diagnostics
 from qce_mpi.stepping.equation import Equation
 
-_UNEVEN_MOBILITY = 0.6  # This is its deviation over its mean, as was measured to be best.
+_UNEVEN_MOBILITY = 0.6  # A mobility is uneven if its deviation exceeds this share of its mean.
 _MOST_ROUNDS = 3  # A long step's solve is tightened so often.
 _RETRIES_IN_SINGLE = 2  # A long step is shortened so often before double precision is tried.
 _NO_FALL, _NOT_FINITE = "its energy did not fall", "the energy is NaN or infinite"
@@ -37,12 +37,12 @@ class Attempt(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """If it `is_filtered`, a last update and the time filter have followed the `evaluation`."""
+    """With `after_last_update`, one more update and any time filter followed the `evaluation`."""
 
     evaluation: Evaluation
     diagnostics: Diagnostics
     is_single: bool
-    is_filtered: bool
+    after_last_update: bool
 
     @property
     def work(self) -> float:
@@ -94,7 +94,7 @@ class StepSolver:
     def accept(self, solution: Solution) -> None:
         """Make the solution that was found last the state."""
         assert self._loaded is not None
-        self._loaded.accept(solution.is_filtered)
+        self._loaded.accept(solution.after_last_update)
         self._components.workspace.end(Lifetime.ATTEMPT)
         self._components.step.statistics = solution.diagnostics.statistics
         self._is_symmetric = False
@@ -104,28 +104,29 @@ class StepSolver:
         return self._loaded.measure_last_change()
 
     def _tries_single(self, progress: Progress, attempt: Attempt) -> bool:
-        problem, residual, dt = (
-            self._components.problem,
-            attempt.criteria.residual,
-            attempt.proposal.dt,
-        )
-        return self._settings.allows_single and precision_rules.single_may_do(
-            problem, progress, residual, dt
-        )
+        if not self._settings.allows_single:
+            return False
+        residual, dt = attempt.criteria.residual, attempt.proposal.dt
+        return precision_rules.single_may_do(self._components.problem, progress, residual, dt)
+
+    def _measured(self, precision: np.dtype, last: Evaluation, after_last_update: bool) -> Solution:
+        equation, _ = self._equations[precision]
+        diagnostics = equation.measure(after_last_update)
+        return Solution(last, diagnostics, precision == SINGLE, after_last_update)
 
     def _finish(
         self, precision: np.dtype, progress: Progress, attempt: Attempt, last: Evaluation
     ) -> Solution | Failure:
         """Filter the solution if half of the dissipation survives that, and measure it."""
-        (equation, solver), is_single = self._equations[precision], precision == SINGLE
+        equation, solver = self._equations[precision]
         if self._settings.filters and attempt.prediction.filter_strength:
             # The state goes to the points again in any case, so the last residual is put to use.
             equation.set_filter(attempt.prediction.filter_strength)
             equation.update(solver.next_update(last.square, last.products), is_last=True)
-            solution = Solution(last, equation.measure(is_filtered=True), is_single, True)
+            solution = self._measured(precision, last, after_last_update=True)
             if solution.loss(progress.energy) >= last.dissipation / 2:
                 return solution
-        solution = Solution(last, equation.measure(is_filtered=False), is_single, False)
+        solution = self._measured(precision, last, after_last_update=False)
         return solution if math.isfinite(solution.diagnostics.energy) else Failure(_NOT_FINITE)
 
     def _begin(
@@ -133,7 +134,7 @@ class StepSolver:
     ) -> tuple[Equation, Solver]:
         """Fit the preconditioner to the state, and set X to its first guess."""
         components, step = self._components, self._components.step
-        components.workspace.end(Lifetime.ATTEMPT)
+        components.workspace.end(Lifetime.OUTPUT, Lifetime.ATTEMPT)
         equation, solver = self._load(precision)
         step.set_times(progress.time, attempt.proposal.time)
         step.begin(progress.step, attempt.proposal.dt)
@@ -161,7 +162,8 @@ class StepSolver:
             components.step.statistics = equation.load_state().statistics
             self._loaded = equation
             self.loading_transforms += components.transform.count - transforms_before
-        # This comes second, since an unbroken run's points come from the accepted spectrum.
+        # An unbroken run has its points from the spectrum before this repair. So a restart must
+        # load them before it too, or its bits would differ.
         if not self._is_symmetric:
             changes = (state.last_change, state.earlier_change)[: components.scheme.tableau.stages]
             for spectra in (state.spectrum, *changes):
@@ -173,7 +175,8 @@ class StepSolver:
         """Where the mobility is far below its mean, a solve hardly corrects its guess.
 
         A parabola would magnify what is left there from step to step, so a line is taken. So it is
-        for a long step, whose solve is left unfinished everywhere.
+        for a long step, whose solve is left unfinished everywhere. The ratio is quantised, so that
+        every rank count chooses alike.
         """
         statistics = self._components.step.statistics
         is_uneven = self._settings.filters and any(
@@ -187,12 +190,10 @@ class StepSolver:
 
 
 def _is_confirmed(result: Solution | Failure, old_energy: float) -> bool:
-    return isinstance(result, Solution) and precision_rules.is_confirmed(
-        result.loss(old_energy),
-        result.diagnostics.energy_noise,
-        result.evaluation,
-        result.is_filtered,
-    )
+    if isinstance(result, Failure):
+        return False
+    loss, noise = result.loss(old_energy), result.diagnostics.energy_noise
+    return precision_rules.is_confirmed(loss, noise, result.evaluation, result.after_last_update)
 
 
 class LongStepSolver(StepSolver):
@@ -214,7 +215,7 @@ class LongStepSolver(StepSolver):
             self.iterations[precision] += iterations
             if flaw is not None:
                 break
-            solution = Solution(last, equation.measure(is_filtered=True), precision == SINGLE, True)
+            solution = self._measured(precision, last, after_last_update=True)
             if (flaw := self._flaw(solution, progress.energy, criteria)) is None:
                 return solution
         # Most failures come from one event, and a shorter step mends them.

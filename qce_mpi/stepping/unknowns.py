@@ -5,8 +5,6 @@ are shaped (unknown, tile, row, column), with one stage's fields after the other
 change keeps its rounding small beside the state's own digits.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -63,10 +61,8 @@ class Unknowns:
         """
         result, ends = self.filtered if is_last else self.x, []
         for unknown, tiles in enumerate(result):
-            x, field = (
-                update(Iterate(mode, unknown, self.x, plan.modes)),
-                unknown % len(self._fields),
-            )
+            field = unknown % len(self._fields)
+            x = update(Iterate(mode, unknown, self.x, plan.modes))
             if is_last:
                 predicted = self._extrapolated(mode, unknown, self.prediction_weights)
                 x -= mode.code.setting(self.filter_strength) * (x - predicted)
@@ -82,27 +78,21 @@ class Unknowns:
 
     def new_coefficients(self, mode: Mode, solution: NDArray) -> list[Value]:
         """Return the coefficients of u that `x` or `filtered` leads to, in double precision."""
-        changes = (
-            self._change(f, lambda unknown: mode.read(solution[unknown])) for f in self._fields
-        )
+        changes = [self._change(mode, field, solution) for field in self._fields]
         return [self._advanced(mode, field, change) for field, change in enumerate(changes)]
 
     def write_measures(self, mode: Mode, solution: NDArray) -> None:
         """Measure the new state, and the error of the step before any filter."""
         self._reductions.add_modes(mode, self.new_coefficients(mode, solution))
         for field in () if self._is_long else self._fields:
-            change = self._change(field, lambda unknown: mode.read(self.x[unknown]))
-            predicted = self._change(
-                field, lambda unknown: self._extrapolated(mode, unknown, self.prediction_weights)
-            )
-            self._reductions.add_error(mode, field, change, predicted)
+            stages = [self._extrapolated(mode, i, self.prediction_weights) for i in self._of(field)]
+            change = self._change(mode, field, self.x)
+            self._reductions.add_error(mode, field, change, predicted=self._weighted(stages))
 
     def write_acceptance(self, mode: Mode, solution: NDArray) -> None:
         """Advance the spectrum, and store the unknowns as the changes that are about to swap."""
-        state = self._state
-        for tiles, coefficient in zip(
-            state.spectrum, self.new_coefficients(mode, solution), strict=True
-        ):
+        state, coefficients = self._state, self.new_coefficients(mode, solution)
+        for tiles, coefficient in zip(state.spectrum, coefficients, strict=True):
             mode.write(tiles, coefficient)
         changes = (state.last_change, state.earlier_change)[-self._tableau.stages :]
         for tiles, unknown in zip((t for change in changes for t in change), solution, strict=True):
@@ -115,10 +105,16 @@ class Unknowns:
         pairs = zip(map(mode.code.setting, cells), changes, strict=False)
         return total([weight * mode.read(change[field]) for weight, change in pairs])
 
-    def _change(self, field: int, read: Callable[[int], Value]) -> Value:
+    def _of(self, field: int) -> range:
+        """Return the indices of a field's unknowns."""
+        return range(field, len(self.x), len(self._fields))
+
+    def _change(self, mode: Mode, field: int, solution: NDArray) -> Value:
+        return self._weighted([mode.read(solution[unknown]) for unknown in self._of(field)])
+
+    def _weighted(self, stages: list[Value]) -> Value:
         """Add up a field's stages in double precision, so that every kernel finds the same."""
-        unknowns = map(read, range(field, len(self.x), len(self._fields)))
-        pairs = zip(self._tableau.weights, unknowns, strict=True)
+        pairs = zip(self._tableau.weights, stages, strict=True)
         return total([x if weight == 1 else weight * x.to(DOUBLE) for weight, x in pairs])
 
     def _advanced(self, mode: Mode, field: int, change: Value) -> Value:

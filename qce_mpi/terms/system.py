@@ -58,6 +58,10 @@ class System:
         self.conserved_masses = [index for index in conserved if index not in self.changed_masses]
 
     @property
+    def does_work(self) -> bool:
+        return bool(self.potentials or self.sources) or any(term.does_work for term in self.terms)
+
+    @property
     def needs_stage_values(self) -> bool:
         """The fields at each stage are then needed again, after the discrete gradient."""
         return bool(self.flux_operands or self.potentials)
@@ -113,6 +117,7 @@ class ScaledFormulas:
         }
         self.convolved = [problem.normalised(t.convolved or ZERO)[1] for t in system.convolutions]
         names = [f"convolution({number})" for number in range(len(self.convolved))]
+        self.convolution_symbols = names
         self.symbols = [*map(problem.model.symbol, system.operands), *names]
         self.pairings = [g * variable(name) for g, name in zip(self.convolved, names, strict=True)]
         self.density = sum(self.densities.values(), ZERO)

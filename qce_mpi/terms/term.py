@@ -6,6 +6,9 @@ Together the terms make one equation for each field u, with the chemical potenti
 
     E = integral of density + (u, L u) / 2 + (g, B g) / 2.
 
+L(k) is the symbol of an energy that is quadratic in the fields. The last part is a long-range
+energy, in which g is a formula in the fields, and B g is a convolution with the symbol B(k).
+
 A term fills some of these slots and leaves the others empty. It states what is pointwise as
 formulas in the job's units, from which all else is derived. It states the rest as code, in the
 units of `discretisation.problem`. That code runs only to be traced into the stepper's kernels.
@@ -34,11 +37,12 @@ class Term:
 
     Attributes:
         density: This is its energy density, in the fields and their derivatives.
-        convolved: This is its g, in the fields' values. `kernel` then gives its B.
+        convolved: This is its g, in the fields' values. `convolution_symbol` then gives its B.
         potentials: These are added to the fields' chemical potentials, and come from no energy.
         sources: These are added to the fields' du/dt.
-        does_work: What its rates do to the energy is booked as work, and not as dissipation.
-        energy_part: Its energy is also reported by itself, under this name.
+        does_work: What its code's rates do to the energy is booked as work, not as dissipation.
+            Potentials and sources always do work.
+        energy_part: Its energy is summed under this name. "elastic_energy" is a column of its own.
         coupled_pairs: Its `symbol` has entries for these pairs of different fields.
         flux_operands: Its `rates_at_points` needs these derivatives of the chemical potentials.
         noise_operands: It transforms these random numbers before each solve. Steps are then not
@@ -65,10 +69,14 @@ class Term:
         return {}
 
     def symbol(self, mode: Mode, row: int) -> dict[int, Value]:
-        """Return its entries in one row of the symmetric matrix L(k), by their column."""
+        """Return its entries in one row of the symmetric matrix L(k), by their column.
+
+        L acts on the fields less their means at the start, so it must vanish at k = 0. Put any
+        constant part into `density`.
+        """
         return {}
 
-    def kernel(self, mode: Mode) -> Value:
+    def convolution_symbol(self, mode: Mode) -> Value:
         """Return the symbol B(k) of its convolution."""
         raise NotImplementedError
 
@@ -88,14 +96,17 @@ class Term:
         """Add what its code does to a small wave, with NumPy and in the job's units."""
 
     def set_up(self, passes: Passes) -> None:
-        """Prepare for a run, for instance by filling its buffers. All ranks call this."""
+        """Prepare for a run, for instance by filling its buffers. All ranks call this.
+
+        `passes` has the problem, the workspace and the transform, and compiles kernels.
+        """
 
     def before_solve(self, passes: Passes, old: NDArray) -> list[Program]:
         """Return programs that begin each solve. `old` has the old state's operands."""
         return []
 
     def after_points(self, passes: Passes) -> list[Program]:
-        """Return programs that run in each iteration, between its two kinds of rates."""
+        """Return programs that run in each iteration, just before `rates_at_modes`."""
         return []
 
 
@@ -107,7 +118,6 @@ class FieldTerm(Term):
     """
 
     meaning: ClassVar[str]
-    does_work = True
 
     def __init__(self, formulas: Mapping[int, Node]) -> None:
         self.formulas = formulas

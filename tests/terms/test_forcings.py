@@ -62,6 +62,16 @@ def test_non_reciprocal_waves_travel_as_the_formula_says_to_the_schemes_order(or
     assert error(0.05) / error(0.025) == pytest.approx(2**order, rel=0.03)
 
 
+def test_the_first_step_heeds_a_fast_coupling_between_slow_fields():
+    fields = {"a": {"drive": "3*b"}, "b": {"drive": "-3*a"}}
+    keys = {"fields": fields, "model.energy": "1e-9*(a^2 + b^2)", "grid.length": 2 * np.pi}
+    job = runs.job((8,), 1.0, **keys, time__tolerance=1e-6)
+    with qce_mpi.Simulation(job, initial={"a": np.cos, "b": np.sin}) as simulation:
+        simulation.run()
+        expected = np.cos(np.arange(8) * np.pi / 4 + 3)
+        assert simulation.fields["a"] == pytest.approx(expected, abs=1e-3)
+
+
 def test_dispersion_finds_the_waves_that_a_drive_makes_unstable():
     job = runs.job(model__energy="u^2/2 + grad2(u)/2", fields__u__drive="-2*u")
     numbers = qce_mpi.dispersion(job)

@@ -48,7 +48,7 @@ class LongRangeEnergy(Term):
                         "of the grid. Make it finite everywhere but at k = 0."
                     )
 
-    def kernel(self, mode: Mode) -> Value:
+    def convolution_symbol(self, mode: Mode) -> Value:
         return mode.read(mode.buffers[self._buffer])
 
     def symbol(self, mode: Mode, row: int) -> dict[int, Value]:
@@ -57,7 +57,7 @@ class LongRangeEnergy(Term):
             return {}
         weights = {self._names.index(field.data): weight for weight, field in g.terms}
         return {
-            column: mode.code.number(weights[row] * weight) * self.kernel(mode)
+            column: mode.code.number(weights[row] * weight) * self.convolution_symbol(mode)
             for column, weight in weights.items()
         }
 
