@@ -16,7 +16,7 @@ _UNIFORM = 1e-12  # A smaller spread may be round-off.
 _INEXACT_RESIDUAL = 0.04  # A long step's solve stops at this share of the default change.
 
 
-def _magnitude(problem: Problem, progress: Progress) -> float:
+def largest_magnitude(problem: Problem, progress: Progress) -> float:
     """Return the largest value over its field's scale. Round-off is in proportion to it."""
     return max(
         max(1.0, abs(moments.mean) / field.unit, moments.spread / field.unit)
@@ -34,7 +34,7 @@ def error_scales(
     be followed for ever. A stable field shares the others' scale unless it is far smaller.
     """
     # An error under this, times the tolerance, would be lost in round-off.
-    resolved = 1e4 * _EPSILON * _magnitude(problem, progress) / (tolerance or 1.0)
+    resolved = 1e4 * _EPSILON * largest_magnitude(problem, progress) / (tolerance or 1.0)
     spreads, scales = [], []
     for moments, field in zip(progress.fields, problem.fields, strict=True):
         widest = quantise(max(moments.spread, moments.widest_spread) / field.unit)
@@ -61,7 +61,7 @@ def convergence_criteria(
     settings: Settings, problem: Problem, progress: Progress, dt: float, tolerance: float
 ) -> ConvergenceCriteria:
     """`tolerance` is the controller's: the error allowed in a step, or zero."""
-    magnitude = _magnitude(problem, progress)
+    magnitude = largest_magnitude(problem, progress)
     scale = min(error_scales(problem, progress, tolerance))
     error = tolerance * scale
     residual = _FIXED_STEP_RESIDUAL * scale

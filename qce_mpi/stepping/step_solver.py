@@ -9,6 +9,7 @@ import numpy as np
 from qce_mpi.control import precision as precision_rules
 from qce_mpi.control.controller import Proposal
 from qce_mpi.control.progress import Progress
+from qce_mpi.control.tolerances import largest_magnitude
 from qce_mpi.discretisation.rounding import quantise
 from qce_mpi.parallel.buffers import DOUBLE, SINGLE, Lifetime
 from qce_mpi.schemes.scheme import Prediction, Weights
@@ -216,15 +217,15 @@ class LongStepSolver(StepSolver):
             if flaw is not None:
                 break
             solution = self._measured(precision, last, after_last_update=True)
-            if (flaw := self._flaw(solution, progress.energy, criteria)) is None:
+            if (flaw := self._flaw(solution, progress, criteria)) is None:
                 return solution
         # Most failures come from one event, and a shorter step mends them.
         if precision == SINGLE and (flaw == _NO_FALL or attempt.rejections >= _RETRIES_IN_SINGLE):
             progress.precision = precision_rules.after_failure(progress.precision, progress.step)
         return Failure(str(flaw))
 
-    def _flaw(self, solution: Solution, energy: float, criteria: ConvergenceCriteria) -> str | None:
-        """Say why a long step from this energy cannot be accepted, if so."""
+    def _flaw(self, solution: Solution, old: Progress, criteria: ConvergenceCriteria) -> str | None:
+        """Say why a long step cannot be accepted, if so."""
         diagnostics, limiter = solution.diagnostics, self._components.limiter
         if not math.isfinite(diagnostics.energy):
             return _NOT_FINITE
@@ -232,7 +233,8 @@ class LongStepSolver(StepSolver):
             return "the mobility turned negative (keep it from doing so, as in max(0, 1 - u^2))"
         if limiter is not None and limiter.has_overshot(diagnostics.statistics):
             return "it overshot to where the energy is far more concave"
-        least_loss = -criteria.energy_noise
+        # An energy that is multiplied out about a large mean has the round-off of its square.
+        least_loss = -criteria.energy_noise * largest_magnitude(self._components.problem, old)
         if solution.is_single:
             least_loss = precision_rules.LOSS_OVER_NOISE * diagnostics.energy_noise
-        return None if solution.loss(energy) >= least_loss else _NO_FALL
+        return None if solution.loss(old.energy) >= least_loss else _NO_FALL

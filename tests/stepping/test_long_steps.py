@@ -181,3 +181,14 @@ def test_the_default_method_follows_the_accuracy_of_a_changed_job():
     assert job.to_dict()["solver"]["method"] == job.solver.method == "anderson"
     with qce_mpi.Simulation(qce_mpi.load_job(job, {"time.accuracy": "statistics"})) as simulation:
         assert simulation._engine.plan.settings.method == "inertial"
+
+
+def test_round_off_about_a_large_mean_is_not_taken_for_a_rise_of_the_energy():
+    keys = {
+        "model.energy": "((u - 900) + lap(u))^2/3 + grad2(u)/2 + ((u - 900)^2 - 1)^2/4",
+        "fields.u": {"conserved": False, "source": "1e-9*cos(t)"},
+        "initial": {"mean": 900.5, "amplitude": 0.01},
+        "time.accuracy": "statistics",
+    }
+    with qce_mpi.Simulation(runs.job((7, 5), 100.0, **keys, time__max_steps=400)) as simulation:
+        assert runs.records(simulation)["rejections"].sum() < 5 and simulation.time == 100
