@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from qce_mpi.errors import InputError
-from qce_mpi.job.physics import build_model, readings_by_case, written_names
+from qce_mpi.job.physics import build_model, find_case_matches, written_names
 from qce_mpi.job.schema import Job, ModelSection, starts_of, takes_long_steps
 from qce_mpi.job.tables import read_rows
 from qce_mpi.job.terms import build_system
@@ -18,7 +18,7 @@ from qce_mpi.model.named import ANISOTROPIES
 def model_warnings(job: Job) -> list[str]:
     section, model = job.model, build_model(job)
     used = {name.lower() for name in written_names(job)}
-    warnings = [reading.describe() for reading in readings_by_case(job)]
+    warnings = [match.describe() for match in find_case_matches(job)]
     for key in ("constants", "definitions", "tables"):
         if unused := [name for name in getattr(section, key) if name.lower() not in used]:
             warnings.append(f"No formula uses model.{key} {', '.join(unused)}. Check the spelling.")

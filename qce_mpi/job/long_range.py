@@ -5,7 +5,7 @@ from qce_mpi.algebra.graph import Node
 from qce_mpi.algebra.tokens import names_in
 from qce_mpi.errors import InputError
 from qce_mpi.job.schema import Elasticity, Job
-from qce_mpi.job.vocabulary import Place, Vocabulary
+from qce_mpi.job.vocabulary import FormulaContext, Vocabulary
 from qce_mpi.model.fields import AXES, GIVEN
 from qce_mpi.model.long_range import WAVE_NAMES, LongRange, Moduli, TypedKernel
 
@@ -20,7 +20,7 @@ def long_range_terms(job: Job, words: Vocabulary) -> tuple[LongRange, ...]:
             raise InputError(
                 f"{label}.kernel: {name} is the wave's, and one of your names too. Rename yours."
             )
-        kernel = TypedKernel(words.parse(section.kernel, f"{label}.kernel", Place.KERNEL))
+        kernel = TypedKernel(words.parse(section.kernel, f"{label}.kernel", FormulaContext.KERNEL))
         charge = _charge(section.of or words.fields[0], f"{label}.of", words)
         terms.append(LongRange(charge, kernel, label, grid.ndim))
     if (elasticity := job.model.elasticity) is not None:
@@ -44,7 +44,7 @@ def long_range_terms(job: Job, words: Vocabulary) -> tuple[LongRange, ...]:
 
 def _charge(text: str, label: str, words: Vocabulary) -> Node:
     """Parse the expression g in the fields, on which a long-range kernel acts."""
-    node = words.parse(text, label, Place.CHARGE)
+    node = words.parse(text, label, FormulaContext.CHARGE)
     if not node.variables - GIVEN:
         raise InputError(f"{label} does not depend on a field. Write it as 0.01*{words.fields[0]}.")
     check_continuous(node, label, GIVEN)

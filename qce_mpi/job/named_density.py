@@ -11,7 +11,7 @@ from qce_mpi.algebra.tokens import tokens
 from qce_mpi.errors import InputError, suggestion
 from qce_mpi.job.schema import ModelSection
 from qce_mpi.job.values import canonical
-from qce_mpi.job.vocabulary import Place, Vocabulary, parameters_of
+from qce_mpi.job.vocabulary import FormulaContext, Vocabulary, parameters_of
 from qce_mpi.model.fields import GIVEN, SOLE_FIELD, derivatives, sole_field_symbols, symbol_of
 from qce_mpi.model.floor import continued
 from qce_mpi.model.named import ANISOTROPIES, FORMS, POTENTIALS, squared_gradient
@@ -88,13 +88,15 @@ def _potential(section: ModelSection, words: Vocabulary) -> Node:
         per_field = (
             " ".join(name if t.text == "u" else t.text for t in formula) for name in words.fields
         )
-        return combine((1.0, words.parse(source, label, Place.VALUES)) for source in per_field)
+        return combine(
+            (1.0, words.parse(source, label, FormulaContext.VALUES)) for source in per_field
+        )
     known = {name.lower() for name in (*words.fields, *section.definitions)}
     if known.isdisjoint(t.text.lower() for t in tokens(text)) and set(text).isdisjoint("*^("):
         raise InputError(
             f"{label}: {text!r:.60} is neither a named potential nor an expression in "
             f"{words.fields[0]}. {suggestion(canonical(text), POTENTIALS)}"
         )
-    potential = words.parse(text, label, Place.VALUES)
+    potential = words.parse(text, label, FormulaContext.VALUES)
     check_continuous(potential, label, GIVEN)
     return potential

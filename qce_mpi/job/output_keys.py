@@ -65,7 +65,7 @@ class Extracts(Schedule):
 
 
 class OutputSection(Section):
-    place = "output"
+    section_name = "output"
 
     snapshots: Schedule | None = None
     checkpoints: Schedule = Field(default_factory=lambda: Schedule(wall="00:15:00"))

@@ -13,7 +13,7 @@ from qce_mpi.job.long_range import long_range_terms
 from qce_mpi.job.named_density import named_density
 from qce_mpi.job.references import texts_in
 from qce_mpi.job.schema import FIELD_TERMS, FieldSection, Job, Start, field_names, starts_of
-from qce_mpi.job.vocabulary import Place, Reading, Vocabulary
+from qce_mpi.job.vocabulary import CaseMatch, FormulaContext, Vocabulary
 from qce_mpi.model.fields import GIVEN, TIME, CrossMobility, Field, Forcing
 from qce_mpi.model.mobility import SLACK, lowest_eigenvalue
 from qce_mpi.model.model import Model
@@ -34,7 +34,7 @@ def build_model(job: Job, words: Vocabulary | None = None) -> Model:
     if section.energy is None:
         density = named_density(section, words, ndim)
     else:
-        density = words.parse(section.energy, "model.energy", Place.ENERGY)
+        density = words.parse(section.energy, "model.energy", FormulaContext.ENERGY)
         check_continuous(density, "model.energy", GIVEN)
         if not density.variables - GIVEN and not (section.long_range or section.elasticity):
             raise InputError("model.energy does not depend on the field. Write it in u, ux, ...")
@@ -76,7 +76,7 @@ def _field(job: Job, name: str, section: FieldSection, words: Vocabulary) -> Fie
     text, label = section.mobility, f"fields.{name}.mobility"
     if text is None:
         text, label = job.model.mobility, "model.mobility"
-    mobility = words.parse(text, label, Place.VALUES)
+    mobility = words.parse(text, label, FormulaContext.VALUES)
     if mobility.is_constant and mobility.offset <= 0:
         raise InputError(f"{label} is {mobility.offset:g}. Make it positive.")
     return Field(name, _without_undershoot(mobility, words), section.conserved)
@@ -85,7 +85,9 @@ def _field(job: Job, name: str, section: FieldSection, words: Vocabulary) -> Fie
 def _forcings(sections: dict[str, FieldSection], words: Vocabulary) -> Iterator[Forcing]:
     for index, (name, section) in enumerate(sections.items()):
         for key in FIELD_TERMS:
-            formula = words.parse(getattr(section, key) or 0, f"fields.{name}.{key}", Place.ENERGY)
+            formula = words.parse(
+                getattr(section, key) or 0, f"fields.{name}.{key}", FormulaContext.ENERGY
+            )
             if formula is not ZERO:
                 yield Forcing(key, index, formula)
 
@@ -115,7 +117,7 @@ def _cross_mobilities(
                 raise InputError(
                     f"{label}: only conserved fields have cross mobilities. Remove it."
                 )
-            entry = words.parse(text, label, Place.VALUES)
+            entry = words.parse(text, label, FormulaContext.VALUES)
             pair = tuple(sorted(map(names.index, (name, other))))
             mirror = found.setdefault(pair, entry)
             if mirror is not entry and expand(mirror - entry) != {}:
@@ -128,10 +130,10 @@ def _cross_mobilities(
 
 def start_formula(start: Start, words: Vocabulary) -> Node:
     assert start.keys.expression is not None
-    return words.parse(start.keys.expression, f"{start.label}.expression", Place.START)
+    return words.parse(start.keys.expression, f"{start.label}.expression", FormulaContext.START)
 
 
-def readings_by_case(job: Job) -> list[Reading]:
+def find_case_matches(job: Job) -> list[CaseMatch]:
     """Find the words in a job's formulas that match a name only by case. Refuse a bad formula."""
     words = vocabulary_of(job)
     build_model(job, words)
@@ -139,12 +141,10 @@ def readings_by_case(job: Job) -> list[Reading]:
         if start.keys.expression is not None:
             start_formula(start, words)
     # A built-in word may be meant as itself in one formula, whatever another formula means by it.
-    written = written_names(job) if words.readings else set()
+    written = written_names(job) if words.case_matches else set()
     return [
-        reading._replace(is_ambiguous=True)
-        if reading.is_built_in and reading.meant in written
-        else reading
-        for reading in words.readings
+        match._replace(is_ambiguous=True) if match.is_built_in and match.meant in written else match
+        for match in words.case_matches
     ]
 
 
@@ -164,4 +164,4 @@ def written_names(job: Job) -> set[str]:
 
 
 def clashes(job: Job) -> list[str]:
-    return [reading.describe() for reading in readings_by_case(job) if reading.is_ambiguous]
+    return [match.describe() for match in find_case_matches(job) if match.is_ambiguous]

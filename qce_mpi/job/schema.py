@@ -40,7 +40,7 @@ LEAST_CHANGE = 1e-4
 
 
 class GridSection(Section):
-    place = "grid"
+    section_name = "grid"
 
     shape: Annotated[list[Count], Listed, Field(min_length=1, max_length=3)]
     length: Annotated[list[Positive], Listed] = []
@@ -95,7 +95,7 @@ class Elasticity(Section):
 
 
 class ModelSection(Section):
-    place = "model"
+    section_name = "model"
 
     epsilon: Annotated[Positive, Field(gt=1e-60, lt=1e60)] = 1.0
     beta: NonNegative = 0.0
@@ -128,7 +128,7 @@ class ModelSection(Section):
 
 
 class FieldSection(Section):
-    place = "fields.NAME"
+    section_name = "fields.NAME"
 
     conserved: bool = True
     mobility: Formula | None = None
@@ -147,7 +147,7 @@ FIELD_TERMS: dict[str, type[FieldTerm]] = {
 
 
 class NoiseSection(Section):
-    place = "noise"
+    section_name = "noise"
 
     temperature: NonNegative
     seed: Whole = 0
@@ -163,7 +163,7 @@ class Start(NamedTuple):
 
 
 class TimeSection(Section):
-    place = "time"
+    section_name = "time"
 
     end: Positive
     tolerance: Annotated[Positive, Field(ge=1e-12, le=0.1)] = 1e-4
@@ -190,7 +190,7 @@ def takes_long_steps(time: TimeSection) -> bool:
 
 
 class SolverSection(Section):
-    place = "solver"
+    section_name = "solver"
 
     method: Annotated[str, one_of(*SOLVERS)] = "anderson"
     omega: Annotated[Positive, Field(le=1)] = 0.5
@@ -201,7 +201,7 @@ class SolverSection(Section):
 
 
 class ParallelSection(Section):
-    place = "parallel"
+    section_name = "parallel"
 
     process_grid: Annotated[
         Annotated[list[Count], Field(min_length=1, max_length=2)] | None, ListedOrAuto
@@ -213,7 +213,7 @@ class ParallelSection(Section):
 
 
 class LimitsSection(Section):
-    place = "limits"
+    section_name = "limits"
 
     check_memory: bool = True
     outputs: Count = 100_000

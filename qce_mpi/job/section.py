@@ -8,7 +8,9 @@ from qce_mpi.errors import suggestion
 
 
 class Section(BaseModel):
-    place: ClassVar[str | None] = None  # This name in a job shows where a misplaced key belongs.
+    section_name: ClassVar[str | None] = (
+        None  # This name in a job shows where a misplaced key belongs.
+    )
     model_config = ConfigDict(extra="forbid")
 
     @model_validator(mode="before")
@@ -20,9 +22,9 @@ class Section(BaseModel):
         for key in data:
             if key not in cls.model_fields:
                 homes = [
-                    f"{other.place}.{key}"
+                    f"{other.section_name}.{key}"
                     for other in Section.__subclasses__()
-                    if other.place and key in other.model_fields
+                    if other.section_name and key in other.model_fields
                 ]
                 hint = suggestion(key, cls.model_fields)
                 if homes:

@@ -34,7 +34,7 @@ Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 
 
 class InitialSection(Section):
-    place = "initial"
+    section_name = "initial"
     default_seed: ClassVar[int | None] = 0
 
     kind: Annotated[str, one_of(*INITIAL_KEYS)] = "random"

@@ -27,7 +27,7 @@ _RESERVED = {*SYMBOLS, *AXES, "pi", *_FIRST_FUNCTIONS}
 _MOST_TABLES = 64
 
 
-class Place(Enum):
+class FormulaContext(Enum):
     """Each member is a kind of formula, and its value says what the formula may depend on."""
 
     ENERGY = "the fields, their derivatives, the coordinates and time"
@@ -38,7 +38,7 @@ class Place(Enum):
     DEFINITION = "anything"
 
 
-class Reading(NamedTuple):
+class CaseMatch(NamedTuple):
     """This records a typed word that was read as a name which differs only in letter case."""
 
     label: str
@@ -93,7 +93,7 @@ class Vocabulary:
     def __init__(self, section: ModelSection, fields: Sequence[str], ndim: int) -> None:
         _check_names(section, fields)
         self.fields = fields
-        self.readings: list[Reading] = []
+        self.case_matches: list[CaseMatch] = []
         self.tables: dict[str, Fit] = {
             name: fit_table(name, tuple(table.x), tuple(table.y))
             for name, table in section.tables.items()
@@ -103,12 +103,12 @@ class Vocabulary:
         axes = set(AXES[:ndim])
         self._waves = ("k", *WAVE_NAMES[:ndim])
         self._variables = {
-            Place.ENERGY: symbols | axes | {TIME},
-            Place.VALUES: {*fields, *axes, TIME},
-            Place.CHARGE: {*fields, *axes},
-            Place.KERNEL: set(),
-            Place.START: axes,
-            Place.DEFINITION: symbols | axes | {TIME},
+            FormulaContext.ENERGY: symbols | axes | {TIME},
+            FormulaContext.VALUES: {*fields, *axes, TIME},
+            FormulaContext.CHARGE: {*fields, *axes},
+            FormulaContext.KERNEL: set(),
+            FormulaContext.START: axes,
+            FormulaContext.DEFINITION: symbols | axes | {TIME},
         }
         self._constants = set(section.constants)
         self._is_case_sensitive = bool(section.case_sensitive)
@@ -121,24 +121,24 @@ class Vocabulary:
         self._definitions: dict[str, Parsed] = {}
         for name in in_order_of_use(section.definitions, "model.definitions"):
             text = str(section.definitions[name])
-            parsed = self._parse(text, f"model.definitions.{name}", Place.DEFINITION)
+            parsed = self._parse(text, f"model.definitions.{name}", FormulaContext.DEFINITION)
             self._definitions[name] = parsed
             self._names[name] = parsed.node
 
-    def parse(self, text: str | float, label: str, context: Place) -> Node:
+    def parse(self, text: str | float, label: str, context: FormulaContext) -> Node:
         if not isinstance(text, str):
             return constant(text)
         parsed = self._parse(text, label, context)
         built_in = {*GIVEN, *SYMBOLS}
-        if context is Place.KERNEL:
+        if context is FormulaContext.KERNEL:
             built_in.update(self._waves)
         for typed, meant in parsed.by_case.items():
-            reading = Reading(label, typed, meant, meant in parsed.spelled, typed in built_in)
-            if reading not in self.readings:
-                self.readings.append(reading)
+            match = CaseMatch(label, typed, meant, meant in parsed.spelled, typed in built_in)
+            if match not in self.case_matches:
+                self.case_matches.append(match)
         return parsed.node
 
-    def _parse(self, text: str, label: str, context: Place) -> Parsed:
+    def _parse(self, text: str, label: str, context: FormulaContext) -> Parsed:
         """Parse a formula. The words of the definitions that it uses count among its words."""
         node, spelled, by_case = parse_in(self._scope(context), text, label)
         for name in sorted((spelled | set(by_case.values())) & self._definitions.keys()):
@@ -146,7 +146,7 @@ class Vocabulary:
             by_case |= self._definitions[name].by_case
         return Parsed(node, spelled, by_case)
 
-    def _scope(self, context: Place) -> Scope:
+    def _scope(self, context: FormulaContext) -> Scope:
         allowed = self._variables[context]
         names = {name: node for name, node in self._names.items() if node.variables <= allowed}
         misplaced = {
@@ -154,10 +154,10 @@ class Vocabulary:
             for name in self._names.keys() - names.keys()
         }
         exact = frozenset[str]()
-        if context is Place.KERNEL:
+        if context is FormulaContext.KERNEL:
             names = {name: variable(name) for name in self._waves} | names
             exact = frozenset(self._waves) - self._constants
-        elif context is not Place.START and not self._is_case_sensitive:
+        elif context is not FormulaContext.START and not self._is_case_sensitive:
             # A job may write t or x for its constant T or X, if it does so throughout.
             exact = frozenset(name for name in GIVEN if names.get(name) is variable(name))
             names = {
@@ -165,13 +165,13 @@ class Vocabulary:
                 for n, node in names.items()
                 if n not in exact or n.upper() not in self._constants
             }
-        has_derivatives = context in (Place.ENERGY, Place.DEFINITION)
+        has_derivatives = context in (FormulaContext.ENERGY, FormulaContext.DEFINITION)
         if has_derivatives and len(self.fields) > 1:
             shown = ", ".join(f"{name}({self.fields[0]})" for name in DERIVATIVE_NAMES)
             why = f"with several fields a derivative has to name one, as in {shown}."
             misplaced |= dict.fromkeys(SYMBOLS[1:], why)
         functions = {name: Function(fit.of) for name, fit in self.tables.items()}
-        ending = "." if context is Place.START else ", or a field as [fields.{name}]."
+        ending = "." if context is FormulaContext.START else ", or a field as [fields.{name}]."
         return Scope(
             names,
             functions=(self._derivatives if has_derivatives else {}) | functions,
