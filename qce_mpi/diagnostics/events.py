@@ -1,4 +1,7 @@
-"""Notices when single events hold back the steps of a whole box. Its inputs are reduced values."""
+"""This module notices when single events shorten the steps of a whole box.
+
+It decides from reduced values, so all ranks decide alike.
+"""
 
 import statistics
 from collections import deque
@@ -11,12 +14,12 @@ from qce_mpi.stepping.integrator import Integrator
 from qce_mpi.stepping.state import StepRecord
 
 _STEPS_APART, _SAMPLES = 50, 5
-_LEAST_GAIN = 5.0  # in steps, which leaves about half as much in time
-_FEWEST_STEPS_LEFT = 500  # at this pace, or else the run will end soon enough
+_LEAST_GAIN = 5.0  # Long steps must be so many times longer. They gain half as much in run time.
+_FEWEST_STEPS_LEFT = 500  # With fewer steps of this size left, the run will end soon enough.
 
 
 class EventWatch:
-    """It is silent where time itself may set the steps, or more accuracy has been asked for."""
+    """This suggests long steps, unless the model varies in time or the job wants more accuracy."""
 
     def __init__(self, job: Job, settings: Settings, model: Model) -> None:
         self._end, self._longest_dt = job.time.end, settings.max_dt or job.time.end
@@ -25,7 +28,7 @@ class EventWatch:
         self._gains: deque[float] = deque(maxlen=_SAMPLES)
 
     def after(self, record: StepRecord, integrator: Integrator) -> str | None:
-        """The advice, once. Collective."""
+        """Return the advice after a step, at most once in a run. This call is collective."""
         if not self._is_wanted or record.step % _STEPS_APART:
             return None
         if self._end - record.time < _FEWEST_STEPS_LEFT * record.dt:

@@ -1,4 +1,4 @@
-"""Finds what can be refused, or warned of, before the first step."""
+"""This module finds what can be refused, or warned of, before the first step."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -90,7 +90,7 @@ def _short_waves_fall(problem: Problem) -> bool:
 
 
 def _short_waves_grow(problem: Problem) -> bool:
-    """A rate that is positive far beyond the grid, and still rises there, has no bound."""
+    """Return whether a growth rate is positive far beyond the grid, and still rises there."""
     near, far = (
         _short_waves(problem, problem.frozen_model, factor).growth_rates() for factor in (10, 100)
     )

@@ -1,4 +1,4 @@
-"""What is doubtful about a job's model, though it can run."""
+"""This module warns of likely mistakes in a model that can nevertheless run."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -37,8 +37,8 @@ def model_warnings(job: Job) -> list[str]:
         )
     if absent := [name for index, name in enumerate(model.names) if index not in present]:
         warnings.append(f"The energy does not depend on {', '.join(absent)}, which will not move.")
-    own_mobilities = [field.mobility is not None for field in job.fields.values()]
-    if own_mobilities and all(own_mobilities) and section.mobility != ModelSection().mobility:
+    sets_mobility = [field.mobility is not None for field in job.fields.values()]
+    if sets_mobility and all(sets_mobility) and section.mobility != ModelSection().mobility:
         warnings.append("model.mobility is ignored, since every field has its own.")
     if section.log_floor is not None and model.floor is None:
         warnings.append("model.log_floor is ignored, since the energy has no logarithm.")
@@ -55,10 +55,8 @@ def _about_long_steps(job: Job, model: Model) -> Iterator[str]:
     elif not takes_long_steps(job.time):
         yield "time.accuracy is ignored: long steps need order 2, and no time.dt."
     elif "method" in job.solver.model_fields_set:
-        method, (best, _) = (
-            job.solver.method,
-            long_step_tuning(build_system(model, job.grid.build())),
-        )
+        method = job.solver.method
+        best, _ = long_step_tuning(build_system(model, job.grid.build()))
         if method != best and (logarithms(model.density) or not model.has_constant_mobilities):
             yield (
                 f'With this model, long steps by solver.method = "{method}" can be very slow. '
@@ -67,7 +65,10 @@ def _about_long_steps(job: Job, model: Model) -> Iterator[str]:
 
 
 def _about_tables(section: ModelSection) -> Iterator[str]:
-    """Without read_from, an edited path cannot be told from a file that has changed since."""
+    """Warn of a table without read_from whose rows differ from those in its file.
+
+    An edited path cannot then be told from a file that has changed since it was read.
+    """
     for name, table in section.tables.items():
         if table.path is None or table.read_from is not None:
             continue
@@ -85,8 +86,10 @@ def _about_tables(section: ModelSection) -> Iterator[str]:
 def _about_named_keys(job: Job, used: set[str]) -> Iterator[str]:
     section = job.model
     if section.energy is not None:
-        defaults, keys = ModelSection(), ["potential", "anisotropy", "anisotropy_form", "beta"]
-        keys += [] if any(start.keys.radii for start in starts_of(job)) else ["epsilon"]
+        defaults = ModelSection()
+        keys = ["potential", "anisotropy", "anisotropy_form", "beta"]
+        if not any(start.keys.radii for start in starts_of(job)):
+            keys.append("epsilon")
         changed = [key for key in keys if getattr(section, key) != getattr(defaults, key)]
         if ignored := [key for key in changed if key not in used]:
             yield f"model.energy is the whole density: {', '.join(ignored)} is ignored."

@@ -1,4 +1,4 @@
-"""Goes through a start's points: refuses what cannot be stepped, and counts what is doubtful."""
+"""This module refuses a start that cannot be stepped, and warns of one that may be a mistake."""
 
 import math
 from collections.abc import Mapping
@@ -34,17 +34,17 @@ _MAKING_MOBILE = {
 
 
 class Count(NamedTuple):
-    """A key of a census, which has the same keys on every rank."""
+    """This names a kind of point that is counted. Every rank counts the same kinds."""
 
     what: str
-    of: str = ""  # a field or a table
+    of: str = ""  # This names a field or a table.
 
 
 def check_start(
     job: Job, model: Model, fields: Mapping[str, Array], kinds: Mapping[str, str]
 ) -> dict[Count, float]:
     """Of one rank's blocks. `fields` has the coordinates and the time too."""
-    census: dict[Count, float] = {}
+    counts: dict[Count, float] = {}
     most_convex = _highest_convex_potential(job.model)
     tables = [node for node in in_order([model.potential]) if node.kind == "spline"]
     shape, names = fields[model.names[0]].shape, [*model.names, *model.given]
@@ -64,8 +64,8 @@ def check_start(
             is_beyond = np.abs(_at(node.arguments[0], values) - 0.5) > 0.52
             marks.append((Count("beyond", node.data.name), is_beyond))
         for key, marked in marks:
-            census[key] = census.get(key, 0.0) + float(np.count_nonzero(marked))
-    return census
+            counts[key] = counts.get(key, 0.0) + float(np.count_nonzero(marked))
+    return counts
 
 
 def _at(node: Node, values: Mapping[str, Array]) -> NDArray:
@@ -85,9 +85,9 @@ def _checked_potential(
     bulk = _at(model.potential, values)
     # A constant is all that is left of an energy that divides by the gradient.
     if not np.isfinite(bulk).all() and not model.potential.is_constant:
-        place = _first(values, ~np.isfinite(bulk), digits=10)
+        point = _first(values, ~np.isfinite(bulk), digits=10)
         raise InputError(
-            f"The starting field has the value {place.removeprefix('u = ')}, which is outside the "
+            f"The starting field has the value {point.removeprefix('u = ')}, which is outside the "
             "domain of the energy: a logarithm, root or quotient in it has no finite value there. "
             f"{_KEEPING_INSIDE[kinds[model.names[0]]]}."
         )
@@ -106,7 +106,7 @@ def not_finite(model: Model, values: Mapping[str, Array]) -> str | None:
 
 
 def _checked_mobilities(model: Model, values: Mapping[str, Array]) -> dict[str, NDArray]:
-    """Not zero wherever each field can move, now or later."""
+    """Refuse unsound mobilities. Return arrays that are nonzero where each field can ever move."""
     mobilities = {field.name: _at(field.mobility, values) for field in model.fields}
     for name, mobility in mobilities.items():
         if not (mobility >= 0).all():
@@ -127,31 +127,34 @@ def _checked_mobilities(model: Model, values: Mapping[str, Array]) -> dict[str, 
 
 
 def _highest_convex_potential(section: ModelSection) -> float:
-    """In the paper's form, Gamma W takes folds^2 alpha W / (2 delta^2) from the unit stiffness of
-    slopes near delta."""
+    """Return the largest potential W at which the density is convex in the gradient.
+
+    In the paper's form, Gamma W takes folds^2 alpha W / (2 delta^2) from the unit stiffness of
+    gradients near delta.
+    """
     is_papers = section.energy is None and section.anisotropy_form == "paper"
     if not (is_papers and section.anisotropy != "none" and section.alpha and section.delta):
         return math.inf
     return 2 * section.delta**2 / (ANISOTROPIES[section.anisotropy].folds ** 2 * abs(section.alpha))
 
 
-def start_warnings(census: Mapping[Count, float], kinds: Mapping[str, str]) -> dict[str, str]:
-    """By topic, from the census of all ranks."""
-    warnings, points = {}, census[Count("points")]
-    if still := [name for name in kinds if not census[Count("mobile", name)]]:
+def start_warnings(counts: Mapping[Count, float], kinds: Mapping[str, str]) -> dict[str, str]:
+    """Return the warnings by topic, given the counts over all ranks."""
+    warnings, points = {}, counts[Count("points")]
+    if still := [name for name in kinds if not counts[Count("mobile", name)]]:
         warnings["immobile"] = (
             f"The mobility is zero at every point of the start, so {', '.join(still)} cannot move, "
             "unless round-off sets it off, at a time that means nothing. "
             f"{_MAKING_MOBILE[kinds[still[0]]]}, or give the mobility a floor, as in max(1e-3, "
             "...)."
         )
-    if beyond := [key.of for key, count in census.items() if key.what == "beyond" and count]:
+    if beyond := [key.of for key, count in counts.items() if key.what == "beyond" and count]:
         warnings["tables"] = (
             f"The start lies beyond the rows of the table {', '.join(beyond)}, where a parabola "
             "continues it. Check that its first column is in the field's units."
         )
     # A droplet has such points only in its interface.
-    if (share := census[Count("nonconvex")] / points) > 0.5:
+    if (share := counts[Count("nonconvex")] / points) > 0.5:
         warnings["nonconvex"] = (
             "The paper's anisotropy multiplies the potential too, which is so large at "
             f"{share:.0%} of the start's points that the density is not convex in the gradient. "

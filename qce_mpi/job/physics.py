@@ -1,4 +1,4 @@
-"""Turns a job's [model] and [fields] into a model."""
+"""This module turns a job's [model] and [fields] into a model."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -30,7 +30,8 @@ def vocabulary_of(job: Job) -> Vocabulary:
 
 
 def build_model(job: Job, words: Vocabulary | None = None) -> Model:
-    section, ndim, words = job.model, len(job.grid.shape), words or vocabulary_of(job)
+    section, ndim = job.model, len(job.grid.shape)
+    words = words or vocabulary_of(job)
     if section.energy is None:
         density = named_density(section, words, ndim)
     else:
@@ -93,7 +94,10 @@ def _forcings(sections: dict[str, FieldSection], words: Vocabulary) -> Iterator[
 
 
 def _without_undershoot(mobility: Node, words: Vocabulary) -> Node:
-    """A spline through small values swings below them. It is held at half of the least."""
+    """Keep the spline of each nonnegative table at or above half of the table's least value.
+
+    A spline through small values swings below them, which could make the mobility negative.
+    """
     fits = {fit.spline: fit for fit in words.tables.values() if fit.lowest >= 0}
     floors = {
         node: call("max", node, constant(-0.5 * fit.lowest / fit.height))
@@ -106,7 +110,8 @@ def _without_undershoot(mobility: Node, words: Vocabulary) -> Node:
 def _cross_mobilities(
     sections: dict[str, FieldSection], words: Vocabulary
 ) -> tuple[CrossMobility, ...]:
-    names, found = list(sections), dict[tuple[int, ...], Node]()
+    names = list(sections)
+    found: dict[tuple[int, ...], Node] = {}
     for name, section in sections.items():
         for other, text in (section.cross_mobility or {}).items():
             label = f"fields.{name}.cross_mobility.{other}"

@@ -1,4 +1,4 @@
-"""The keys of a job, with their defaults. docs/job.md says what each one means."""
+"""This module defines a job's keys and their defaults. docs/job.md says what each one means."""
 
 import html
 import math
@@ -34,7 +34,7 @@ from qce_mpi.terms.forcing.drive import Drive
 from qce_mpi.terms.forcing.source import Source
 from qce_mpi.terms.term import FieldTerm
 
-DELTA_EPSILON = 0.1  # the default of their product
+DELTA_EPSILON = 0.1  # This is the default of delta * epsilon.
 MOST_FIELDS = 32
 LEAST_CHANGE = 1e-4
 
@@ -51,8 +51,9 @@ class GridSection(Section):
     def _one_per_axis(self) -> Self:
         ndim = len(self.shape)
         self.length = self.length or [float(n) for n in self.shape]
-        for key in ("length", "boundary", *["origin"] * (self.origin is not None)):
-            values = getattr(self, key)
+        for key in ("length", "boundary", "origin"):
+            if (values := getattr(self, key)) is None:
+                continue
             if len(values) not in (1, ndim):
                 raise ValueError(
                     f"{key} has {len(values)} values, but shape has {ndim} axes. Give one for "
@@ -72,7 +73,7 @@ class GridSection(Section):
 
 class TableSection(Section):
     path: str | None = None
-    read_from: str | None = None  # The rows came from here, so another path has been edited in.
+    read_from: str | None = None  # The rows came from here. A different path is a later edit.
     x: list[float]
     y: list[float]
 
@@ -154,10 +155,10 @@ class NoiseSection(Section):
 
 
 class Start(NamedTuple):
-    """How one field begins."""
+    """A start says how one field begins."""
 
     field: str
-    label: str  # of its keys
+    label: str  # Messages call the section of its keys by this name.
     keys: InitialSection
     seed: int | tuple[int, int]
 
@@ -220,7 +221,7 @@ class LimitsSection(Section):
 
 
 class Job(Section):
-    """A checked job with its defaults filled in. Make one with `load_job`."""
+    """This is a checked job with its defaults filled in. Make one with `load_job`."""
 
     name: str = "job"
     grid: GridSection
@@ -234,7 +235,7 @@ class Job(Section):
     parallel: ParallelSection = Field(default_factory=ParallelSection)
     limits: LimitsSection = Field(default_factory=LimitsSection)
     _derived: list[Derived] = PrivateAttr([])
-    _clashes: list[str] = PrivateAttr([])  # of letter case, which an earlier release let pass
+    _clashes: list[str] = PrivateAttr([])  # These describe names that clash in letter case.
 
     @model_validator(mode="after")
     def _across_sections(self) -> Self:
@@ -279,7 +280,7 @@ class Job(Section):
             )
 
     def to_dict(self) -> dict[str, Any]:
-        """A number that was typed in terms of constants is given so again."""
+        """Return the job's keys. A number that was typed in terms of constants keeps that form."""
         data = self._as_given()
         if not takes_long_steps(self.time):
             data["solver"]["method"] = self.solver.method
@@ -292,16 +293,14 @@ class Job(Section):
 
     def _in_numbers(self) -> dict[str, Any]:
         data = self.model_dump(exclude_none=True)
-        for table, key in (
-            (data, "fields"),
-            (data["model"], "definitions"),
-            (data["model"], "tables"),
-        ):
-            if not table[key]:
-                del table[key]
+        if not self.fields:
+            del data["fields"]
+        for key in ("definitions", "tables"):
+            if not data["model"][key]:
+                del data["model"][key]
         for key in ("potential", "anisotropy") if self.model.energy is not None else ():
             if data["model"][key] == ModelSection.model_fields[key].default:
-                del data["model"][key]  # it is not in use, and would mislead a reader
+                del data["model"][key]  # It is not in use, and would mislead a reader.
         if "method" not in self.solver.model_fields_set:
             del data["solver"]["method"]  # The default follows time.accuracy, which may change.
         if self.model.anisotropy == "none" and self.model.anisotropy_form == "paper":
@@ -313,7 +312,9 @@ class Job(Section):
 
     def _repr_html_(self) -> str:
         text = self.to_toml()
-        return f"<pre>{html.escape(text[:20_000])}{'...' * (len(text) > 20_000)}</pre>"
+        if len(text) > 20_000:
+            text = text[:20_000] + "..."
+        return f"<pre>{html.escape(text)}</pre>"
 
 
 def field_names(job: Job) -> list[str]:
@@ -321,14 +322,15 @@ def field_names(job: Job) -> list[str]:
 
 
 def starts_of(job: Job) -> list[Start]:
-    """Fields without a seed of their own get independent noise from that of [initial]."""
-    starts, common = [], job.initial.seed or 0
+    """Return each field's start. Those without a seed derive independent ones from [initial]."""
+    starts = []
+    common_seed = job.initial.seed or 0
     for index, name in enumerate(field_names(job)):
-        own = job.fields[name].initial if job.fields else None
-        seed = (common, index) if index else common
-        if own is None:
+        field_keys = job.fields[name].initial if job.fields else None
+        seed = (common_seed, index) if index else common_seed
+        if field_keys is None:
             starts.append(Start(name, "initial", job.initial, seed))
         else:
-            seed = seed if own.seed is None else own.seed
-            starts.append(Start(name, f"fields.{name}.initial", own, seed))
+            seed = seed if field_keys.seed is None else field_keys.seed
+            starts.append(Start(name, f"fields.{name}.initial", field_keys, seed))
     return starts

@@ -8,9 +8,7 @@ from qce_mpi.errors import suggestion
 
 
 class Section(BaseModel):
-    section_name: ClassVar[str | None] = (
-        None  # This name in a job shows where a misplaced key belongs.
-    )
+    section_name: ClassVar[str | None] = None  # Messages use it to say where a stray key belongs.
     model_config = ConfigDict(extra="forbid")
 
     @model_validator(mode="before")

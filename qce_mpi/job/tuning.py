@@ -1,4 +1,4 @@
-"""Chooses the solver's defaults, as they were measured to be best for each kind of model."""
+"""This module chooses the solver's defaults, as measured to be best for each kind of model."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ def choose_settings(job: Job, system: System, has_single_precision: bool) -> Set
     time, solver, model = job.time, job.solver, system.model
     wants_filter = solver.tolerance is None if time.filter is None else time.filter
     filters = wants_filter and time.dt is None and time.order == 2
-    tuning, method, change = _tuning(system, filters), solver.method, None
+    tuning = _tuning(system, filters)
+    method, change = solver.method, None
     if takes_long_steps(time):
         best_method, best_change = long_step_tuning(system)
         method = method if "method" in solver.model_fields_set else best_method
@@ -28,7 +29,7 @@ def choose_settings(job: Job, system: System, has_single_precision: bool) -> Set
     return Settings(
         dt=time.dt,
         tolerance=time.tolerance,
-        # While nothing moves, no error warns of what time is about to bring.
+        # While nothing moves, the error estimate cannot foresee a change of the model in time.
         max_dt=time.max_dt or (time.end / 50 if TIME in model.given else None),
         method=method,
         solver=SolverSettings(
@@ -47,8 +48,8 @@ def choose_settings(job: Job, system: System, has_single_precision: bool) -> Set
 def long_step_tuning(system: System) -> tuple[str, float]:
     """Return the method, and the typical change of a step.
 
-    Inertia needs a preconditioner for the largest mobility, which leaves slow places far behind. It
-    also takes more iterations where a potential makes the Jacobian unsymmetric. Anderson's weaker
+    Inertia needs a preconditioner for the largest mobility, so slow regions converge slowly. It
+    also takes more iterations where a drive makes the Jacobian unsymmetric. Anderson's weaker
     preconditioner lets a larger change overshoot the domain of a logarithm.
     """
     if system.model.has_constant_mobilities and not system.potentials:
@@ -60,13 +61,13 @@ def _tuning(system: System, filters: bool) -> _Tuning:
     model = system.model
     # A short history does for a plain model, whose diagonal is close to its Jacobian.
     depth = 3 if system.round_trips == [1] and model.fields[0].is_conserved else 6
-    if not filters:  # What the solve leaves undone then rings for ever.
+    if not filters:  # Nothing then damps the error that a solve leaves.
         return _Tuning(depth, residual_per_error=0.3)
     # Where the mobility or the curvature spans decades, the energy identity is what ends a solve.
     if not model.has_constant_mobilities:
         return _Tuning(depth=12, residual_per_error=0.3, weighs_by_diagonal=True)
     if logarithms(model.density):
         return _Tuning(depth=6, residual_per_error=0.3, weighs_by_diagonal=True)
-    if len(model.fields) > 1:  # Late in a run, their interfaces have many slow motions.
+    if len(model.fields) > 1:  # Late in a run, several fields' interfaces have many slow modes.
         depth = 8
     return _Tuning(depth, residual_per_error=1.5)

@@ -1,4 +1,4 @@
-"""Describes a model's fields, and names the variables that stand for them in a formula."""
+"""This module describes a model's fields, and names their variables in a formula."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ SYMBOLS = tuple(_SHORT_SYMBOLS.values())
 
 @dataclass(frozen=True)
 class Field:
-    """Its mobility is a formula in the fields' values, in space and in time."""
+    """A field's mobility is a formula in the fields' values, in space and in time."""
 
     name: str
     mobility: Node

@@ -1,4 +1,4 @@
-"""Holds the physics of a job as formulas: its fields, their energy, and what moves them."""
+"""This module holds a job's physics as formulas: its fields, their energy and their dynamics."""
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,7 +21,7 @@ class Model:
     cross_mobilities: tuple[CrossMobility, ...] = ()
     long_range: tuple[LongRange, ...] = ()
     forcings: tuple[Forcing, ...] = ()
-    temperature: float = 0.0  # This is the kT of its noise.
+    temperature: float = 0.0  # This is the kT of the noise.
 
     @classmethod
     def of_one_field(cls, density: Node, mobility: Node, ndim: int) -> "Model":
@@ -31,7 +31,7 @@ class Model:
         floor = floor_of(self.density, height)
         if floor is None:
             return self
-        # A mobility knows the fields' values only.
+        # A mobility cannot depend on the fields' derivatives.
         of_values = floor._replace(lowest_argument=self.at_zero_gradient(floor.lowest_argument))
         fields = (
             replace(f, mobility=continued_mobility(f.mobility, of_values)) for f in self.fields
@@ -46,7 +46,7 @@ class Model:
 
     @cached_property
     def mobilities(self) -> dict[tuple[int, int], Node]:
-        """These are the nonzero entries of the symmetric matrix, by row and column."""
+        """Return the given entries of the symmetric matrix of mobilities, by row and column."""
         entries = {(index, index): field.mobility for index, field in enumerate(self.fields)}
         for cross in self.cross_mobilities:
             entries[cross.first, cross.second] = entries[cross.second, cross.first] = cross.mobility
@@ -54,7 +54,7 @@ class Model:
 
     @cached_property
     def operands(self) -> dict[str, Operand]:
-        """These are all that a typed formula may use, by symbol. The fields' values come first."""
+        """Return the operands that a formula may use, by symbol. The fields' values come first."""
         return {
             field.symbol(derivative): Operand(index, derivative)
             for derivative in derivatives(self.ndim)
@@ -69,7 +69,7 @@ class Model:
 
     @cached_property
     def given(self) -> list[str]:
-        """These are the ones among x, y, z and t that it depends on."""
+        """Return those of x, y, z and t on which the model depends."""
         nodes = [self.density, *self.mobilities.values(), *(each.formula for each in self.forcings)]
         nodes += [term.of for term in self.long_range]
         return [name for name in (*AXES, TIME) if any(name in node.variables for node in nodes)]
@@ -79,7 +79,7 @@ class Model:
         return all(entry.is_constant for entry in self.mobilities.values())
 
     def at(self, given: Mapping[str, float]) -> "Model":
-        """Return the model as if it were everywhere and always as at these x, y, z and t."""
+        """Return the model with x, y, z and t fixed at these values."""
         images = {variable(name): constant(given[name]) for name in self.given}
         if not images:
             return self
@@ -112,7 +112,7 @@ class Model:
     def along(self, index: int, uniform: Sequence[float]) -> "Model":
         """Return one field as the u of a model, with the others held at `uniform` values.
 
-        Its density takes in the local part of long-range terms, which makes a spinodal coherent.
+        Its density includes the local part of long-range terms, which gives the coherent spinodal.
         """
         density, means = self.density, dict(zip(self.names, uniform, strict=True))
         for term in self.long_range:

@@ -1,4 +1,4 @@
-"""Divides an energy density between the modes and the grid points."""
+"""This module divides an energy density between the modes and the grid points."""
 
 import functools
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from qce_mpi.spectral.operand import Derivative
 
 @dataclass
 class QuadraticForm:
-    """Its symbol is the sum of gradient[a] k_a^2, of cross[a, b] k_a k_b, and quartic |k|^4."""
+    """A form's symbol is the sum of gradient[a] k_a^2, cross[a, b] k_a k_b and quartic |k|^4."""
 
     gradient: list[float]
     cross: dict[tuple[int, int], float]
@@ -39,8 +39,8 @@ class QuadraticForm:
 class Split:
     """The energy is the integral of `pointwise`, plus half the sum over modes of c* L(k) c.
 
-    `quadratics` are the diagonal of L, and `couplings` the entries above it. For the Nyquist modes,
-    `pointwise` adds `nyquist_stiffness` to it, by field and axis.
+    `quadratics` are the diagonal of L, and `couplings` the entries above it. `nyquist_stiffness`
+    holds the further gradient coefficients of the Nyquist modes in L, by field and axis.
     """
 
     quadratics: tuple[QuadraticForm, ...]
@@ -53,7 +53,11 @@ class Split:
 def split_energy(
     model: Model, periodic: tuple[bool, ...], nyquist_axes: tuple[int, ...] = ()
 ) -> Split:
-    """Quadratic terms in the derivatives, with constant coefficients, need no transform."""
+    """Split a model's energy into the terms at the modes and those at the grid points.
+
+    Quadratic terms in the derivatives, with constant coefficients, go to the modes, where they need
+    no transform.
+    """
     terms, rest = _quadratic_terms(model)
     quadratics = tuple(QuadraticForm([0.0] * model.ndim, {}) for _ in model.fields)
     couplings: dict[tuple[int, int], QuadraticForm] = {}

@@ -1,6 +1,6 @@
-"""Tells whether a model's formulas may switch in a span of time, and whether they are smooth in it.
+"""This module tells whether a model's formulas may switch in a span of time, or are smooth in it.
 
-A formula can only be sharp in t where one of its functions is. Each function has a scale of its own
+A formula can only be sharp in t where one of its functions is. Each function has a natural scale
 for its argument, such as a radian for a sine, so no span is judged against the length of the run.
 """
 
@@ -19,21 +19,21 @@ from qce_mpi.spectral.grid import Grid
 
 Bounds = Mapping[Node, Interval]
 
-_LARGEST_CHANGE = 0.5  # of an argument in a smooth span, on its function's scale
-_LARGEST_BEND = 0.02  # of a table in a smooth span, in its heights
-_NEGLIGIBLE = 1e-9  # of a function's peak
-_TANH_IS_FLAT = 10.0
-# The scales on which functions vary evenly. That of exp counts a Gaussian's widths from its top.
+_LARGEST_CHANGE = 0.5  # In a smooth span, no argument changes more, on its function's scale.
+_LARGEST_BEND = 0.02  # In a smooth span, a table bends by at most this share of its height.
+_NEGLIGIBLE = 1e-9  # A function is ignored where it is below this share of its peak.
+_TANH_IS_CONSTANT = 10.0  # Beyond this argument, tanh counts as constant.
+# Functions vary evenly on these scales. That of exp counts a Gaussian's widths from its top.
 _SCALES: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("sin", "cos", "tan", "tanh"), lambda a: a),
     **dict.fromkeys(("atan", "sinh", "cosh"), np.arcsinh),
     "exp": lambda a: np.where(a > 0, np.arcsinh(a), -2 * np.sqrt(-a)),
 }
-_POWER_LAWS = ("reciprocal", "root", "log", "atan2")  # whose scale is their argument's own size
+_POWER_LAWS = ("reciprocal", "root", "log", "atan2")  # Their scale is the size of their argument.
 
 
 def formulas_in_time(model: Model) -> dict[str, Node]:
-    """Those that hold t, by the words that a message has for them."""
+    """Return the formulas that depend on t, by the names that messages use for them."""
     formulas = {"the energy": model.density}
     for field in model.fields:
         mobility = field.mobility
@@ -50,7 +50,7 @@ def formulas_in_time(model: Model) -> dict[str, Node]:
 
 
 def find_unknown_timing(formula: Node, end: float) -> str | None:
-    """What the time of a switch or a sharp turn depends on, if that keeps it from being known."""
+    """Return what keeps the time of a switch or a sharp turn from being known, if anything does."""
     nodes, fields = in_order([formula]), formula.variables - GIVEN
     bounds = enclose(nodes, {TIME: Interval(np.float64(1e-9 * end), np.float64(end))})
 
@@ -82,19 +82,19 @@ def find_unknown_timing(formula: Node, end: float) -> str | None:
 
 
 def _moves(node: Node) -> bool:
-    """Whether it changes with t other than by jumps."""
+    """Return whether the node changes with t other than by jumps."""
     return TIME in node.variables and derivative(node, TIME) is not ZERO
 
 
 def _decider(node: Node) -> Node | None:
-    """The expression with whose sign the node changes its formula."""
+    """Return the expression whose sign selects the node's branch, if it has branches."""
     if node.kind in ("min", "max"):
         return node.arguments[0] - node.arguments[1]
     return node.arguments[0] if node.kind in ("where", "abs", "atan2") else None
 
 
 def _argument(node: Node) -> Node | None:
-    """The expression whose change tells whether the node is smooth."""
+    """Return the expression whose change tells whether the node is smooth, if there is one."""
     if node.kind == "atan2":
         y, x = node.arguments
         return x * x + y * y
@@ -104,7 +104,7 @@ def _argument(node: Node) -> Node | None:
 
 
 class TimeDependence:
-    """Its methods take arrays of starts and ends. Their answers hold anywhere in the box."""
+    """This examines formulas over many spans of time at once. Its answers hold in the whole box."""
 
     def __init__(self, formulas: Sequence[Node], grid: Grid) -> None:
         self._formulas = formulas
@@ -132,7 +132,7 @@ class TimeDependence:
         return bool(self._deciders)
 
     def is_smooth(self, starts: NDArray, ends: NDArray) -> NDArray:
-        """Apart from the switches."""
+        """Return whether the formulas are smooth in each span, apart from their switches."""
         is_smooth = np.ones(starts.shape, dtype=bool)
         if not self._arguments:
             return is_smooth
@@ -146,7 +146,7 @@ class TimeDependence:
         return is_smooth
 
     def find_switches(self, edges: NDArray) -> tuple[NDArray, NDArray]:
-        """Whether each span may hold a switch, and whether it surely does.
+        """Return whether each span may hold a switch, and whether it surely does.
 
         The spans lie between the neighbours in each row of `edges`. A switch that sweeps through
         the box counts where it enters and where it leaves.
@@ -164,7 +164,7 @@ class TimeDependence:
         return may | does, does
 
     def _known(self, part_of: Callable[[Node], Node | None]) -> dict[Node, Node]:
-        """That part of each node, where it moves with t and holds no field."""
+        """Return `part_of` each node, where that part changes with t and depends on no field."""
         parts = {node: part_of(node) for node in self._timed}
         return {
             node: part
@@ -176,7 +176,7 @@ class TimeDependence:
         return enclose(nodes, self._box | {TIME: Interval(starts, ends)})
 
     def _matters(self, bounds: Bounds) -> dict[Node, Any]:
-        """A node does not matter in a branch that is not taken, or as a factor of zero."""
+        """Return where each node matters: not in an untaken branch, nor when multiplied by zero."""
         matters: dict[Node, Any] = dict.fromkeys(self._formulas, np.True_)
         for node in reversed(self._timed):
             for argument, is_used in zip(node.arguments, _uses(node, bounds), strict=True):
@@ -203,7 +203,7 @@ class TimeDependence:
             shift = top if node.kind == "exp" and np.isfinite(top) else 0.0
             is_even |= _is_steady(lambda a: _SCALES[node.kind](a - shift), argument, *at_ends)
         if node.kind == "tanh":
-            return is_even | (argument.smallest > _TANH_IS_FLAT)
+            return is_even | (argument.smallest > _TANH_IS_CONSTANT)
         if node.kind in ("exp", "reciprocal"):
             peak = self._ever[node].largest
             if not np.isfinite(peak):
@@ -215,19 +215,19 @@ class TimeDependence:
 
 
 def _is_steady(scale: Callable[[Any], Any], during: Interval, *at_ends: Interval) -> Any:
-    """Whether neither bound over the box moves far. One that stays infinite does not move."""
+    """Return whether neither bound over the box moves far. One that stays infinite is steady."""
     rise = scale(during.high) - scale(np.minimum(*(end.high for end in at_ends)))
     fall = scale(np.maximum(*(end.low for end in at_ends))) - scale(during.low)
     return ~(np.fmax(rise, fall) > _LARGEST_CHANGE)
 
 
 def _side(decider: Interval) -> Any:
-    """It is 1 where the decider is surely positive, -1 where it surely is not, and else 0."""
+    """Return 1 where the decider is surely positive, -1 where it surely is not, and otherwise 0."""
     return np.where(decider.low > 0, 1, np.where(decider.high > 0, 0, -1))
 
 
 def _uses(node: Node, bounds: Bounds) -> list[Any]:
-    """Whether the node's value may depend on each of its arguments."""
+    """Return whether the node's value may depend on each of its arguments."""
     if node.kind == "where":
         decider = bounds[node.arguments[0]]
         return [np.True_, decider.high > 0, decider.low <= 0]

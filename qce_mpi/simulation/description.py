@@ -1,4 +1,4 @@
-"""A run in words: before it, for --dry-run and the log, and after it, where the time went."""
+"""This module describes a run for --dry-run and the log, and says where its time went."""
 
 import math
 import platform
@@ -69,7 +69,7 @@ def describe_run(plan: Plan, problem: Problem) -> str:
     ]
     if job.fields:
         kinds = (
-            field.name + " (not conserved)" * (not field.is_conserved)
+            field.name if field.is_conserved else f"{field.name} (not conserved)"
             for field in plan.model.fields
         )
         lines.insert(2, f"fields  {', '.join(kinds)}")
@@ -122,7 +122,7 @@ def _describe_outputs(plan: Plan) -> str:
 
 
 def dry_run(job: Job, ranks: int) -> str:
-    """Checks a job for any number of ranks, without making its field."""
+    """Check and describe a job for any number of ranks, from a sample of its start."""
     job_checks.check_job(job)
     with Team(MPI.COMM_SELF) as alone:
         backend, fault = choose_backend(job, alone)
@@ -158,7 +158,7 @@ def dry_run(job: Job, ranks: int) -> str:
 
 
 def describe_walltime(seconds: float | None) -> list[str]:
-    """A bare number is seconds, where Slurm's is minutes."""
+    """Say how --max-walltime was read. A bare number is seconds here, but minutes in Slurm."""
     if seconds is None:
         return []
     hint = f"; for minutes, write {seconds:g}m" if seconds < 600 else ""

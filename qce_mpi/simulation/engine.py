@@ -1,4 +1,4 @@
-"""Puts a job's grid, model, start and integrator together."""
+"""This module puts a job's grid, model, start and integrator together."""
 
 import copy
 import math
@@ -30,7 +30,7 @@ from qce_mpi.stepping.integrator import Integrator, UnsolvedStepError
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
 
-STALL, FLOOR, EVENTS = "stall", "log_floor", "events"  # topics of warnings
+STALL, FLOOR, EVENTS = "stall", "log_floor", "events"  # These are topics of warnings.
 _NO_CAUSE = (
     "Longer steps cannot be solved. Check that the grid resolves the interface, and raise "
     "solver.depth and solver.max_iterations."
@@ -38,7 +38,7 @@ _NO_CAUSE = (
 
 
 class Engine:
-    """The parts of a simulation, put together from a job and a start. Every call is collective.
+    """An engine joins the parts of a simulation, for a job and a start. Every call is collective.
 
     `keeps_fields` is for a user's code, which may hold on to the field while a step is taken.
     """
@@ -47,8 +47,8 @@ class Engine:
         self, job: Job, team: Team, start: Source = None, keeps_fields: bool = False
     ) -> None:
         self.job, self.team, self.keeps_fields = job, team, keeps_fields
-        self.warnings: dict[str, str] = {}  # by topic, and the same on every rank
-        self.notes: list[str] = []  # about the start, for the log
+        self.warnings: dict[str, str] = {}  # They are keyed by topic, and equal on every rank.
+        self.notes: list[str] = []  # These describe the start, for the log.
         self._watch = StallWatch(job.time.end)
         checkpoint = start if isinstance(start, Header) else None
         backend, fault = choose_backend(job, team, checkpoint.backend if checkpoint else None)
@@ -93,7 +93,7 @@ class Engine:
         return self.integrator.state.progress
 
     def fields(self) -> dict[str, Array]:
-        """This rank's blocks, until the next step."""
+        """Return this rank's blocks, which are valid until the next step."""
         return dict(zip(self.model.names, self.integrator.fields(), strict=True))
 
     def step(self, target: float) -> StepRecord:
@@ -128,7 +128,7 @@ class Engine:
     def _continue(self, checkpoint: Header) -> None:
         progress = copy.deepcopy(checkpoint.progress)
         if stored_job(checkpoint.job).time.order != self.job.time.order:
-            progress.last_dt = progress.earlier_dt = 0.0  # each order has a history of its own kind
+            progress.last_dt = progress.earlier_dt = 0.0  # The orders keep different histories.
         self._make_integrator(progress)
         with self.team.together():
             job_checks.check_steps(self.job, self.integrator.problem)

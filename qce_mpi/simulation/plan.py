@@ -1,4 +1,4 @@
-"""Finds what follows from a job before any array exists: its settings, back end and memory."""
+"""This module finds a job's settings, back end and memory before any array exists."""
 
 import math
 from dataclasses import dataclass
@@ -51,7 +51,7 @@ class Plan:
 
     @property
     def tiling(self) -> Tiling:
-        """This is the first rank's, which has the largest blocks."""
+        """Return the tiling of the first rank, which has the largest blocks."""
         return Tiling.of_first_rank(self.grid, self.process_grid)
 
     @property
@@ -60,13 +60,13 @@ class Plan:
 
     @property
     def round_trips(self) -> list[int]:
-        """This lists how many operands each round trip of an iteration takes."""
+        """Return how many operands each round trip of an iteration takes."""
         stages = SCHEMES[self.job.time.order].tableau.stages
         return [stages * operands for operands in self.system.round_trips]
 
     @property
     def demand(self) -> Demand:
-        """Even a run in single precision takes its outputs through the transform in double."""
+        """Return the transform's demand. Even a run in single precision has outputs in double."""
         may_share = self.job.parallel.exchange == "auto"
         operands = max(*self.round_trips, self.system.noise_operand_count)
         return Demand(operands=operands, precision=DOUBLE, may_share=may_share)
@@ -79,21 +79,22 @@ class Plan:
         return progress
 
     def array_bytes(self, precision: np.dtype = DOUBLE, keeps_fields: bool = False) -> int:
-        """Count for the rank with the largest blocks, while no step goes beyond this precision."""
+        """Return the bytes of the largest rank's arrays, if no step exceeds this precision."""
         tiling = self.tiling
         buffers = declare_buffers(self.system, self.settings, tiling, keeps_fields, precision)
         size = sum(pool_sizes(buffers)) + self.backend.memory(tiling, self.demand)
         if self.job.output.morphology is not None:
             size += morphology_bytes(block_shape(tiling.block))
-        if self.job.output.stress:  # It takes its components, and the misfit's spectrum.
+        if self.job.output.stress:  # It needs room for its components and the misfit's spectrum.
             size += 8 * (math.comb(self.grid.ndim + 1, 2) * tiling.points + math.prod(tiling.shape))
         return size
 
 
 def choose_backend(job: Job, team: Team, earlier: str | None = None) -> tuple[Backend, str | None]:
-    """For "auto", take the first that works on every rank. A restart tries its `earlier` one first.
+    """Return the back end, and a warning if a better one is installed but does not work.
 
-    With it comes a warning, if a better one is installed but does not work.
+    For "auto", it is the first that works on every rank. A restart tries its `earlier` one first.
+    This call is collective.
     """
     if job.parallel.backend != backends.AUTO:
         backend = backends.find_backend(job.parallel.backend)

@@ -1,4 +1,4 @@
-"""What is taken to the grid points: a field, or one of its derivatives."""
+"""This module names what is taken to the grid points: a field, or one of its derivatives."""
 
 from enum import Enum
 from typing import NamedTuple
@@ -10,7 +10,7 @@ class Derivative(Enum):
     Y = "dy"
     Z = "dz"
     LAPLACIAN = "lap"
-    # Each is |k| on the Nyquist modes, which a slope misses, and zero on all others.
+    # Each multiplies the Nyquist modes, which a first derivative misses, by |k|, and others by 0.
     NYQUIST = "nyquist"
     NYQUIST_X = "nyquist_x"
     NYQUIST_Y = "nyquist_y"
@@ -18,7 +18,7 @@ class Derivative(Enum):
 
     @property
     def axis(self) -> int | None:
-        """Of a slope."""
+        """Return the axis of a first derivative, and None for any other kind."""
         return FIRST_DERIVATIVES.index(self) if self in FIRST_DERIVATIVES else None
 
     @property
@@ -31,7 +31,7 @@ NYQUIST_PARTS = (Derivative.NYQUIST_X, Derivative.NYQUIST_Y, Derivative.NYQUIST_
 
 
 class Operand(NamedTuple):
-    field: int  # its place in the model's fields
+    field: int  # This is an index into the model's fields.
     derivative: Derivative = Derivative.NONE
 
 

@@ -1,4 +1,4 @@
-"""Evaluates any function of the wave vector on the tiles of a spectrum."""
+"""This module evaluates any function of the wave vector on the tiles of a spectrum."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,7 +12,7 @@ OnTile = Callable[[int], Array]  # It returns an array shaped (row, column) for 
 
 
 def on_tiles(tiling: Tiling, function: Callable[[Sequence[Array]], Array]) -> OnTile:
-    """The symbol is zero at k = 0, and in the entries that stand for no mode.
+    """Return the function as a symbol, which is zero at k = 0 and in entries that hold no mode.
 
     A mode and its conjugate must share one value. Their wave vectors are opposite, but for a
     Nyquist component, whose sign means nothing. So each gets the mean of the two.

@@ -1,4 +1,4 @@
-"""What the solver asks of a distributed transform, whichever library does the work."""
+"""This module states what the solver asks of a distributed transform, whatever its library."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -16,55 +16,59 @@ from qce_mpi.spectral.tiling import Tiling
 
 
 class Demand(NamedTuple):
-    """What a transform has to have room for."""
+    """A demand says what a transform must have room for."""
 
-    operands: int  # in one trip
-    precision: np.dtype  # the highest
-    may_share: bool  # memory with the other ranks of a node
+    operands: int  # One round trip takes at most so many.
+    precision: np.dtype  # No plan has a higher one.
+    may_share: bool  # If true, the ranks of a node may share memory.
 
 
 class TransformPlan(ABC):
-    """The round trip of some operands between the modes and the grid points, in one precision.
+    """A plan takes some operands backward to the grid points and forward again, in one precision.
 
     Its methods make programs, to be run any number of times. In them the caller's steps run inside
-    the transform's own loops, on data that is in cache. Nothing is scaled: a round trip
-    multiplies by the grid's `transform_gain`. A slope between walls is a sine series,
-    and one along a half-complex x has its factor i applied on the way.
+    the transform's loops, on data that is in cache. Nothing is scaled: a round trip multiplies by
+    the grid's `transform_gain`. A first derivative between walls is a sine series, and one along a
+    half-complex x has its factor i applied on the way.
 
-    All plans of a transform lie in the same memory, and those of one precision at the same places.
+    All plans of a transform lie in the same memory, and those of one precision at equal addresses.
     """
 
     operands: Operands
-    modes: NDArray  # (operand, tile, row, column)
-    points: NDArray  # (operand, point): the present chunk, padded
+    modes: NDArray  # It is shaped (operand, tile, row, column).
+    points: NDArray  # It holds the present chunk with its padding, shaped (operand, point).
 
     @abstractmethod
     def begin_backward(
         self, steps: Sequence[Step], after: "TransformPlan | None" = None
     ) -> Program:
-        """Runs `steps`, which fill a tile of `modes`, and sends each tile on its way.
+        """Return a program that fills each tile of `modes` by `steps`, and transforms it backward.
 
-        With `after`, that plan reaches the modes first, in the same pass.
+        With `after`, the same pass first finishes that plan's forward transform.
         """
 
     @abstractmethod
     def at_points(
         self, steps: Sequence[Step], backward: bool = True, forward: bool = True
     ) -> Program:
-        """Runs `steps` on each chunk of `points`, which may come from and go to the modes."""
+        """Return a program that runs `steps` on each chunk of `points`.
+
+        With `backward`, the chunk comes from the backward transform. With `forward`, it goes on
+        into the forward transform.
+        """
 
     @abstractmethod
     def finish_forward(self, steps: Sequence[Step]) -> Program:
-        """Runs `steps` on each tile of `modes` as it comes back."""
+        """Return a program that ends the forward transform, and runs `steps` on each tile."""
 
 
 class Transform(ABC):
-    """Making one, asking it for a new plan, and closing it are collective."""
+    """A transform makes plans. Making it, asking for a new plan and closing it are collective."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.count = 0  # of one operand in one direction
-        self.neighbours = 1  # the ranks whose tiles this one reads in place, itself included
+        self.count = 0  # It counts the transforms of one operand in one direction.
+        self.neighbours = 1  # This rank reads so many ranks' tiles directly, itself included.
         self.programmer = Programmer(layout.team.stopwatch, layout.team.from_root)
         self._plans: dict[tuple[Operands, np.dtype], TransformPlan] = {}
 
@@ -81,22 +85,22 @@ class Transform(ABC):
 
 
 class Backend(ABC):
-    """A value of parallel.backend."""
+    """A back end makes the transforms for one value of parallel.backend."""
 
     name: str
     has_single_precision = True
 
     @abstractmethod
     def obstacle(self, grid: Grid) -> str | None:
-        """Why it cannot serve this grid in this process, with a remedy."""
+        """Return why it cannot serve this grid in this process, with a remedy, or else None."""
 
     def fault(self) -> str | None:
-        """What is wrong with its installation, with a remedy. Only one rank need ask."""
+        """Return any fault of its installation, with a remedy. Only one rank need ask."""
         return None
 
     @abstractmethod
     def memory(self, tiling: Tiling, demand: Demand) -> int:
-        """The bytes that its transform allocates on a rank, if no ranks share memory."""
+        """Return the bytes that its transform allocates on a rank, if no ranks share memory."""
 
     @abstractmethod
     def transform(self, layout: Layout, demand: Demand) -> Transform: ...
