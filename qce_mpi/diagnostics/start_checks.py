@@ -1,6 +1,7 @@
 """This module refuses a start that cannot be stepped, and warns of one that may be a mistake."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -16,8 +17,9 @@ from qce_mpi.model.fields import TIME
 from qce_mpi.model.mobility import SLACK, lowest_eigenvalue
 from qce_mpi.model.model import Model
 from qce_mpi.model.named import ANISOTROPIES
+from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.layout import row_chunks
+from qce_mpi.spectral.layout import in_chunks
 
 _KEEPING_INSIDE = {
     "random": "Choose initial.mean and amplitude so that all values are inside it",
@@ -41,31 +43,30 @@ class Count(NamedTuple):
 
 
 def check_start(
-    job: Job, model: Model, fields: Mapping[str, Array], kinds: Mapping[str, str]
-) -> dict[Count, float]:
-    """Of one rank's blocks. `fields` has the coordinates and the time too."""
-    counts: dict[Count, float] = {}
-    most_convex = _highest_convex_potential(job.model)
-    tables = [node for node in in_order([model.potential]) if node.kind == "spline"]
-    shape, names = fields[model.names[0]].shape, [*model.names, *model.given]
-    for rows in row_chunks(shape):
-        values = {name: np.broadcast_to(fields[name], shape)[rows] for name in names}
-        bulk = _checked_potential(model, values, kinds)
-        if fault := not_finite(model, values):
-            raise InputError(fault)
-        marks = [
-            (Count("points"), np.ones(bulk.shape)),
-            (Count("nonconvex"), abs(bulk) > most_convex),
-        ]
-        marks += [
-            (Count("mobile", name), m) for name, m in _checked_mobilities(model, values).items()
-        ]
-        for node in tables:
-            is_beyond = np.abs(_at(node.arguments[0], values) - 0.5) > 0.52
-            marks.append((Count("beyond", node.data.name), is_beyond))
-        for key, marked in marks:
-            counts[key] = counts.get(key, 0.0) + float(np.count_nonzero(marked))
-    return counts
+    job: Job, model: Model, values: Mapping[str, Array], kinds: Mapping[str, str], team: Team
+) -> dict[str, str]:
+    """Refuse a bad start, or return the warnings about it by topic. This call is collective.
+
+    `values` holds this rank's blocks of the fields, the coordinates and the time.
+    """
+    used = {name: values[name] for name in (*model.names, *model.given)}
+    counts: Counter[Count] = Counter()
+    with team.together():
+        most_convex = _highest_convex_potential(job.model)
+        tables = [node for node in in_order([model.potential]) if node.kind == "spline"]
+        for part in in_chunks(used, used[model.names[0]].shape):
+            bulk = _checked_potential(model, part, kinds)
+            if fault := not_finite(model, part):
+                raise InputError(fault)
+            counts[Count("points")] += bulk.size
+            counts[Count("nonconvex")] += int(np.count_nonzero(abs(bulk) > most_convex))
+            for name, mobility in _checked_mobilities(model, part).items():
+                counts[Count("mobile", name)] += int(np.count_nonzero(mobility))
+            for node in tables:
+                is_beyond = np.abs(_at(node.arguments[0], part) - 0.5) > 0.52
+                counts[Count("beyond", node.data.name)] += int(np.count_nonzero(is_beyond))
+    totals = team.sum(list(counts.values())).tolist()
+    return _warnings(dict(zip(counts, totals, strict=True)), kinds)
 
 
 def _at(node: Node, values: Mapping[str, Array]) -> NDArray:
@@ -138,7 +139,7 @@ def _highest_convex_potential(section: ModelSection) -> float:
     return 2 * section.delta**2 / (ANISOTROPIES[section.anisotropy].folds ** 2 * abs(section.alpha))
 
 
-def start_warnings(counts: Mapping[Count, float], kinds: Mapping[str, str]) -> dict[str, str]:
+def _warnings(counts: Mapping[Count, float], kinds: Mapping[str, str]) -> dict[str, str]:
     """Return the warnings by topic, given the counts over all ranks."""
     warnings, points = {}, counts[Count("points")]
     if still := [name for name in kinds if not counts[Count("mobile", name)]]:

@@ -12,6 +12,7 @@ from qce_mpi.initial.smoothing import blurred
 from qce_mpi.initial.starts import Given
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job, Start, field_names, starts_of
+from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.transform import Transform
@@ -48,7 +49,7 @@ def gather_fields(job: Job, source: Source, transform: Transform) -> InitialFiel
         with layout.team.together():
             field = starts.initial_block(job, start, layout.grid, layout.block)
         if start.keys.path is not None:
-            _describe_loaded(job, start, field, layout, initial)
+            initial.notes.append(describe_loaded(job, start, field, layout.team, initial.warnings))
         if start.keys.smooth:
             field = blurred(field, start.keys.smooth, transform)
         starts.add_noise(field, start, layout.grid, layout.block)
@@ -84,24 +85,20 @@ def _from_checkpoint(names: list[str], header: Header, layout: Layout) -> dict[s
     return read_patiently(header.path, read)
 
 
-def _describe_loaded(
-    job: Job, start: Start, field: Array, layout: Layout, initial: InitialFields
-) -> None:
-    team = layout.team
-    highest, lowest = team.max([field.max(), -field.min()]).tolist()
-    mean = float(team.sum(field.sum())) / layout.grid.size
-    initial.notes.append(describe_loaded(start, -lowest, highest, mean))
-    initial.warnings.update(team.on_root(lambda: file_warnings(job, start, -lowest, highest)))
-
-
-def describe_loaded(start: Start, lowest: float, highest: float, mean: float) -> str:
+def describe_loaded(
+    job: Job, start: Start, block: Array, team: Team, warnings: dict[str, str]
+) -> str:
+    """Describe a start from a file for the log, and add to `warnings`. This call is collective."""
+    highest, lowest = float(team.max(block.max())), -float(team.max(-block.min()))
+    mean = team.sum(block.sum()) / team.sum(block.size)
+    warnings |= team.on_root(lambda: _file_warnings(job, start, lowest, highest))
     return (
         f"loaded  {start.field} from {start.keys.path}: {lowest:.6g} to {highest:.6g}, "
         f"mean {mean:.6g}"
     )
 
 
-def file_warnings(job: Job, start: Start, lowest: float, highest: float) -> dict[str, str]:
+def _file_warnings(job: Job, start: Start, lowest: float, highest: float) -> dict[str, str]:
     """Return the warnings about a start's file by topic, given the range of its values."""
     with starts.opened_start(job, start) as file:
         levels = file.levels

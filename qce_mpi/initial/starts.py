@@ -15,8 +15,9 @@ from qce_mpi.initial.droplets import droplet_field
 from qce_mpi.job.physics import start_formula, vocabulary_of
 from qce_mpi.job.schema import Job, Start, starts_of
 from qce_mpi.model.fields import AXES
+from qce_mpi.spectral.blocks import whole
 from qce_mpi.spectral.grid import Array, Block, Grid, block_shape
-from qce_mpi.spectral.layout import Layout, along, row_chunks
+from qce_mpi.spectral.layout import Layout, row_chunks
 from qce_mpi.spectral.resample import resampled_block
 from qce_mpi.storage.fields import FieldFile, Request, open_field
 
@@ -80,7 +81,6 @@ def initial_samples(job: Job, grid: Grid) -> dict[str, Array]:
     samples = {}
     coarse = sample_grid(grid)
     side = max(coarse.shape)
-    whole = tuple(slice(0, n) for n in coarse.shape)
     for start in starts_of(job):
         if start.keys.kind == "file":
             with opened_start(job, start) as file:
@@ -88,8 +88,8 @@ def initial_samples(job: Job, grid: Grid) -> dict[str, Array]:
             pairs = zip(sample.shape, coarse.shape, strict=True)
             sample = sample[np.ix_(*(np.arange(wanted) * has // wanted for has, wanted in pairs))]
         else:
-            sample = initial_block(job, start, coarse, whole)
-        add_noise(sample, start, coarse, whole)
+            sample = initial_block(job, start, coarse, whole(coarse.shape))
+        add_noise(sample, start, coarse, whole(coarse.shape))
         samples[start.field] = sample
     return samples
 
@@ -97,7 +97,7 @@ def initial_samples(job: Job, grid: Grid) -> dict[str, Array]:
 def block_from_file(file: FieldFile, grid: Grid, block: Block) -> Array:
     if file.shape == grid.shape:
         return file.read(block)
-    planes = tuple(slice(0, n) for n in file.shape[1:])
+    planes = whole(file.shape[1:])
     return resampled_block(lambda rows: file.read((rows, *planes)), file.shape, grid, block)
 
 
@@ -161,7 +161,7 @@ def _noise(
 
 def _expression(formula: Node, label: str, grid: Grid, block: Block) -> Array:
     names = AXES[: grid.ndim]
-    points = [along(axis, grid.ndim, grid.points(axis)[part]) for axis, part in enumerate(block)]
+    points = grid.coordinates(block)
     values: Array = evaluate(formula, **dict(zip(names, points, strict=True)))
     if not np.isfinite(values).all():
         values, *spread = np.broadcast_arrays(values, *points)

@@ -12,12 +12,10 @@ import mpi4py_fft
 import numpy as np
 from mpi4py import MPI
 
-from qce_mpi.control.progress import Moments
 from qce_mpi.diagnostics import job_checks
-from qce_mpi.diagnostics.start_checks import check_start, start_warnings
+from qce_mpi.diagnostics.start_checks import check_start
 from qce_mpi.discretisation.problem import Problem
-from qce_mpi.initial.gathering import describe_loaded, file_warnings
-from qce_mpi.initial.peaks import least_derivatives, local_peaks, with_peaks
+from qce_mpi.initial.gathering import describe_loaded
 from qce_mpi.initial.starts import initial_samples, sample_grid
 from qce_mpi.job.output_keys import Schedule
 from qce_mpi.job.physics import vocabulary_of
@@ -29,8 +27,8 @@ from qce_mpi.parallel.team import Team
 from qce_mpi.simulation import capacity, memory
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.step_limits import preview_warnings
+from qce_mpi.spectral.blocks import whole
 from qce_mpi.spectral.decomposition import largest_block
-from qce_mpi.spectral.layout import along
 from qce_mpi.stepping.scaling import nondimensionalise
 from qce_mpi.storage.aggregation import BUFFER_BYTES
 from qce_mpi.storage.cost import checkpoint_bytes
@@ -126,27 +124,22 @@ def dry_run(job: Job, ranks: int) -> str:
     job_checks.check_job(job)
     with Team(MPI.COMM_SELF) as alone:
         backend, fault = choose_backend(job, alone)
-    plan = Plan.of(job, ranks, backend)
-    capacity.check_counts(plan)
-    samples, starts = initial_samples(job, plan.grid), starts_of(job)
-    kinds = {start.field: start.keys.kind for start in starts}
-    coarse = sample_grid(plan.grid)
-    given = {AXES[a]: along(a, coarse.ndim, coarse.points(a)) for a in range(coarse.ndim)}
-    given[TIME] = np.zeros(())
-    warnings = start_warnings(check_start(job, plan.model, samples | given, kinds), kinds)
-    warnings |= preview_warnings(plan) | ({"backend": fault} if fault else {})
-    moments = [Moments(float(u.mean()), float(u.std()), float(u.std())) for u in samples.values()]
-    given |= least_derivatives(plan.system, plan.grid, moments)
-    peaks = local_peaks(plan.system, samples | given, 0.0, job.time.end)
-    moments = with_peaks(moments, peaks, job.time.end)
-    problem = nondimensionalise(plan.system, plan.grid, plan.first_progress(moments))
-    job_checks.check_well_posed(problem)
-    job_checks.check_steps(job, problem)
-    lines = [describe_run(plan, problem)]
-    for start, u in zip(starts, samples.values(), strict=True):
-        if start.keys.path is not None:
-            lines.append(describe_loaded(start, u.min(), u.max(), u.mean()) + ", in a sample")
-            warnings |= file_warnings(job, start, u.min(), u.max())
+        plan = Plan.of(job, ranks, backend)
+        capacity.check_counts(plan)
+        starts, coarse = starts_of(job), sample_grid(plan.grid)
+        kinds = {start.field: start.keys.kind for start in starts}
+        values = initial_samples(job, plan.grid) | {TIME: np.zeros(())}
+        values |= zip(AXES, coarse.coordinates(whole(coarse.shape)), strict=False)
+        warnings = check_start(job, plan.model, values, kinds, alone)
+        warnings |= preview_warnings(plan) | ({"backend": fault} if fault else {})
+        problem = nondimensionalise(plan.system, plan.grid, plan.first_progress(values, alone))
+        job_checks.check_well_posed(problem)
+        job_checks.check_steps(job, problem)
+        lines = [describe_run(plan, problem)]
+        for start in starts:
+            if start.keys.path is not None:
+                loaded = describe_loaded(job, start, values[start.field], alone, warnings)
+                lines.append(f"{loaded}, in a sample")
     text = "\n".join([*lines, *(f"warning: {warning}" for warning in warnings.values())])
     need, room = ranks * _rank_bytes(plan), memory.available_bytes()
     if need > room:

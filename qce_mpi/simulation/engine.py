@@ -7,15 +7,14 @@ from typing import Self
 
 import numpy as np
 
-from qce_mpi.control.progress import Moments, Progress
+from qce_mpi.control.progress import Progress
 from qce_mpi.diagnostics import job_checks
 from qce_mpi.diagnostics.causes import describe_floor, find_causes
 from qce_mpi.diagnostics.events import EventWatch
 from qce_mpi.diagnostics.stall import Stall, StallWatch
-from qce_mpi.diagnostics.start_checks import check_start, not_finite, start_warnings
+from qce_mpi.diagnostics.start_checks import check_start, not_finite
 from qce_mpi.errors import InputError, SolverError
 from qce_mpi.initial.gathering import Source, gather_fields
-from qce_mpi.initial.peaks import least_derivatives, local_peaks, with_peaks
 from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
@@ -25,7 +24,7 @@ from qce_mpi.simulation import capacity
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.step_limits import StepLimits
 from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.layout import Layout, row_chunks
+from qce_mpi.spectral.layout import Layout
 from qce_mpi.stepping.integrator import Integrator, UnsolvedStepError
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
@@ -54,11 +53,9 @@ class Engine:
         backend, fault = choose_backend(job, team, checkpoint.backend if checkpoint else None)
         if fault:
             self.warnings["backend"] = fault
+        so_far = checkpoint.progress if checkpoint else Progress([])
         with team.together():
-            if checkpoint is None:
-                job_checks.check_job(job)
-            else:
-                job_checks.check_job(job, checkpoint.progress.step, checkpoint.progress.time)
+            job_checks.check_job(job, so_far.step, so_far.time)
             self.plan = Plan.of(job, team.size, backend)
         self.grid, self.model = self.plan.grid, self.plan.model
         self._limits = StepLimits(self.plan, team, self.warnings)
@@ -76,7 +73,7 @@ class Engine:
             if checkpoint and not physics_differences(job, stored_job(checkpoint.job)):
                 self._continue(checkpoint)
             else:
-                self._begin(start)
+                self._begin(start, so_far.step, so_far.time)
             self.record = self.integrator.record()
             self._resources = resources.pop_all()
 
@@ -139,25 +136,14 @@ class Engine:
                 'but its earlier results are in doubt: see "Upgrading" in the manual.'
             )
 
-    def _begin(self, start: Source) -> None:
+    def _begin(self, start: Source, step: int, time: float) -> None:
         team, begun = self.team, gather_fields(self.job, start, self.transform)
-        step, time = (
-            (start.progress.step, start.progress.time) if isinstance(start, Header) else (0, 0.0)
-        )
-        with team.together():
-            given = dict(zip(AXES, self.layout.coordinates(), strict=False)) | {
-                TIME: np.array(time)
-            }
-            census = check_start(self.job, self.model, begun.fields | given, begun.kinds)
-        census = dict(zip(census, team.sum(list(census.values())).tolist(), strict=True))
-        self.warnings |= begun.warnings | start_warnings(census, begun.kinds)
+        given = dict(zip(AXES, self.layout.coordinates(), strict=False))
+        given[TIME] = np.array(time)
         self.notes += begun.notes
-        moments = [self._moments(field) for field in begun.fields.values()]
-        end = self.job.time.end
-        given |= least_derivatives(self.plan.system, self.grid, moments)
-        peaks = team.max(local_peaks(self.plan.system, begun.fields | given, time, end))
-        moments = with_peaks(moments, peaks, end - time)
-        progress = self.plan.first_progress(moments, step, time)
+        self.warnings |= begun.warnings
+        self.warnings |= check_start(self.job, self.model, begun.fields | given, begun.kinds, team)
+        progress = self.plan.first_progress(begun.fields | given, team, step)
         self._make_integrator(progress)
         for name, block in self.fields().items():
             block[...] = begun.fields.pop(name)
@@ -175,9 +161,3 @@ class Engine:
                     "The starting field's energy is NaN or infinite, so the field is outside its "
                     "domain. If the energy divides by the gradient, add a small constant there."
                 )
-
-    def _moments(self, field: Array) -> Moments:
-        mean = float(self.team.sum(field.sum())) / self.grid.size
-        squares = sum(np.square(field[rows] - mean).sum() for rows in row_chunks(field.shape))
-        spread = math.sqrt(self.team.sum(squares) / self.grid.size)
-        return Moments(mean, initial_spread=spread, spread=spread, widest_spread=spread)

@@ -1,16 +1,18 @@
 """This module finds a job's settings, back end and memory before any array exists."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from qce_mpi.analysis.morphology import morphology_bytes
-from qce_mpi.control.progress import Moments, Progress
+from qce_mpi.control.progress import Progress
 from qce_mpi.control.settings import Settings
 from qce_mpi.discretisation.workspace import pool_sizes
 from qce_mpi.errors import InputError
+from qce_mpi.initial.peaks import measure_start
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.schema import Job
 from qce_mpi.job.terms import build_system
@@ -23,7 +25,7 @@ from qce_mpi.parallel.team import Team, shared
 from qce_mpi.schemes import SCHEMES
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.decomposition import choose_process_grid
-from qce_mpi.spectral.grid import Grid, block_shape
+from qce_mpi.spectral.grid import Array, Grid, block_shape
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.spectral.transform import Backend, Demand
 from qce_mpi.stepping.components import declare_buffers
@@ -71,11 +73,13 @@ class Plan:
         operands = max(*self.round_trips, self.system.noise_operand_count)
         return Demand(operands=operands, precision=DOUBLE, may_share=may_share)
 
-    def first_progress(self, moments: list[Moments], step: int = 0, time: float = 0.0) -> Progress:
-        progress, means = Progress(moments, step, time), [field.mean for field in moments]
+    def first_progress(self, values: Mapping[str, Array], team: Team, step: int = 0) -> Progress:
+        """Measure a start, given as for `measure_start`. This call is collective."""
+        time, end = float(values[TIME]), self.job.time.end
+        progress = Progress(measure_start(self.system, self.grid, values, end, team), step, time)
         if TIME in self.model.given:
-            reference = deepest_quench(self.model, self.grid, means, time, self.job.time.end)
-            progress.scales_time = reference[TIME]
+            means = [field.mean for field in progress.fields]
+            progress.scales_time = deepest_quench(self.model, self.grid, means, time, end)[TIME]
         return progress
 
     def array_bytes(self, precision: np.dtype = DOUBLE, keeps_fields: bool = False) -> int:

@@ -80,6 +80,10 @@ class Grid:
         offset = 0.0 if self.periodic[axis] else 0.5
         return self.corner[axis] + (np.arange(self.shape[axis]) + offset) * self.spacing[axis]
 
+    def coordinates(self, block: Block) -> list[Array]:
+        """Return a block's points along each axis, shaped to broadcast over the block."""
+        return list(np.ix_(*(self.points(axis)[part] for axis, part in enumerate(block))))
+
     def wavenumbers(self, axis: int) -> Array:
         n = self.shape[axis]
         index = np.arange(self.spectral_shape[axis], dtype=np.float64)

@@ -1,11 +1,11 @@
 """This module says which part of a field and of a spectrum this rank holds."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
 from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil, Subcomm
-from numpy.typing import NDArray
 
 from qce_mpi.parallel.team import Team
 from qce_mpi.spectral.decomposition import choose_process_grid
@@ -20,9 +20,10 @@ def row_chunks(shape: Sequence[int], points: int = 2**16) -> Iterator[slice]:
         yield slice(start, min(start + rows, shape[0]))
 
 
-def along(axis: int, ndim: int, values: NDArray) -> NDArray:
-    """Reshape one axis's values so that they broadcast over a block."""
-    return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
+def in_chunks(arrays: Mapping[str, Array], shape: Sequence[int]) -> Iterator[dict[str, Array]]:
+    """Broadcast the arrays to `shape`, and yield their views of each of its `row_chunks`."""
+    for rows in row_chunks(shape):
+        yield {name: np.broadcast_to(array, shape)[rows] for name, array in arrays.items()}
 
 
 class Layout:
@@ -51,8 +52,7 @@ class Layout:
 
     def coordinates(self) -> list[Array]:
         """Return this rank's points along each axis, shaped to broadcast over its block."""
-        grid = self.grid
-        return [along(a, grid.ndim, grid.points(a)[part]) for a, part in enumerate(self.block)]
+        return self.grid.coordinates(self.block)
 
 
 def _block(distributed: Sequence[MPI.Intracomm], shape: Sequence[int], whole_axis: int) -> Block:
