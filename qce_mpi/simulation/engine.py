@@ -11,7 +11,7 @@ from qce_mpi.control.progress import Progress
 from qce_mpi.diagnostics import job_checks
 from qce_mpi.diagnostics.causes import describe_floor, find_causes
 from qce_mpi.diagnostics.events import EventWatch
-from qce_mpi.diagnostics.stall import Stall, StallWatch
+from qce_mpi.diagnostics.stall import StallWatch
 from qce_mpi.diagnostics.start_checks import check_start, not_finite
 from qce_mpi.errors import InputError, SolverError
 from qce_mpi.initial.gathering import Source, gather_fields
@@ -30,10 +30,6 @@ from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
 
 STALL, FLOOR, EVENTS = "stall", "log_floor", "events"  # These are topics of warnings.
-_NO_CAUSE = (
-    "Longer steps cannot be solved. Check that the grid resolves the interface, and raise "
-    "solver.depth and solver.max_iterations."
-)
 
 
 class Engine:
@@ -48,7 +44,7 @@ class Engine:
         self.job, self.team, self.keeps_fields = job, team, keeps_fields
         self.warnings: dict[str, str] = {}  # They are keyed by topic, and equal on every rank.
         self.notes: list[str] = []  # These describe the start, for the log.
-        self._watch = StallWatch(job.time.end)
+        self._stalls = StallWatch(job, team)
         checkpoint = start if isinstance(start, Header) else None
         backend, fault = choose_backend(job, team, checkpoint.backend if checkpoint else None)
         if fault:
@@ -104,18 +100,12 @@ class Engine:
         if floor is not None and now.lowest_argument < floor.height:
             self.warnings[FLOOR] = describe_floor(floor, now.lowest_argument)
         if STALL not in self.warnings and (
-            stall := self._watch.after(self.record, now.controller, target)
+            stall := self._stalls.after(self.record, self.integrator, target)
         ):
-            self._explain(stall)
+            self.warnings[STALL] = stall
         if advice := self._events.after(self.record, self.integrator):
             self.warnings[EVENTS] = advice
         return self.record
-
-    def _explain(self, stall: Stall) -> None:
-        causes = find_causes(self.job, self.integrator, self.team)
-        if causes or stall.solves_fail:
-            causes = causes or [_NO_CAUSE]
-            self.warnings[STALL] = " ".join([stall.describe(self.progress.time), *causes])
 
     def _make_integrator(self, progress: Progress) -> None:
         self.integrator = Integrator(
