@@ -169,16 +169,20 @@ def rebuilt(root: Node, replacements: Mapping[Node, Node]) -> dict[Node, Node]:
     """Return what `root` and each node below it become under the replacements."""
     images: dict[Node, Node] = {}
     for node in in_order([root]):
-        arguments = [images[argument] for argument in node.arguments]
-        if node in replacements or not arguments:
-            images[node] = replacements.get(node, node)
-        elif node.kind == "sum":
-            images[node] = combine(zip(node.data[1], arguments, strict=True), node.offset)
-        elif node.kind == "product":
-            images[node] = arguments[0] * arguments[1]
-        else:
-            images[node] = call(node.kind, *arguments, data=node.data)
+        images[node] = replacements.get(node) or with_arguments(node, images)
     return images
+
+
+def with_arguments(node: Node, images: Mapping[Node, Node]) -> Node:
+    """Apply the node's operation to the images of its arguments."""
+    arguments = [images[argument] for argument in node.arguments]
+    if not arguments:
+        return node
+    if node.kind == "sum":
+        return combine(zip(node.data[1], arguments, strict=True), node.offset)
+    if node.kind == "product":
+        return arguments[0] * arguments[1]
+    return call(node.kind, *arguments, data=node.data)
 
 
 def evaluate(root: Node, /, **values: Any) -> Any:

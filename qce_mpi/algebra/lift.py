@@ -8,15 +8,15 @@ quadratic in the variables and the auxiliaries.
 from collections import Counter
 from dataclasses import dataclass
 
-from qce_mpi.algebra.graph import ONE, Node, call, chain_power, combine, in_order, variable
+from qce_mpi.algebra.graph import ONE, Node, chain_power, in_order, variable, with_arguments
 
 
-@dataclass(frozen=True)
+@dataclass
 class Auxiliary:
     name: str
     value: Node  # in the original variables
     definition: Node  # in earlier variables and auxiliaries
-    constraint: Node | None  # of degree two, and zero on the solution; None if not algebraic
+    constraint: Node | None = None  # It is quadratic and vanishes, or is None if not algebraic.
 
 
 @dataclass(frozen=True)
@@ -40,47 +40,28 @@ def lift(root: Node) -> Lift:
     auxiliaries: list[Auxiliary] = []
     lifted: dict[Node, Node] = {}
 
-    def next_name() -> Node:
-        return variable(f"{prefix}{len(auxiliaries) + 1}")
-
-    def add_product(node: Node) -> None:
-        y = next_name()
-        definition = lifted[node.arguments[0]] * lifted[node.arguments[1]]
-        auxiliaries.append(Auxiliary(y.data, node, definition, y - definition))
-        lifted[node] = y
-
-    def add_root(node: Node, argument: Node) -> None:
-        y = next_name()
-        index = len(auxiliaries)
-        definition = call("root", argument, data=node.data)
-        auxiliaries.append(Auxiliary(y.data, node, definition, None))
-        lifted[node] = y
-        whole = chain_power(node, node.data)
-        for product in in_order([whole])[:-1]:
-            if product not in lifted:
-                add_product(product)
-        constraint = lifted[whole.arguments[0]] * lifted[whole.arguments[1]] - argument
-        auxiliaries[index] = Auxiliary(y.data, node, definition, constraint)
+    def add_auxiliary(node: Node) -> None:
+        y = lifted[node] = variable(f"{prefix}{len(auxiliaries) + 1}")
+        auxiliary = Auxiliary(y.data, node, definition=with_arguments(node, lifted))
+        auxiliaries.append(auxiliary)
+        if node.kind == "product":
+            auxiliary.constraint = y - auxiliary.definition
+        elif node.kind == "reciprocal":
+            auxiliary.constraint = y * lifted[node.arguments[0]] - ONE
+        elif node.kind == "root":
+            whole = chain_power(node, node.data)
+            for product in in_order([whole])[:-1]:
+                if product not in lifted:
+                    add_auxiliary(product)
+            auxiliary.constraint = with_arguments(whole, lifted) - lifted[node.arguments[0]]
 
     for node in nodes:
         if node in lifted:
             continue
-        arguments = [lifted[argument] for argument in node.arguments]
-        if node.kind == "variable":
-            lifted[node] = node
-        elif node.kind == "sum":
-            lifted[node] = combine(zip(node.data[1], arguments, strict=True), node.offset)
-        elif node in inline:
-            lifted[node] = arguments[0] * arguments[1]
-        elif node.kind == "product":
-            add_product(node)
-        elif node.kind == "root":
-            add_root(node, arguments[0])
+        if node.kind in ("variable", "sum") or node in inline:
+            lifted[node] = with_arguments(node, lifted)
         else:
-            y = lifted[node] = next_name()
-            constraint = y * arguments[0] - ONE if node.kind == "reciprocal" else None
-            definition = call(node.kind, *arguments, data=node.data)
-            auxiliaries.append(Auxiliary(y.data, node, definition, constraint))
+            add_auxiliary(node)
     return Lift(auxiliaries, lifted[root])
 
 

@@ -7,7 +7,7 @@ the whole is of order one in the problem's own units.
 import math
 from collections.abc import Mapping
 
-from qce_mpi.algebra.graph import ONE, Node, call, combine, in_order
+from qce_mpi.algebra.graph import ONE, Node, call, combine, in_order, with_arguments
 
 _HARMLESS_EXPONENT, _LARGEST_EXPONENT = 5.0, 100.0
 
@@ -19,13 +19,12 @@ def in_units(root: Node, variables: Mapping[Node, Node], unit: float) -> Node:
     """
     images: dict[Node, Node] = {}  # Each is linear in nodes of order one.
     for node in in_order([root]):
-        arguments = [images[argument] for argument in node.arguments]
         if node.kind == "variable":
             images[node] = variables[node]
         elif node.kind == "sum":
-            images[node] = combine(zip(node.data[1], arguments, strict=True), node.offset)
+            images[node] = with_arguments(node, images)
         else:
-            images[node] = _rescaled_operation(node, arguments)
+            images[node] = _rescaled_operation(node, [images[each] for each in node.arguments])
     return combine([(1 / unit, images[root])])
 
 
