@@ -166,7 +166,3 @@ def written_names(job: Job) -> set[str]:
         formulas += [field.mobility, *(field.cross_mobility or {}).values()]
         formulas += [getattr(field, key) for key in FIELD_TERMS]
     return {name for text in texts_in(formulas) for name in names_in(text)}
-
-
-def clashes(job: Job) -> list[str]:
-    return [match.describe() for match in find_case_matches(job) if match.is_ambiguous]

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from qce_mpi.errors import InputError
 from qce_mpi.job.catalogue import DEFAULT_JOB, find_job
 from qce_mpi.job.overrides import key_path, normalised, with_overrides
-from qce_mpi.job.physics import clashes
+from qce_mpi.job.physics import find_case_matches
 from qce_mpi.job.references import find_derived, resolved_constants
 from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.job.tables import path_to_read, read_rows
@@ -60,7 +60,6 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
         folder = path.parent
     job = _with_files(with_overrides(data, overrides or {}), folder, overrides or {})
     # A job that an earlier release ran must still open, so its clashes are only warnings.
-    job._clashes = clashes(job)  # This also refuses any bad formula.
     for clash in job._clashes:
         if not has_run and not (isinstance(source, Job) and clash in source._clashes):
             raise InputError(clash)
@@ -69,9 +68,7 @@ def load_job(source: JobSource = None, overrides: Mapping[str, Any] | None = Non
 
 def stored_job(toml: str) -> Job:
     """Return the job whose TOML text a checkpoint holds."""
-    job = _validated(normalised(_parse(toml)))
-    job._clashes = clashes(job)
-    return job
+    return _validated(normalised(_parse(toml)))
 
 
 def is_same_job(first: str, second: str) -> bool:
@@ -173,6 +170,8 @@ def _validated(data: dict[str, Any]) -> Job:
     except ValidationError as failure:
         _explain(failure.errors()[0])
     job._derived = list(find_derived(data, job.model_dump(), set(constants)))
+    matches = find_case_matches(job)  # This also refuses any bad formula.
+    job._clashes = [match.describe() for match in matches if match.is_ambiguous]
     return job
 
 

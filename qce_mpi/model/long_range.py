@@ -5,10 +5,9 @@ expression in the fields.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -19,10 +18,7 @@ from qce_mpi.spectral.grid import Array
 WAVE_NAMES = ("kx", "ky", "kz")
 _DIRECTIONS = 2000
 
-
-class Kernel(Protocol):
-    def __call__(self, waves: Sequence[Array]) -> Array:
-        """Return B(k), given the components of the wave vectors."""
+Kernel = Callable[[Sequence[Array]], Array]  # It gives B(k) for the wave vectors' components.
 
 
 @dataclass(frozen=True)

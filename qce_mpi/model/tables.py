@@ -43,21 +43,20 @@ def fit_table(name: str, x: tuple[float, ...], y: tuple[float, ...]) -> Fit:
     curve = CubicSpline((points - start) / width, (values - lowest) / height)
     pieces = curve.c[::-1]
     typical = float(np.median(np.abs(curve((np.array(x) - start) / width, 2)))) or 1.0
-    left, right = _continuation(curve, 0.0, -1, typical), _continuation(curve, 1.0, 1, typical)
-    coefficients = np.column_stack([left.beyond, left.bend, pieces, right.bend, right.beyond])
+    left_cubic, left_parabola = _continuation(curve, 0.0, -1, typical)
+    right_cubic, right_parabola = _continuation(curve, 1.0, 1, typical)
+    coefficients = np.column_stack([left_parabola, left_cubic, pieces, right_cubic, right_parabola])
     spline = Spline(name, np.concatenate([[-_BEND], curve.x, [1 + _BEND]]), coefficients)
     return Fit(spline, start, width, lowest, height, miss)
 
 
-class _Continuation(NamedTuple):
-    bend: list[float]
-    beyond: list[float]
-
-
 def _continuation(
     curve: Callable[..., NDArray], end: float, direction: int, typical: float
-) -> _Continuation:
-    """Continue the curve to a convex parabola, by a cubic that keeps the curvature continuous."""
+) -> tuple[list[float], list[float]]:
+    """Continue the curve to a convex parabola, by a cubic that keeps the curvature continuous.
+
+    Return the coefficients of the cubic, and those of the parabola.
+    """
     value, slope, curvature = (float(curve(end, order)) for order in range(3))
     cubic = (max(curvature, typical) - curvature) / (6 * direction * _BEND)
     run = direction * _BEND
@@ -67,4 +66,4 @@ def _continuation(
         curvature / 2 + 3 * run * cubic,
     ]
     left_end = far_end if direction < 0 else [value, slope, curvature / 2]
-    return _Continuation(bend=[*left_end, cubic], beyond=[*far_end, 0.0])
+    return [*left_end, cubic], [*far_end, 0.0]

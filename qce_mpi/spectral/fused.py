@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -60,13 +59,6 @@ class FusedTransform(Transform):
         self.exchange.close()
 
 
-class _Chunks(NamedTuple):
-    """These chunks have one size: they are all the full ones, or else the last and shorter one."""
-
-    numbers: range
-    stage: Stage  # from the points into the peers' tiles
-
-
 class _FusedPlan(TransformPlan):
     def __init__(self, transform: FusedTransform, operands: Operands, precision: np.dtype) -> None:
         self._transform, self.operands = transform, operands
@@ -81,12 +73,12 @@ class _FusedPlan(TransformPlan):
             if tiling.grid.ndim > 1
         )
         whole, rest = divmod(tiling.planes, tiling.chunk_planes)
-        self._chunks = [_Chunks(range(whole), self._plane_stage(tiling.chunk_planes, shared=True))]
+        self._stages_by_chunks = {range(whole): self._plane_stage(tiling.chunk_planes, shared=True)}
         if rest:  # Only some ranks have a shorter chunk, so they cannot compile it together.
-            last = range(whole, whole + 1)
-            self._chunks.append(_Chunks(last, self._plane_stage(rest, shared=False)))
+            self._stages_by_chunks[range(whole, whole + 1)] = self._plane_stage(rest, shared=False)
 
     def _plane_stage(self, count: int, shared: bool) -> Stage:
+        """Return the stage from the points into the peers' tiles, for chunks of `count` planes."""
         transform, layout = self._transform, self._transform.layout
         planes = Planes(
             layout,
@@ -118,7 +110,7 @@ class _FusedPlan(TransformPlan):
         self, steps: Sequence[Step], backward: bool = True, forward: bool = True
     ) -> Program:
         visits = []
-        for numbers, stage in self._chunks:
+        for numbers, stage in self._stages_by_chunks.items():
             before = stage.backward if backward else []
             after = stage.forward if forward else []
             visits.append(self._program([*before, *steps, *after], numbers))
