@@ -38,17 +38,20 @@ class Pointer:
     def __init__(self, code: "Code", dtype: np.dtype, name: str) -> None:
         self._code, self.dtype, self.name = code, dtype, name
 
+    def __str__(self) -> str:
+        return f"ptr {self.name}"
+
     def __add__(self, offset: Index) -> "Pointer":
         code = self._code
         step = offset if isinstance(offset, Value) else code.literal(offset, INDEX)
         name = code.fresh()
-        code.lines.append(f"{name} = getelementptr {Kind(self.dtype)}, ptr {self.name}, {step}")
+        code.lines.append(f"{name} = getelementptr {Kind(self.dtype)}, {self}, {step}")
         return Pointer(code, self.dtype, name)
 
     def load(self, lanes: int | None = None) -> Value:
         """Load a vector, of the kernel's width unless `lanes` is given."""
         kind = Kind(self.dtype, lanes or self._code.lanes)
-        return self._code.emit(kind, f"load {kind}, ptr {self.name}, align {self.dtype.itemsize}")
+        return self._code.emit(kind, f"load {kind}, {self}, align {self.dtype.itemsize}")
 
     def item(self) -> Value:
         """Load a single number."""
@@ -56,37 +59,26 @@ class Pointer:
 
     def store(self, value: Value) -> None:
         """Store the value, converted to the array's type."""
-        line = f"store {value.to(self.dtype)}, ptr {self.name}, align {self.dtype.itemsize}"
+        line = f"store {value.to(self.dtype)}, {self}, align {self.dtype.itemsize}"
         self._code.lines.append(line)
 
     def copy_from(self, source: "Pointer", count: Value) -> None:
         """Copy `count` numbers from `source`, which must not overlap them."""
-        function = "llvm.memcpy.p0.p0.i64"
-        self._code.declarations[function] = f"declare void @{function}(ptr, ptr, i64, i1)"
         size = count * self.dtype.itemsize
-        self._code.lines.append(
-            f"call void @{function}(ptr {self.name}, ptr {source.name}, {size}, i1 false)"
-        )
+        self._code.run("llvm.memcpy.p0.p0.i64", self, source, size, "i1 false")
 
     def clear(self, count: Value) -> None:
         """Set `count` numbers to zero."""
-        function = "llvm.memset.p0.i64"
-        self._code.declarations[function] = f"declare void @{function}(ptr, i8, i64, i1)"
-        size = count * self.dtype.itemsize
-        self._code.lines.append(f"call void @{function}(ptr {self.name}, i8 0, {size}, i1 false)")
+        self._code.run("llvm.memset.p0.i64", self, "i8 0", count * self.dtype.itemsize, "i1 false")
 
     def streamed(self, ahead: Index | None = None) -> "Pointer":
         """Prefetch `ahead` numbers further on, even past the array's end, and return this pointer.
 
         The processor's own prefetching stops at every page, and leaves a core waiting on memory.
         """
-        code = self._code
-        function = "llvm.prefetch.p0"
-        code.declarations[function] = f"declare void @{function}(ptr, i32, i32, i32)"
         later = self + (_PREFETCH_BYTES // self.dtype.itemsize if ahead is None else ahead)
-        for offset in range(0, code.lanes, _CACHE_LINE // self.dtype.itemsize):
-            address = (later + offset).name
-            code.lines.append(f"call void @{function}(ptr {address}, i32 0, i32 2, i32 1)")
+        for offset in range(0, self._code.lanes, _CACHE_LINE // self.dtype.itemsize):
+            self._code.run("llvm.prefetch.p0", later + offset, "i32 0", "i32 2", "i32 1")
         return self
 
 
@@ -203,17 +195,15 @@ class Code(Listing):
 
         Squares of round-off are subnormal in single precision, and cost x86 a hundred cycles.
         """
-        for name in ("stmxcsr", "ldmxcsr"):
-            self.declarations[name] = f"declare void @llvm.x86.sse.{name}(ptr)"
         body, self._entry = self._entry, []
         callers, ours = (self.variable(Kind(np.dtype(np.int32))) for _ in range(2))
         with self._on_entry():
-            self.lines.append(f"call void @llvm.x86.sse.stmxcsr(ptr {callers.name})")
+            self.run("llvm.x86.sse.stmxcsr", callers)
             flags = callers.item()
             ours.store(self.emit(flags.kind, f"or {flags}, {_FLUSH_TO_ZERO}"))
-            self.lines.append(f"call void @llvm.x86.sse.ldmxcsr(ptr {ours.name})")
+            self.run("llvm.x86.sse.ldmxcsr", ours)
         self._entry += body
-        self.lines.append(f"call void @llvm.x86.sse.ldmxcsr(ptr {callers.name})")
+        self.run("llvm.x86.sse.ldmxcsr", callers)
 
     def finish(self, status: Value | None = None) -> str:
         """Complete the sums and return the LLVM text. A program reads a status of 0 as success."""

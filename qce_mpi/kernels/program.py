@@ -74,14 +74,13 @@ def _driver_text() -> str:
     Its two arguments are the addresses of a `_HEAD` and of an array with a `_ROW` for each step.
     """
     code = Code(np.float32)  # This flushes subnormal numbers, in a library's transforms too.
-    code.declarations["clock_gettime"] = "declare i32 @clock_gettime(i32, ptr)"
     head = {name: (code.argument_block + _word(_HEAD, name)).item() for name in _HEAD.names or ()}
     rows = code.pointer(code.index, INDEX.dtype)
     clock = code.variable(INDEX._replace(lanes=2))
     status = code.variable(INDEX)
 
     def nanoseconds() -> Value:
-        code.lines.append(f"call i32 @clock_gettime(i32 {time.CLOCK_MONOTONIC}, ptr {clock.name})")
+        code.run("clock_gettime", f"i32 {time.CLOCK_MONOTONIC}", clock, result="i32")
         return clock.item() * 10**9 + (clock + 1).item()
 
     status.store(code.literal(0, INDEX))

@@ -73,6 +73,12 @@ class Listing:
         self.declarations[function] = f"declare {kind} @{function}({kinds})"
         return self.emit(kind, f"call {kind} @{function}({', '.join(map(str, arguments))})")
 
+    def run(self, function: str, *arguments: object, result: str = "void") -> None:
+        """Declare and call a function for its effect. An argument prints as "type value"."""
+        kinds = ", ".join(str(item).split()[0] for item in arguments)
+        self.declarations[function] = f"declare {result} @{function}({kinds})"
+        self.lines.append(f"call {result} @{function}({', '.join(map(str, arguments))})")
+
     def literal(self, number: float, kind: Kind) -> "Value":
         """Return a constant that is written into the text, so that each value compiles anew."""
         text = str(number)
