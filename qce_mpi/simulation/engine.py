@@ -1,4 +1,4 @@
-"""Puts a job's grid, model, start and integrator together."""
+"""This module puts a job's grid, model, start and integrator together."""
 
 import copy
 import math
@@ -7,15 +7,14 @@ from typing import Self
 
 import numpy as np
 
-from qce_mpi.control.progress import Moments, Progress
+from qce_mpi.control.progress import Progress
 from qce_mpi.diagnostics import job_checks
 from qce_mpi.diagnostics.causes import describe_floor, find_causes
 from qce_mpi.diagnostics.events import EventWatch
-from qce_mpi.diagnostics.stall import Stall, StallWatch
-from qce_mpi.diagnostics.start_checks import check_start, not_finite, start_warnings
+from qce_mpi.diagnostics.stall import StallWatch
+from qce_mpi.diagnostics.start_checks import check_start, not_finite
 from qce_mpi.errors import InputError, SolverError
 from qce_mpi.initial.gathering import Source, gather_fields
-from qce_mpi.initial.peaks import least_derivatives, local_peaks, with_peaks
 from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
@@ -25,20 +24,16 @@ from qce_mpi.simulation import capacity
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.step_limits import StepLimits
 from qce_mpi.spectral.grid import Array
-from qce_mpi.spectral.layout import Layout, row_chunks
+from qce_mpi.spectral.layout import Layout
 from qce_mpi.stepping.integrator import Integrator, UnsolvedStepError
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
 
-STALL, FLOOR, EVENTS = "stall", "log_floor", "events"  # topics of warnings
-_NO_CAUSE = (
-    "Longer steps cannot be solved. Check that the grid resolves the interface, and raise "
-    "solver.depth and solver.max_iterations."
-)
+STALL, FLOOR, EVENTS = "stall", "log_floor", "events"  # These are topics of warnings.
 
 
 class Engine:
-    """The parts of a simulation, put together from a job and a start. Every call is collective.
+    """An engine joins the parts of a simulation, for a job and a start. Every call is collective.
 
     `keeps_fields` is for a user's code, which may hold on to the field while a step is taken.
     """
@@ -47,18 +42,16 @@ class Engine:
         self, job: Job, team: Team, start: Source = None, keeps_fields: bool = False
     ) -> None:
         self.job, self.team, self.keeps_fields = job, team, keeps_fields
-        self.warnings: dict[str, str] = {}  # by topic, and the same on every rank
-        self.notes: list[str] = []  # about the start, for the log
-        self._watch = StallWatch(job.time.end)
+        self.warnings: dict[str, str] = {}  # They are keyed by topic, and equal on every rank.
+        self.notes: list[str] = []  # These describe the start, for the log.
+        self._stalls = StallWatch(job, team)
         checkpoint = start if isinstance(start, Header) else None
         backend, fault = choose_backend(job, team, checkpoint.backend if checkpoint else None)
         if fault:
             self.warnings["backend"] = fault
+        so_far = checkpoint.progress if checkpoint else Progress([])
         with team.together():
-            if checkpoint is None:
-                job_checks.check_job(job)
-            else:
-                job_checks.check_job(job, checkpoint.progress.step, checkpoint.progress.time)
+            job_checks.check_job(job, so_far.step, so_far.time)
             self.plan = Plan.of(job, team.size, backend)
         self.grid, self.model = self.plan.grid, self.plan.model
         self._limits = StepLimits(self.plan, team, self.warnings)
@@ -76,7 +69,7 @@ class Engine:
             if checkpoint and not physics_differences(job, stored_job(checkpoint.job)):
                 self._continue(checkpoint)
             else:
-                self._begin(start)
+                self._begin(start, so_far.step, so_far.time)
             self.record = self.integrator.record()
             self._resources = resources.pop_all()
 
@@ -93,7 +86,7 @@ class Engine:
         return self.integrator.state.progress
 
     def fields(self) -> dict[str, Array]:
-        """This rank's blocks, until the next step."""
+        """Return this rank's blocks, which are valid until the next step."""
         return dict(zip(self.model.names, self.integrator.fields(), strict=True))
 
     def step(self, target: float) -> StepRecord:
@@ -107,18 +100,12 @@ class Engine:
         if floor is not None and now.lowest_argument < floor.height:
             self.warnings[FLOOR] = describe_floor(floor, now.lowest_argument)
         if STALL not in self.warnings and (
-            stall := self._watch.after(self.record, now.controller, target)
+            stall := self._stalls.after(self.record, self.integrator, target)
         ):
-            self._explain(stall)
+            self.warnings[STALL] = stall
         if advice := self._events.after(self.record, self.integrator):
             self.warnings[EVENTS] = advice
         return self.record
-
-    def _explain(self, stall: Stall) -> None:
-        causes = find_causes(self.job, self.integrator, self.team)
-        if causes or stall.solves_fail:
-            causes = causes or [_NO_CAUSE]
-            self.warnings[STALL] = " ".join([stall.describe(self.progress.time), *causes])
 
     def _make_integrator(self, progress: Progress) -> None:
         self.integrator = Integrator(
@@ -128,7 +115,7 @@ class Engine:
     def _continue(self, checkpoint: Header) -> None:
         progress = copy.deepcopy(checkpoint.progress)
         if stored_job(checkpoint.job).time.order != self.job.time.order:
-            progress.last_dt = progress.earlier_dt = 0.0  # each order has a history of its own kind
+            progress.last_dt = progress.earlier_dt = 0.0  # The orders keep different histories.
         self._make_integrator(progress)
         with self.team.together():
             job_checks.check_steps(self.job, self.integrator.problem)
@@ -139,25 +126,14 @@ class Engine:
                 'but its earlier results are in doubt: see "Upgrading" in the manual.'
             )
 
-    def _begin(self, start: Source) -> None:
+    def _begin(self, start: Source, step: int, time: float) -> None:
         team, begun = self.team, gather_fields(self.job, start, self.transform)
-        step, time = (
-            (start.progress.step, start.progress.time) if isinstance(start, Header) else (0, 0.0)
-        )
-        with team.together():
-            given = dict(zip(AXES, self.layout.coordinates(), strict=False)) | {
-                TIME: np.array(time)
-            }
-            census = check_start(self.job, self.model, begun.fields | given, begun.kinds)
-        census = dict(zip(census, team.sum(list(census.values())).tolist(), strict=True))
-        self.warnings |= begun.warnings | start_warnings(census, begun.kinds)
+        given = dict(zip(AXES, self.layout.coordinates(), strict=False))
+        given[TIME] = np.array(time)
         self.notes += begun.notes
-        moments = [self._moments(field) for field in begun.fields.values()]
-        end = self.job.time.end
-        given |= least_derivatives(self.plan.system, self.grid, moments)
-        peaks = team.max(local_peaks(self.plan.system, begun.fields | given, time, end))
-        moments = with_peaks(moments, peaks, end - time)
-        progress = self.plan.first_progress(moments, step, time)
+        self.warnings |= begun.warnings
+        self.warnings |= check_start(self.job, self.model, begun.fields | given, begun.kinds, team)
+        progress = self.plan.first_progress(begun.fields | given, team, step)
         self._make_integrator(progress)
         for name, block in self.fields().items():
             block[...] = begun.fields.pop(name)
@@ -175,9 +151,3 @@ class Engine:
                     "The starting field's energy is NaN or infinite, so the field is outside its "
                     "domain. If the energy divides by the gradient, add a small constant there."
                 )
-
-    def _moments(self, field: Array) -> Moments:
-        mean = float(self.team.sum(field.sum())) / self.grid.size
-        squares = sum(np.square(field[rows] - mean).sum() for rows in row_chunks(field.shape))
-        spread = math.sqrt(self.team.sum(squares) / self.grid.size)
-        return Moments(mean, initial_spread=spread, spread=spread, widest_spread=spread)

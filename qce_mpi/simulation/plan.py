@@ -1,16 +1,18 @@
-"""Finds what follows from a job before any array exists: its settings, back end and memory."""
+"""This module finds a job's settings, back end and memory before any array exists."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from qce_mpi.analysis.morphology import morphology_bytes
-from qce_mpi.control.progress import Moments, Progress
+from qce_mpi.control.progress import Progress
 from qce_mpi.control.settings import Settings
 from qce_mpi.discretisation.workspace import pool_sizes
 from qce_mpi.errors import InputError
+from qce_mpi.initial.peaks import measure_start
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.schema import Job
 from qce_mpi.job.terms import build_system
@@ -23,7 +25,7 @@ from qce_mpi.parallel.team import Team, shared
 from qce_mpi.schemes import SCHEMES
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.decomposition import choose_process_grid
-from qce_mpi.spectral.grid import Grid, block_shape
+from qce_mpi.spectral.grid import Array, Grid, block_shape
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.spectral.transform import Backend, Demand
 from qce_mpi.stepping.components import declare_buffers
@@ -51,7 +53,7 @@ class Plan:
 
     @property
     def tiling(self) -> Tiling:
-        """This is the first rank's, which has the largest blocks."""
+        """Return the tiling of the first rank, which has the largest blocks."""
         return Tiling.of_first_rank(self.grid, self.process_grid)
 
     @property
@@ -60,40 +62,43 @@ class Plan:
 
     @property
     def round_trips(self) -> list[int]:
-        """This lists how many operands each round trip of an iteration takes."""
+        """Return how many operands each round trip of an iteration takes."""
         stages = SCHEMES[self.job.time.order].tableau.stages
         return [stages * operands for operands in self.system.round_trips]
 
     @property
     def demand(self) -> Demand:
-        """Even a run in single precision takes its outputs through the transform in double."""
+        """Return the transform's demand. Even a run in single precision has outputs in double."""
         may_share = self.job.parallel.exchange == "auto"
         operands = max(*self.round_trips, self.system.noise_operand_count)
         return Demand(operands=operands, precision=DOUBLE, may_share=may_share)
 
-    def first_progress(self, moments: list[Moments], step: int = 0, time: float = 0.0) -> Progress:
-        progress, means = Progress(moments, step, time), [field.mean for field in moments]
+    def first_progress(self, values: Mapping[str, Array], team: Team, step: int = 0) -> Progress:
+        """Measure a start, given as for `measure_start`. This call is collective."""
+        time, end = float(values[TIME]), self.job.time.end
+        progress = Progress(measure_start(self.system, self.grid, values, end, team), step, time)
         if TIME in self.model.given:
-            reference = deepest_quench(self.model, self.grid, means, time, self.job.time.end)
-            progress.scales_time = reference[TIME]
+            means = [field.mean for field in progress.fields]
+            progress.scales_time = deepest_quench(self.model, self.grid, means, time, end)[TIME]
         return progress
 
     def array_bytes(self, precision: np.dtype = DOUBLE, keeps_fields: bool = False) -> int:
-        """Count for the rank with the largest blocks, while no step goes beyond this precision."""
+        """Return the bytes of the largest rank's arrays, if no step exceeds this precision."""
         tiling = self.tiling
         buffers = declare_buffers(self.system, self.settings, tiling, keeps_fields, precision)
         size = sum(pool_sizes(buffers)) + self.backend.memory(tiling, self.demand)
         if self.job.output.morphology is not None:
             size += morphology_bytes(block_shape(tiling.block))
-        if self.job.output.stress:  # It takes its components, and the misfit's spectrum.
+        if self.job.output.stress:  # It needs room for its components and the misfit's spectrum.
             size += 8 * (math.comb(self.grid.ndim + 1, 2) * tiling.points + math.prod(tiling.shape))
         return size
 
 
 def choose_backend(job: Job, team: Team, earlier: str | None = None) -> tuple[Backend, str | None]:
-    """For "auto", take the first that works on every rank. A restart tries its `earlier` one first.
+    """Return the back end, and a warning if a better one is installed but does not work.
 
-    With it comes a warning, if a better one is installed but does not work.
+    For "auto", it is the first that works on every rank. A restart tries its `earlier` one first.
+    This call is collective.
     """
     if job.parallel.backend != backends.AUTO:
         backend = backends.find_backend(job.parallel.backend)
