@@ -109,6 +109,9 @@ class Value:
     def __bool__(self) -> bool:
         raise TypeError("a kernel's value is not known while tracing: use select")
 
+    def __eq__(self, other: object) -> bool:
+        raise TypeError("a kernel's value is not known while tracing: use equals and select")
+
     def __add__(self, other: Number) -> "Value":
         for product, term in ((other, self), (self, other)):
             if isinstance(product, Value) and product._factors:

@@ -9,6 +9,7 @@ from qce_mpi.algebra.functions import FUNCTIONS
 from qce_mpi.algebra.gradient import discrete_gradient
 from qce_mpi.algebra.graph import call, variable
 from qce_mpi.algebra.parser import parse
+from qce_mpi.kernels.code import Code
 from qce_mpi.kernels.target import compile_text, is_x86, vector_bytes
 from tests.support.kernels import compiled, written
 
@@ -86,3 +87,9 @@ def test_log_and_exp_run_on_the_widest_registers(tmp_path, precision):
     divisions = re.findall(r"div[ps][sd] .*", listing)
     assert divisions and all(line[3] == "p" and register in line for line in divisions)
     assert "\tcall" not in listing
+
+
+@pytest.mark.parametrize("ask", [bool, lambda value: value == 0, lambda value: value != 0])
+def test_python_cannot_ask_about_a_traced_value(ask):
+    with pytest.raises(TypeError, match="not known while tracing"):
+        ask(Code(np.float64).number(1.0))
