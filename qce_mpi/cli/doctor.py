@@ -38,7 +38,7 @@ def doctor(arguments: Namespace) -> int:
         try:
             import_module(module)
         except Exception as error:
-            return _tell(module, str(error).splitlines()[0], remedy)
+            return _tell(module, (str(error) or type(error).__name__).splitlines()[0], remedy)
     return _check_in_parallel() if launched_as()[1] else _check_through_launcher()
 
 

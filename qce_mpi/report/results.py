@@ -240,8 +240,9 @@ def average(group: list[Results]) -> Laws:
         window = (time >= law.start) & (time <= law.end)
         fits = [growth.fit_power_law(time[window], sample[name][window]) for sample in samples]
         exponents = [fit.exponent for fit in fits if fit is not None]
-        error = float(np.std(exponents, ddof=1)) / len(exponents) ** 0.5
-        laws.fits[name] = law._replace(uncertainty=float(np.hypot(law.uncertainty, error)))
+        if len(exponents) > 1:  # A seed with a value of zero or less has no fit of its own.
+            error = float(np.std(exponents, ddof=1)) / len(exponents) ** 0.5
+            laws.fits[name] = law._replace(uncertainty=float(np.hypot(law.uncertainty, error)))
     errors = {
         name: np.std([sample[name] for sample in samples], axis=0, ddof=1) / len(samples) ** 0.5
         for name in MEASURES

@@ -1,6 +1,7 @@
 import base64
 import io
 from html.parser import HTMLParser
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from PIL import Image
 
 import qce_mpi
 from qce_mpi.analysis import growth
-from qce_mpi.report.results import Results
+from qce_mpi.report.results import MEASURES, Laws, Results, average
 from qce_mpi.storage.folder import FIGURE_NAMES
 from tests.support import runs
 
@@ -59,6 +60,22 @@ def test_seeds_are_overlaid_and_averaged(tmp_path):
     assert mean["exponent"] == pytest.approx((one["exponent"] + two["exponent"]) / 2, abs=0.01)
     assert mean["exponent"] == pytest.approx(-1 / 3, abs=0.06)
     assert "mean of 2 seeds" in Page(tmp_path / "both/report.html").text
+
+
+@pytest.mark.parametrize("unfitted", [1, 2])
+def test_a_mean_keeps_its_own_uncertainty_if_fewer_than_two_seeds_have_a_fit(unfitted):
+    time = np.geomspace(1, 30, 8)
+
+    def fit(label, time, measures):
+        fits = {"excess_energy": growth.fit_power_law(time, measures["excess_energy"])}
+        return Laws(label, time, measures, fits, is_conserved=True)
+
+    curves = np.tile(time ** (-1 / 3), (2, 1))
+    for seed in range(unfitted):
+        curves[seed, seed] = 0
+    seeds = [fit("seed", time, dict.fromkeys(MEASURES, curve)) for curve in curves]
+    mean = average([SimpleNamespace(label="seed", laws=laws, fit=fit) for laws in seeds])
+    assert mean.fits["excess_energy"] == growth.fit_power_law(time, curves.mean(axis=0))
 
 
 def test_the_jobs_own_warnings_reach_the_page_until_they_are_mended(tmp_path):
