@@ -42,9 +42,7 @@ def find_interface(u: Array, grid: Grid) -> Interface:
     level = (np.percentile(u, 1) + np.percentile(u, 99)) / 2
     minority = u < level if np.mean(u < level) < 0.5 else u > level
     for axis in range(2):
-        if grid.periodic[
-            axis
-        ]:  # The box's edge is moved to where it cuts the least minority phase.
+        if grid.periodic[axis]:  # The edge is moved to where it cuts the least minority phase.
             u = np.roll(u, -int(np.argmin(minority.sum(axis=1 - axis))), axis)
         size = u.shape[axis] * max(1, _FINEST // u.shape[axis])
         u = resample_axis(u, axis, size, grid.periodic[axis])

@@ -1,4 +1,4 @@
-"""Measures the distributed fields during a run."""
+"""This module measures the distributed fields during a run."""
 
 import math
 from typing import NamedTuple
@@ -43,7 +43,7 @@ OF_A_FIELD = ("length_moment", "phase_fraction", "u_min", "u_max", "tail")
 
 
 class Measurer:
-    """It measures one field. Where its phases are unknown, it is cut at half of its range."""
+    """This measures one field. If the phases are unknown, the middle of its range divides them."""
 
     def __init__(self, layout: Layout, problem: Problem, index: int) -> None:
         self._layout, self._field, self._index = layout, problem.fields[index], index
@@ -60,14 +60,12 @@ class Measurer:
         """
         field, (highest, lowest) = self._field, self._layout.team.max([u.max(), -u.min()]).tolist()
         middle = self._phases.middle if self._phases else (highest - lowest) / 2
-        is_majority = (
-            self._is_alone and field.keeps_its_mean and field.mean > middle + field.unit / 100
-        )
+        is_mixture = self._is_alone and field.keeps_its_mean
+        is_majority = is_mixture and field.mean > middle + field.unit / 100
+        signed_unit = -field.unit if is_majority else field.unit
         height = np.empty(u.shape, np.float32)
         for rows in row_chunks(u.shape):
-            height[rows] = self._above(u[rows], -lowest, highest) / (
-                -field.unit if is_majority else field.unit
-            )
+            height[rows] = self._above(u[rows], -lowest, highest) / signed_unit
         return height
 
     def _above(self, u: Array, lowest: float, highest: float) -> Array:
@@ -95,12 +93,8 @@ class Measurer:
         return -depth, highest, float(team.sum(above))
 
     def measure(self, now: Progress, u: Array, shells: Shells, tail: float) -> Measurement:
-        grid, phases = self._layout.grid, self._phases
-        mean = (
-            self._field.mean
-            if self._field.keeps_its_mean
-            else now.fields[self._index].mass / grid.volume
-        )
+        grid, field, phases = self._layout.grid, self._field, self._phases
+        mean = field.mean if field.keeps_its_mean else now.fields[self._index].mass / grid.volume
         lowest, highest, above = self._extremes(u, mean)
         excess = length = math.nan
         if phases is not None:
@@ -119,7 +113,7 @@ class Measurer:
         )
 
     def is_under_resolved(self, now: Progress, row: Measurement) -> bool:
-        """Judge only once there are interfaces. Noise, of the start or of heat, would hide them."""
+        """Judge the tail only where it comes from interfaces, not from initial or thermal noise."""
         scales = self._field.scales
         has_interfaces = row.u_max - row.u_min > scales.field and now.time > 10 * (scales.time or 0)
         return has_interfaces and not self._is_noisy and now.step > 0 and row.tail > _WORST_TAIL

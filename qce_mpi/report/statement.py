@@ -1,4 +1,4 @@
-"""States the model of a job, in words and formulas."""
+"""This module states the model of a job, in words and formulas."""
 
 from qce_mpi.job.schema import FIELD_TERMS, FieldSection, Job, field_names
 from qce_mpi.job.vocabulary import parameters_of

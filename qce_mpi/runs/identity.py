@@ -8,7 +8,7 @@ from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.schema import Job, starts_of
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.simulation.engine import Engine
-from qce_mpi.storage.checksum import block_checksum, own_pieces, summed_over_ranks
+from qce_mpi.storage.checksum import block_checksum, local_pieces, summed_over_ranks
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.text import replace_text
 
@@ -37,7 +37,7 @@ def start_checksum(job: Job, team: Team, engine: Engine | None = None) -> str | 
                 local_sum = block_checksum(field, engine.layout.block, engine.grid.shape)
             else:
                 with opened_start(job, start) as file:
-                    for piece in own_pieces(file.shape, team):
+                    for piece in local_pieces(file.shape, team):
                         local_sum += block_checksum(file.read(piece), piece, file.shape)
         sums.append(local_sum)
     return " ".join(f"{total:016x}" for total in summed_over_ranks(team, sums)) or None

@@ -24,7 +24,7 @@ from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError
 from qce_mpi.storage.parallel import WriteOptions
 from qce_mpi.storage.snapshot import snapshot_contents, write_snapshot
-from qce_mpi.storage.table import Table, for_each_field
+from qce_mpi.storage.table import CsvTable, for_each_field
 from qce_mpi.storage.text import writing
 from qce_mpi.storage.xdmf import Index
 
@@ -36,13 +36,13 @@ class Tables:
 
     def __init__(self, team: Team, last_step: int, say: Say) -> None:
         self._team, self._last_step, self._say = team, last_step, say
-        self._tables: dict[Path, Table] = {}
+        self._tables: dict[Path, CsvTable] = {}
 
     def open(self, path: Path, columns: Sequence[str]) -> None:
         notes = []
         with self._team.together():
             if self._team.is_root:
-                self._tables[path] = Table(path, columns, self._last_step)
+                self._tables[path] = CsvTable(path, columns, self._last_step)
                 notes = self._tables[path].notes
         self._say("\n".join(notes))
 

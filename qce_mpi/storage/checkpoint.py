@@ -23,7 +23,7 @@ from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.tiled import Untiled
 from qce_mpi.stepping.state import State
 from qce_mpi.storage.aggregation import DeferredFailure, Distributed, scatter_pieces
-from qce_mpi.storage.checksum import block_checksum, own_pieces, summed_over_ranks
+from qce_mpi.storage.checksum import block_checksum, local_pieces, summed_over_ranks
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_patiently
 from qce_mpi.storage.names import belonging_to
 from qce_mpi.storage.parallel import WriteOptions, outline, write_collectively
@@ -144,7 +144,7 @@ def verify_checkpoint(header: Header, team: Team) -> None:
         checksums = dict.fromkeys(header.checksums, 0)
         for name in checksums:
             dataset = file[name]
-            for piece in own_pieces(dataset.shape, team):
+            for piece in local_pieces(dataset.shape, team):
                 checksums[name] += block_checksum(dataset[piece], piece, dataset.shape)
         return checksums
 

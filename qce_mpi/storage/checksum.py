@@ -17,7 +17,7 @@ MODULUS = 2**64
 _SPREAD, _MIX = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
 
 
-def own_pieces(shape: Sequence[int], team: Team) -> Iterator[Block]:
+def local_pieces(shape: Sequence[int], team: Team) -> Iterator[Block]:
     """Return the pieces that this rank reads of an array that is only to be checksummed."""
     rows, *others = whole(shape)
     return pieces((share(rows.stop, team.size, team.rank), *others), 2**18)

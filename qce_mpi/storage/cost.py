@@ -1,4 +1,4 @@
-"""What a checkpoint costs a rank, counted from the writer's own plan without any of the ranks."""
+"""This module counts what a checkpoint costs a rank, from the writer's plan alone."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from qce_mpi.storage.aggregation import rounds, run_length
 
 
 class WriteCost(NamedTuple):
-    """All but the first are the counts of one rank."""
+    """`file_bytes` is the size of the whole file, and the others are the counts of one rank."""
 
     file_bytes: int
     written_bytes: int
@@ -24,7 +24,7 @@ class WriteCost(NamedTuple):
 
 
 def checkpoint_bytes(grid: Grid, fields: int) -> int:
-    """Each field is stored at the grid points, and in the spectra of the state."""
+    """Return the size of a checkpoint, which has each field's points and the state's spectra."""
     tiling = Tiling.of_first_rank(grid, (1, 1))
     modes = math.prod(Untiled(tiling, np.empty(0)).whole_shape)
     mode_bytes = sum(buffer.dtype.itemsize for buffer in State.buffers(tiling, 1).values())
@@ -32,17 +32,17 @@ def checkpoint_bytes(grid: Grid, fields: int) -> int:
 
 
 def checkpoint_cost(
-    grid: Grid, process_grid: tuple[int, int], fields: int, place: tuple[int, int] = (0, 0)
+    grid: Grid, process_grid: tuple[int, int], fields: int, position: tuple[int, int] = (0, 0)
 ) -> WriteCost:
-    """Count for the rank at this place in the process grid. The first has the most to do."""
+    """Count the cost of the rank at `position` in the process grid. The first has the most."""
     axis = 1 if process_grid[1] > 1 else 0
-    places = [(place[0], n) if axis else (n, place[1]) for n in range(process_grid[axis])]
-    tilings = [Tiling.of_rank(grid, process_grid, each) for each in places]
+    line = [(position[0], n) if axis else (n, position[1]) for n in range(process_grid[axis])]
+    tilings = [Tiling.of_rank(grid, process_grid, each) for each in line]
     spectra = [Untiled(tiling, np.empty(0)) for tiling in tilings]
-    costs = [_dataset_cost(grid.shape, 8, [tiling.block for tiling in tilings], place[axis])]
+    costs = [_dataset_cost(grid.shape, 8, [tiling.block for tiling in tilings], position[axis])]
     for buffer in State.buffers(tilings[0], 1).values():
         shape, blocks = spectra[0].whole_shape, [spectrum.block for spectrum in spectra]
-        costs.append(_dataset_cost(shape, buffer.dtype.itemsize, blocks, place[axis]))
+        costs.append(_dataset_cost(shape, buffer.dtype.itemsize, blocks, position[axis]))
     return WriteCost(*(fields * sum(counts) for counts in zip(*costs, strict=True)))
 
 

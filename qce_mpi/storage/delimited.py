@@ -68,10 +68,7 @@ class DelimitedText:
         self.shape = (count, self._width)
 
     def refuse_numbered_header(self) -> None:
-        """Refuse a first row of 0, 1, ...
-
-        as a header, unless the next rows continue it smoothly.
-        """
+        """Refuse a first row that counts from 0, unless the next rows continue it smoothly."""
         rows = list(islice(self._rows(), _ROWS_COMPARED))
         number, line = rows[0]
         cells = self._cells(line)

@@ -35,7 +35,7 @@ class Contents(NamedTuple):
     damaged_lines: list[int]
 
 
-class Table:
+class CsvTable:
     """This is a CSV file that is open for appending.
 
     The rows after `last_step` are dropped, since they will be written again. `notes` says what had

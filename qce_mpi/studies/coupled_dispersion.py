@@ -1,4 +1,4 @@
-"""Finds the linear stability of any model, from the eigenvalues of each mode."""
+"""This module finds the linear stability of any model, from the eigenvalues of each mode."""
 
 import math
 from collections.abc import Callable, Sequence

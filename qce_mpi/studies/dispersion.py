@@ -1,4 +1,4 @@
-"""The linear stability of a job's model."""
+"""This module finds the linear stability of a job's model."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -40,7 +40,7 @@ def dispersion(
     direction: Sequence[float] | None = None,
     time: float = 0.0,
 ) -> dict[str, Any]:
-    """How fast ripples on a uniform field grow under a job's model.
+    """Find how fast ripples on a uniform field grow under a job's model.
 
     Args:
         job: A job, a job file, a shipped job's name or a dictionary. None is the default job.
@@ -48,8 +48,9 @@ def dispersion(
             mean of the job's start.
         dt: The step of the amplification maps.
         out: A folder for dispersion.png and dispersion.json.
-        direction: Of the wave vectors, such as [1, 1]; by default along x.
-        time: For a model that depends on it. One that varies in space is taken at the box's centre.
+        direction: The direction of the wave vectors, such as [1, 1]; by default along x.
+        time: The time at which to take a model that depends on it. A model that varies in space is
+            taken at the box's centre.
 
     Returns:
         The numbers of dispersion.json: the spinodal, the unstable band, the fastest mode and more.
@@ -153,7 +154,7 @@ def _figure(model: Model, relation: Dispersion, data: dict[str, Any], unit: floa
     kx, ky = np.meshgrid(side, side)
     rate = relation.rate(np.hypot(kx, ky), np.arctan2(ky, kx), steep=True)
     reach = max(rate.max(), 0) or np.abs(rate).max() or 1.0
-    title = "Growth rate" + " of a steep wave" * bool(relation.alpha)
+    title = "Growth rate of a steep wave" if relation.alpha else "Growth rate"
     _map(figure, plane, side, rate, 0.0, np.linspace(-reach, reach, 21), title)
     cut, *maps = maps
     for axes, (name, factor) in zip(maps, AMPLIFICATIONS.items(), strict=True):

@@ -1,4 +1,4 @@
-"""Speed-up, efficiency, the time split and a projection, from a scaling study's runs."""
+"""This module finds a scaling study's speed-up, efficiency, time split and projection."""
 
 import contextlib
 import json
@@ -105,7 +105,7 @@ def _point(job: Job, status: dict[str, Any]) -> dict[str, Any]:
 
 
 def _gain(first: dict[str, Any], point: dict[str, Any]) -> dict[str, float]:
-    """In grid points iterated a second, which serves both modes."""
+    """Compare the grid points iterated in a second, a measure that serves both modes."""
     before, now = (np.prod(p["shape"]) / p["seconds_per_iteration"] for p in (first, point))
     speed_up = float(now / before)
     return {"speed_up": speed_up, "efficiency": speed_up * first["ranks"] / point["ranks"]}
@@ -116,7 +116,7 @@ def _project(job: Job, mode: str, first: dict[str, Any], machine: Machine) -> li
     load, points = _load(job, first["single_share"]), []
     for ranks in (count for count in _PROJECTED_RANKS if count > first["ranks"]):
         grid = (grown_job(job, ranks / first["ranks"]) if mode == "weak" else job).grid.build()
-        with contextlib.suppress(InputError):  # the grid cannot feed so many
+        with contextlib.suppress(InputError):  # The grid may be too small for so many ranks.
             process_grid = choose_process_grid(grid, ranks)
             point = {
                 "ranks": ranks,
@@ -167,7 +167,10 @@ def _figure(numbers: dict[str, Any], modes: list[str]) -> Figure:
             panel.set(xlabel="ranks", title=f"{mode.capitalize()} scaling: {key.replace('_', '-')}")
         efficiency.set_ylim(bottom=0)
         gain.legend(fontsize="small")
-        names = [f"{p['ranks']}" + "\noversubscribed" * p["oversubscribed"] for p in points]
+        names = [
+            f"{p['ranks']}\noversubscribed" if p["oversubscribed"] else str(p["ranks"])
+            for p in points
+        ]
         bottom = np.zeros(len(points))
         for kind in KINDS:
             seconds = [point["seconds"][kind] for point in points]

@@ -9,7 +9,7 @@ import qce_mpi
 from qce_mpi.errors import InputError
 from qce_mpi.storage import lock
 from qce_mpi.storage.lock import Lock
-from qce_mpi.storage.table import Table
+from qce_mpi.storage.table import CsvTable
 from tests.support import runs
 
 
@@ -62,9 +62,9 @@ def test_a_lock_by_a_relative_path_outlasts_a_change_of_directory(tmp_path, monk
 
 def test_an_append_that_was_under_way_misses_the_table_of_the_next_run(tmp_path):
     path = tmp_path / "diagnostics.csv"
-    with contextlib.closing(Table(path, ["step", "energy"], last_step=0)) as sleeper:
+    with contextlib.closing(CsvTable(path, ["step", "energy"], last_step=0)) as sleeper:
         sleeper.append([(0, 5.0), (1, 4.0), (2, 3.0)])
-        with contextlib.closing(Table(path, ["step", "energy"], last_step=1)) as successor:
+        with contextlib.closing(CsvTable(path, ["step", "energy"], last_step=1)) as successor:
             sleeper.append([(3, 2.0)])
             successor.append([(2, 3.5)])
     assert path.read_text() == "step,energy\n0,5.0\n1,4.0\n2,3.5\n"
