@@ -117,19 +117,14 @@ def read_header(path: Path) -> Header:
                 f"{path} has format version {version}, and qce_mpi {__version__} reads up to "
                 f"version {FORMAT_VERSION}. Upgrade qce_mpi to open it."
             )
-        job, progress, checksums, digest = (
+        job, progress_json, checksums, digest = (
             file.attrs[name].decode() for name in ("job", "progress", "checksums", "digest")
         )
-        if digest != _digest(job, progress, checksums):
+        if digest != _digest(job, progress_json, checksums):
             raise ValueError("its attributes do not match their digest")
-        items = json.loads(progress)
-        return Header(
-            path,
-            job=job,
-            progress=read_progress(items, version),
-            backend=items.get("backend"),
-            checksums=json.loads(checksums),
-        )
+        items = json.loads(progress_json)
+        progress = read_progress(items, version)
+        return Header(path, job, progress, items.get("backend"), json.loads(checksums))
 
     return read_patiently(path, read)
 

@@ -99,8 +99,7 @@ class FieldFile:
 
 
 @contextmanager
-def open_field(path: Path, request: Request | None = None) -> Iterator[FieldFile]:
-    request = request or Request()
+def open_field(path: Path, request: Request) -> Iterator[FieldFile]:
     try:
         with ExitStack() as stack:
             array, shades = _open_array(path, request, stack)

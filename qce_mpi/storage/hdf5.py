@@ -11,6 +11,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,26 +24,24 @@ T = TypeVar("T")
 _PAUSES = (0.1, 0.5, 1.5)  # seconds before each further try
 
 
+@dataclass(eq=False)
 class DamagedFileError(InputError):
     """The file's bytes were read, and they are wrong."""
 
-    def __init__(self, path: Path, cause: str) -> None:
-        super().__init__(path, cause)
-        self.path = path
-        self.cause = cause
+    path: Path
+    cause: str
 
     def __str__(self) -> str:
         return f"{self.path} is damaged or no checkpoint ({self.cause}). Use an earlier one."
 
 
+@dataclass(eq=False)
 class UnreadableFileError(StorageError):
     """The system failed to read the file, whose contents may still be intact."""
 
-    def __init__(self, path: Path, cause: str, host: str) -> None:
-        super().__init__(path, cause, host)
-        self.path = path
-        self.cause = cause
-        self.host = host
+    path: Path
+    cause: str
+    host: str
 
     def __str__(self) -> str:
         return (

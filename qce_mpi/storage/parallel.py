@@ -20,7 +20,7 @@ from qce_mpi.spectral.grid import Block
 from qce_mpi.storage.aggregation import DeferredFailure, Distributed, gather_pieces
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_patiently
 from qce_mpi.storage.skeleton import Skeleton
-from qce_mpi.storage.striping import create_striped, striping_hints
+from qce_mpi.storage.striping import create_striped
 from qce_mpi.storage.text import forget_cached_pages, partial_path, sync, writing
 from qce_mpi.storage.writers import WRITERS, Extent
 
@@ -47,10 +47,10 @@ def has_parallel_hdf5() -> bool:
 
 
 class Outline(NamedTuple):
-    """This holds a file without its numbers, and the offset at which each dataset begins."""
+    """This holds a file without its numbers, and says where each dataset lies in it."""
 
     skeleton: Skeleton
-    offsets: dict[str, int]
+    extents: dict[str, Extent]
 
 
 def outline(
@@ -63,7 +63,7 @@ def outline(
     `kinds` gives each dataset's shape and type, and `decorate` may add to the open file.
     """
     skeleton = Skeleton()
-    offsets = {}
+    extents = {}
     with h5py.File(skeleton, "w", libver=HDF5_FORMATS) as file:
         file.attrs.update(attributes)
         for name, (shape, dtype) in kinds.items():
@@ -73,10 +73,11 @@ def outline(
             plist.set_obj_track_times(False)
             kind = h5py.h5t.py_create(dtype)
             space = h5py.h5s.create_simple(shape)
-            offsets[name] = h5py.h5d.create(file.id, name.encode(), kind, space, plist).get_offset()
+            offset = h5py.h5d.create(file.id, name.encode(), kind, space, plist).get_offset()
+            extents[name] = Extent(offset, shape)
         if decorate is not None:
             decorate(file)
-    return Outline(skeleton, offsets)
+    return Outline(skeleton, extents)
 
 
 def write_collectively(
@@ -94,11 +95,9 @@ def write_collectively(
         f"{path} was not written within {seconds:.0f} s. Check the file system and its space, and "
         "restart, perhaps with another parallel.writer. Earlier checkpoints are intact."
     )
-    hints = striping_hints(size, options.stripes)
     try:
         with team.deadline(seconds, stuck):
-            offsets = team.on_root(lambda: _lay_out(path, make_outline(), hints))
-            extents = {name: Extent(offsets[name], item.shape) for name, item in datasets.items()}
+            extents = team.on_root(lambda: _lay_out(path, make_outline(), size, options.stripes))
             written = _fill(path, team, datasets, extents, options.writer)
             with team.together(), writing(path):
                 if written:
@@ -171,12 +170,12 @@ def _verify(path: Path, check: Callable[[h5py.File], None]) -> None:
         ) from error
 
 
-def _lay_out(path: Path, layout: Outline, hints: dict[str, str]) -> dict[str, int]:
+def _lay_out(path: Path, layout: Outline, size: int, stripes: int | None) -> dict[str, Extent]:
     temporary = partial_path(path)
     with writing(temporary):
         path.parent.mkdir(exist_ok=True)
         temporary.unlink(missing_ok=True)
-        create_striped(temporary, hints)
+        create_striped(temporary, size, stripes)
         layout.skeleton.save(temporary)
 
     def compare_bytes(_: h5py.File) -> None:
@@ -186,7 +185,7 @@ def _lay_out(path: Path, layout: Outline, hints: dict[str, str]) -> dict[str, in
 
     _verify(path, compare_bytes)
     forget_cached_pages(temporary)
-    return layout.offsets
+    return layout.extents
 
 
 def _publish(temporary: Path, path: Path) -> None:

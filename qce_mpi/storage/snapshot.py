@@ -49,13 +49,13 @@ def write_snapshot(
     }
 
     def make_outline() -> Outline:
-        timeless, offsets = _timeless_outline(grid, tuple(fields), kind, points, selection is None)
+        timeless, extents = _timeless_outline(grid, tuple(fields), kind, points, selection is None)
         skeleton = timeless.copy()
         with h5py.File(skeleton, "r+", libver=HDF5_FORMATS) as file:
             file.attrs.modify("time", time)
             file.attrs.modify("step", step)
             file["time"][()] = time
-        return Outline(skeleton, offsets)
+        return Outline(skeleton, extents)
 
     write_collectively(path, layout.team, datasets, make_outline, options or WriteOptions())
 

@@ -11,30 +11,20 @@ BYTES_A_TARGET = 2**28
 _MOST_TARGETS = 64
 
 
-def striping_hints(size: int, stripes: int | None) -> dict[str, str]:
-    """Return the MPI-IO hints for a file of `size` bytes.
+def create_striped(path: Path, size: int, stripes: int | None) -> None:
+    """Make an empty file for `size` bytes, since the striping is fixed when a file is made.
 
     `stripes` is the job's key: None chooses by the size, and 0 keeps the folder's setting.
-    """
-    if stripes is None:
-        stripes = min(size // BYTES_A_TARGET, _MOST_TARGETS)
-        if stripes < 2:
-            return {}
-    if stripes == 0:
-        return {}
-    return {"striping_factor": str(stripes), "striping_unit": str(LONG_RUN_BYTES)}
-
-
-def create_striped(path: Path, hints: dict[str, str]) -> None:
-    """Make an empty file, since the striping is fixed when a file is made.
 
     A library or a file system that knows no stripes ignores the hints. If MPI fails, whoever writes
     the file next makes it, or can say why not. The file is opened by its bare name, since Open MPI
     crashes on a long path and ROMIO misreads a colon.
     """
-    if not hints:
+    if stripes is None and size >= 2 * BYTES_A_TARGET:
+        stripes = min(size // BYTES_A_TARGET, _MOST_TARGETS)
+    if not stripes:
         return
-    info = MPI.Info.Create(hints)
+    info = MPI.Info.Create({"striping_factor": str(stripes), "striping_unit": str(LONG_RUN_BYTES)})
     with contextlib.suppress(MPI.Exception), contextlib.chdir(path.parent):
         MPI.File.Open(MPI.COMM_SELF, path.name, MPI.MODE_CREATE | MPI.MODE_WRONLY, info).Close()
     info.Free()

@@ -12,11 +12,14 @@ from qce_mpi.storage.text import printable, replace_text
 
 _REVERSED = "xdmf/zyx"
 
-_HEAD = """\
+_FILE = """\
 <?xml version="1.0"?>
 <Xdmf Version="2.0">
   <Domain>
 {axes}    <Grid Name="{name}" GridType="Collection" CollectionType="Temporal">
+{frames}    </Grid>
+  </Domain>
+</Xdmf>
 """
 _AXIS = """\
     <DataItem Name="{axis}" Format="XML" NumberType="Float" Precision="8" \
@@ -38,11 +41,6 @@ _ATTRIBUTE = """\
           <DataItem Format="HDF" NumberType="Float" Precision="8" \
 Dimensions="{shape}">{source}</DataItem>
         </Attribute>
-"""
-_TAIL = """\
-    </Grid>
-  </Domain>
-</Xdmf>
 """
 
 
@@ -94,11 +92,11 @@ class Index:
         self._ndim = grid.ndim
         axes = [grid.points(axis).tolist() if axis < grid.ndim else [0.0] for axis in range(3)]
         self._shape = " ".join(str(len(points)) for points in reversed(axes))
-        listed = (
+        self._axes = "".join(
             _AXIS.format(axis=axis, count=len(points), points=" ".join(map(repr, points)))
             for axis, points in zip("xyz", axes, strict=True)
         )
-        self._head = _HEAD.format(axes="".join(listed), name=html.escape(printable(name)))
+        self._name = html.escape(printable(name))
         self._frames: dict[Path, str] = {}
 
     def __len__(self) -> int:
@@ -115,4 +113,5 @@ class Index:
         self._frames[snapshot] = _FRAME.format(time=repr(time), shape=shape, attributes=attributes)
 
     def write(self) -> None:
-        replace_text(self._path, "".join([self._head, *self._frames.values(), _TAIL]))
+        frames = "".join(self._frames.values())
+        replace_text(self._path, _FILE.format(axes=self._axes, name=self._name, frames=frames))
