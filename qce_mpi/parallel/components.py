@@ -6,8 +6,6 @@ number of rounds is about the logarithm of the number of vertices. No rank sees 
 than its own edges and the queries about its own vertices.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -41,22 +39,19 @@ def component_weights(team: Team, weights: Integers, edges: Integers) -> Integer
         _flatten(team, parents)
         edges = _look_up(team, parents, edges)
     roots, inverse = np.unique(parents, return_inverse=True)
-    exchange = _Exchange.to_owners(team, roots)
+    exchange = _Exchange(team, roots)
     arrived = exchange.send(np.bincount(inverse, weights, len(roots)).astype(np.int64))
-    totals = np.bincount(_indices(exchange.send(roots)), arrived, len(weights))
+    totals = np.bincount(exchange.indices, arrived, len(weights))
     return np.asarray(totals[parents == vertices], np.int64)
 
 
 def _hook(team: Team, parents: Integers, edges: Integers) -> None:
     """Point the later root of an edge to the earlier, which can make no cycle."""
     order = edges.astype(np.uint64) * _SHUFFLE
-    is_first_later = order[0] > order[1]
-    later = np.where(is_first_later, edges[0], edges[1])
-    earlier = np.where(is_first_later, edges[1], edges[0])
+    later, earlier = np.where(order[0] > order[1], edges, edges[::-1])
     hooked, chosen = np.unique(later, return_index=True)
-    exchange = _Exchange.to_owners(team, hooked)
-    arrived = exchange.send(hooked)
-    parents[_indices(arrived)] = exchange.send(earlier[chosen])
+    exchange = _Exchange(team, hooked)
+    parents[exchange.indices] = exchange.send(earlier[chosen])
 
 
 def _flatten(team: Team, parents: Integers) -> None:
@@ -70,33 +65,31 @@ def _flatten(team: Team, parents: Integers) -> None:
 def _look_up(team: Team, parents: Integers, vertices: Integers) -> Integers:
     """Ask the owners of any vertices for their parents."""
     asked, inverse = np.unique(vertices, return_inverse=True)
-    exchange = _Exchange.to_owners(team, asked)
-    answers = exchange.reply(parents[_indices(exchange.send(asked))])
+    exchange = _Exchange(team, asked)
+    answers = exchange.reply(parents[exchange.indices])
     return answers[inverse].reshape(vertices.shape)
 
 
-def _indices(names: Integers) -> Integers:
-    return names & (2**_INDEX_BITS - 1)
+class _Exchange:
+    """This sends one number for each of some vertices to their owners, and carries replies back.
 
+    `indices` says which of this rank's vertices each number that arrives belongs to.
+    """
 
-class _Exchange(NamedTuple):
-    """This sends one number for each of some vertices to their owners, and carries replies back."""
-
-    team: Team
-    sent: Integers  # the count of numbers for each rank
-    received: Integers
-
-    @classmethod
-    def to_owners(cls, team: Team, sorted_names: Integers) -> "_Exchange":
-        sent = np.bincount(sorted_names >> _INDEX_BITS, minlength=team.size)
-        received = np.empty_like(sent)
-        team.comm.Alltoall(sent, received)
-        return cls(team, sent, received)
+    def __init__(self, team: Team, sorted_names: Integers) -> None:
+        self._comm = team.comm
+        self._sent = np.bincount(sorted_names >> _INDEX_BITS, minlength=team.size)  # for each rank
+        self._received = np.empty_like(self._sent)
+        team.comm.Alltoall(self._sent, self._received)
+        self.indices = self.send(sorted_names) & (2**_INDEX_BITS - 1)
 
     def send(self, values: Integers) -> Integers:
-        arrived = np.empty(self.received.sum(), np.int64)
-        self.team.comm.Alltoallv([values, self.sent.tolist()], [arrived, self.received.tolist()])
-        return arrived
+        return self._carry(values, self._sent, self._received)
 
     def reply(self, values: Integers) -> Integers:
-        return _Exchange(self.team, sent=self.received, received=self.sent).send(values)
+        return self._carry(values, self._received, self._sent)
+
+    def _carry(self, values: Integers, sent: Integers, received: Integers) -> Integers:
+        arrived = np.empty(received.sum(), np.int64)
+        self._comm.Alltoallv([values, sent.tolist()], [arrived, received.tolist()])
+        return arrived
