@@ -13,7 +13,7 @@ from qce_mpi.runs.signals import WARNINGS, catching_signals
 
 if TYPE_CHECKING:
     from qce_mpi.parallel.team import Team
-    from qce_mpi.runs.loop import Options
+    from qce_mpi.runs.loop import Launch
     from qce_mpi.runs.result import Result
 
 
@@ -32,24 +32,24 @@ def check_launch(arguments: Namespace, team: "Team") -> None:
 
 
 @contextmanager
-def command_session(arguments: Namespace) -> Iterator[tuple["Team", "Options"]]:
+def command_session(arguments: Namespace) -> Iterator["Launch"]:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's handler would wait for a long call.
     with catching_signals(WARNINGS):
         from qce_mpi.cli.display import choose_display
-        from qce_mpi.runs.loop import Options
+        from qce_mpi.runs.loop import Launch
         from qce_mpi.runs.start import parse_walltime, session
 
         with session(None) as team:
             check_launch(arguments, team)
-            options = Options(max_walltime=parse_walltime(arguments.max_walltime))
-            options.began = arguments.began
+            launch = Launch(team, max_walltime=parse_walltime(arguments.max_walltime))
+            launch.began = arguments.began
             if team.is_root:
-                options.display = choose_display()
+                launch.display = choose_display()
             try:
-                yield team, options
+                yield launch
             finally:
-                options.display.close()
+                launch.display.close()
 
 
 def _exit_status(result: "Result") -> int:
@@ -57,32 +57,33 @@ def _exit_status(result: "Result") -> int:
 
 
 def run(arguments: Namespace) -> int:
-    with command_session(arguments) as (team, options):
+    with command_session(arguments) as launch:
         from qce_mpi.job.overrides import parse_assignments
         from qce_mpi.job.reading import load_job
         from qce_mpi.runs.start import start_run
         from qce_mpi.simulation.description import describe_walltime, dry_run
 
+        team = launch.team
         job = team.on_root(lambda: load_job(arguments.job, parse_assignments(arguments.set)))
         if arguments.dry_run:
             ranks = arguments.ranks or team.size
-            limit = describe_walltime(options.max_walltime)
-            team.on_root(lambda: options.display.message("\n".join([dry_run(job, ranks), *limit])))
+            limit = describe_walltime(launch.max_walltime)
+            team.on_root(lambda: launch.display.message("\n".join([dry_run(job, ranks), *limit])))
             return 0
-        result = start_run(job, arguments.out, arguments.resume, arguments.overwrite, team, options)
+        result = start_run(job, arguments.out, arguments.resume, arguments.overwrite, launch)
     if arguments.job is None and result.state == "finished" and team.is_root:
         from qce_mpi.report.page import write_report
 
         page = Path(write_report(result.folder)["page"])
-        options.display.message(f"picture {page.parent / 'figures/summary.png'}\nreport  {page}")
+        launch.display.message(f"picture {page.parent / 'figures/summary.png'}\nreport  {page}")
     return _exit_status(result)
 
 
 def restart(arguments: Namespace) -> int:
-    with command_session(arguments) as (team, options):
+    with command_session(arguments) as launch:
         from qce_mpi.job.overrides import parse_assignments
         from qce_mpi.runs.start import restart_run
 
-        overrides = team.on_root(lambda: parse_assignments(arguments.set))
-        result = restart_run(Path(arguments.source), overrides, arguments.out, team, options)
+        overrides = launch.team.on_root(lambda: parse_assignments(arguments.set))
+        result = restart_run(Path(arguments.source), overrides, arguments.out, launch)
     return _exit_status(result)

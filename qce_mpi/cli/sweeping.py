@@ -14,25 +14,17 @@ from qce_mpi.storage.text import printable
 def sweep(arguments: Namespace) -> int:
     from qce_mpi.studies.sweep import planned, run_sweep
 
-    with command_session(arguments) as (team, options):
+    with command_session(arguments) as launch:
         home = Path(arguments.out)
-        options.display = Lines()
-        points = team.on_root(
+        launch.display = Lines()
+        points = launch.team.on_root(
             lambda: planned(
                 arguments.job, _varied(arguments.vary), parse_assignments(arguments.set), home
             )
         )
-        result = run_sweep(
-            points,
-            home,
-            team,
-            options,
-            ranks=arguments.ranks,
-            batch=arguments.batch,
-            task=arguments.task,
-        )
-    if team.is_root:
-        options.display.message(_summary(result))
+        result = run_sweep(points, home, launch, arguments.ranks, arguments.batch, arguments.task)
+    if launch.team.is_root:
+        launch.display.message(_summary(result))
     rows = result.get("runs", [])
     if arguments.task is not None:
         rows = rows[arguments.task : arguments.task + 1]

@@ -14,7 +14,7 @@ from qce_mpi.errors import SolverError, describe
 from qce_mpi.job.schedule import next_target, wall_interval
 from qce_mpi.parallel.buffers import SINGLE
 from qce_mpi.parallel.environment import typed_launcher
-from qce_mpi.parallel.team import shared, users_code
+from qce_mpi.parallel.team import Team, shared, users_code
 from qce_mpi.runs.journal import Display, Journal
 from qce_mpi.runs.observers import (
     Analysis,
@@ -40,7 +40,10 @@ from qce_mpi.storage.text import writing
 
 
 @dataclass
-class Options:
+class Launch:
+    """This holds what belongs to one call or command, and not to its job."""
+
+    team: Team
     callback: Callable[[Simulation], object] | None = None
     max_walltime: float | None = None  # seconds from `began`
     display: Display = field(default_factory=Display)
@@ -48,16 +51,16 @@ class Options:
 
 
 class Loop:
-    def __init__(self, engine: Engine, folder: RunFolder, options: Options) -> None:
+    def __init__(self, engine: Engine, folder: RunFolder, launch: Launch) -> None:
         self._engine, self._team, self._job = engine, engine.team, engine.job
-        self._folder, self._options = folder, options
+        self._folder, self._launch = folder, launch
         facts = {"name": self._job.name, "end": self._job.time.end, "ranks": self._team.size}
         ranks, processors = self._team.node()
         facts["oversubscribed"] = bool(self._team.max(ranks > processors))
         facts |= {"backend": engine.plan.backend.name, "neighbours": engine.transform.neighbours}
         settings = engine.plan.settings
         time_left = TimeLeft(self._job.time.end, settings.dt or settings.max_dt)
-        self._journal = Journal(folder, options.display, facts, time_left)
+        self._journal = Journal(folder, launch.display, facts, time_left)
 
     def run(self, is_new: bool, notes: list[str]) -> Result:
         """Run to the end or to a stop. `is_new` means that the folder lacks the present state."""
@@ -67,9 +70,9 @@ class Loop:
             with (
                 catching_signals(),
                 self._team.never_hanging(self._record_failure),
-                closing(Tables(self._team, last_step, self._say)) as tables,
+                closing(Tables(self._team, last_step, self._journal)) as tables,
             ):
-                self._introduce(notes, is_new)
+                self._team.on_root(lambda: self._introduce(notes, is_new))
                 return self._run(tables, is_new)
         except BaseException as error:
             if self._team.is_root:
@@ -81,27 +84,22 @@ class Loop:
         state = "dead" if isinstance(error, MPI.Exception) else "failed"
         self._journal.fail(self._engine.record, state, describe(error))
 
-    def _say(self, text: str) -> None:
-        self._team.on_root(lambda: self._journal.say(text) if text else None)
-
     def _introduce(self, notes: list[str], is_new: bool) -> None:
-        engine = self._engine
+        engine, problem = self._engine, self._engine.integrator.problem
         if not is_new:
-            outdated = [] if engine.plan.settings.change is None else [EVENTS]
-            self._team.on_root(lambda: self._journal.recall(outdated))
-        problem = engine.integrator.problem
-        self._team.on_root(lambda: self._journal.note_warnings(run_warnings(self._job, problem)))
-        self._team.on_root(lambda: self._journal.update(engine.record))
+            self._journal.recall(outdated=[] if engine.plan.settings.change is None else [EVENTS])
+        self._journal.note_warnings(run_warnings(self._job, problem))
+        self._journal.update(engine.record)
         plan = describe_run(engine.plan, problem)
-        lines = [versions(), plan, *engine.notes, *describe_walltime(self._options.max_walltime)]
-        self._say("\n".join([*lines, f"folder  {self._folder.path}", *notes]))
+        lines = [versions(), plan, *engine.notes, *describe_walltime(self._launch.max_walltime)]
+        self._journal.say("\n".join([*lines, f"folder  {self._folder.path}", *notes]))
 
     def _run(self, tables: Tables, is_new: bool) -> Result:
-        engine, folder, options = self._engine, self._folder, self._options
+        engine, folder, launch = self._engine, self._folder, self._launch
         columns = for_each_field(StepRecord._fields, ["mass"], engine.model.names)
         tables.open(folder.diagnostics, columns)
-        snapshots = Snapshots(engine, folder, self._say)
-        checkpoints = Checkpoints(engine, folder, tables, self._journal.note_checkpoint)
+        snapshots = Snapshots(engine, folder, self._journal)
+        checkpoints = Checkpoints(engine, folder, tables, self._journal)
         observers = [snapshots, Analysis(engine, folder, tables)]
         if self._job.output.morphology is not None:
             observers.append(Domains(engine, folder, tables))
@@ -111,12 +109,12 @@ class Loop:
         watch = Watch(
             self._team,
             folder.stop,
-            options.began + (options.max_walltime or float("inf")),
+            launch.began + (launch.max_walltime or float("inf")),
             {observer.name: wall_interval(observer.timetable.schedule) for observer in observers},
             self._journal.checkpoint_seconds,
         )
         first_step = engine.progress.step
-        setup = time.time() - options.began
+        setup = time.time() - launch.began
         self._team.stopwatch.reset()
         reason = self._advance(tables, observers, checkpoints, watch, is_new)
         with self._team.stopwatch.all_as("output"):
@@ -153,13 +151,12 @@ class Loop:
                         if self._team.is_root:
                             self._journal.warn(engine.warnings)
                             self._journal.update(engine.record)
-                    if (
-                        engine.keeps_fields
-                    ):  # This is collective, and not every rank has a callback.
+                    # This is collective, and not every rank has a callback.
+                    if engine.keeps_fields:
                         engine.fields()
-                if self._options.callback is not None:
+                if self._launch.callback is not None:
                     with users_code():
-                        self._options.callback(view)
+                        self._launch.callback(view)
                 stopwatch.charge("other")
             if now.time >= limits.end:
                 return None

@@ -3,7 +3,7 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from qce_mpi.analysis.structure import STRUCTURE_COLUMNS, StructureFactor
 from qce_mpi.errors import SolverError
 from qce_mpi.job.schedule import Timetable
 from qce_mpi.parallel.team import Team, shared
+from qce_mpi.runs.journal import Journal
 from qce_mpi.runs.stopping import CHECKPOINTS
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.stress import stresses
@@ -28,23 +29,20 @@ from qce_mpi.storage.table import CsvTable, for_each_field
 from qce_mpi.storage.text import writing
 from qce_mpi.storage.xdmf import Index
 
-Say = Callable[[str], None]  # All ranks call it, and it logs rank 0's text unless that is empty.
-
 
 class Tables:
     """This class keeps the run's CSV files, which only rank 0 writes."""
 
-    def __init__(self, team: Team, last_step: int, say: Say) -> None:
-        self._team, self._last_step, self._say = team, last_step, say
+    def __init__(self, team: Team, last_step: int, journal: Journal) -> None:
+        self._team, self._last_step, self._journal = team, last_step, journal
         self._tables: dict[Path, CsvTable] = {}
 
     def open(self, path: Path, columns: Sequence[str]) -> None:
-        notes = []
         with self._team.together():
             if self._team.is_root:
                 self._tables[path] = CsvTable(path, columns, self._last_step)
-                notes = self._tables[path].notes
-        self._say("\n".join(notes))
+                for note in self._tables[path].notes:
+                    self._journal.say(note)
 
     def append(self, path: Path, rows: Iterable[Sequence[float]]) -> None:
         with self._team.together():
@@ -94,11 +92,10 @@ class Observer(ABC):
 class Snapshots(Observer):
     name = "snapshots"
 
-    def __init__(self, engine: Engine, folder: RunFolder, say: Say) -> None:
+    def __init__(self, engine: Engine, folder: RunFolder, journal: Journal) -> None:
         """Index the snapshots that the folder holds. Only rank 0's index is complete."""
         super().__init__(engine, folder)
         self._index = Index(folder.xdmf, engine.job.name, engine.grid)
-        notes = []
         with engine.team.together():
             for path in folder.snapshots() if engine.team.is_root else ():
                 try:
@@ -106,11 +103,10 @@ class Snapshots(Observer):
                 except (DamagedFileError, UnreadableFileError) as error:
                     is_damaged = isinstance(error, DamagedFileError)
                     state = "is damaged" if is_damaged else "cannot be read"
-                    notes.append(
+                    journal.say(
                         f"warning: {path} {state} ({error.cause}). It stays where it is, but "
                         f"{folder.xdmf.name} leaves it out."
                     )
-        say("\n".join(notes))
         self.write_index()
 
     def observe(self) -> None:
@@ -198,12 +194,9 @@ class Extracts(Observer):
 class Checkpoints(Observer):
     name = CHECKPOINTS
 
-    def __init__(
-        self, engine: Engine, folder: RunFolder, tables: Tables, note: Callable[[float], None]
-    ) -> None:
-        """`note` is told how many seconds each checkpoint took."""
+    def __init__(self, engine: Engine, folder: RunFolder, tables: Tables, journal: Journal) -> None:
         super().__init__(engine, folder)
-        self._tables, self._note = tables, note
+        self._tables, self._journal = tables, journal
         self._job_text = engine.job.to_toml()
         self.saved_step: int | None = None
 
@@ -247,7 +240,7 @@ class Checkpoints(Observer):
         )
         engine.team.on_root(self._prune)
         self.saved_step = step
-        self._note(time.monotonic() - began)
+        self._journal.note_checkpoint(time.monotonic() - began)
 
     def _prune(self) -> None:
         for path in self.folder.checkpoints()[: -self.engine.job.output.keep]:

@@ -15,7 +15,7 @@ from qce_mpi.parallel.launcher import check_launcher
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.runs import identity, origin
 from qce_mpi.runs.claims import Purpose, check_folder, locked, prepare_folder
-from qce_mpi.runs.loop import Loop, Options
+from qce_mpi.runs.loop import Launch, Loop
 from qce_mpi.runs.result import Result
 from qce_mpi.runs.signals import WARNINGS, catching_signals
 from qce_mpi.simulation.engine import Engine
@@ -54,8 +54,8 @@ def run(
         run("pfhub-1b", "walls", max_walltime="2h").energy
     """
     with session(comm) as team:
-        options = Options(callback, parse_walltime(max_walltime))
-        return start_run(team.on_root(lambda: load_job(job)), out, resume, overwrite, team, options)
+        launch = Launch(team, callback, parse_walltime(max_walltime))
+        return start_run(team.on_root(lambda: load_job(job)), out, resume, overwrite, launch)
 
 
 def restart(
@@ -85,8 +85,8 @@ def restart(
         restart("walls", {"time.end": 2e6})
     """
     with session(comm) as team:
-        options = Options(callback, parse_walltime(max_walltime))
-        return restart_run(Path(source), overrides or {}, out, team, options)
+        launch = Launch(team, callback, parse_walltime(max_walltime))
+        return restart_run(Path(source), overrides or {}, out, launch)
 
 
 @contextmanager
@@ -105,22 +105,24 @@ def parse_walltime(value: str | float | None) -> float | None:
 
 
 def start_run(
-    job: Job, out: str | Path | None, resume: bool, overwrite: bool, team: Team, options: Options
+    job: Job, out: str | Path | None, resume: bool, overwrite: bool, launch: Launch
 ) -> Result:
+    team = launch.team
     if resume and (overwrite or out is None):
         raise shared(InputError("--resume needs --out DIR, and does not go with --overwrite."))
     folder = None if out is None else RunFolder(Path(out))
     if folder is not None and resume and team.on_root(folder.checkpoints):
         with locked(folder, team):
             header, damaged = origin.newest_checkpoint(folder, team)
-            return _continued_run(job, header, damaged, folder, team, options, claims_start=True)
+            return _continued_run(job, header, damaged, folder, launch, claims_start=True)
     purpose: Purpose = "resume" if resume else "overwrite" if overwrite else "run"
-    return _new_run(job, folder, purpose, team, options)
+    return _new_run(job, folder, purpose, launch)
 
 
 def restart_run(
-    source: Path, overrides: Mapping[str, Any], out: str | Path | None, team: Team, options: Options
+    source: Path, overrides: Mapping[str, Any], out: str | Path | None, launch: Launch
 ) -> Result:
+    team = launch.team
     home, is_file = team.on_root(lambda: origin.locate(source))
     if home is not None and (out is None or Path(out).resolve() == home.path.resolve()):
         with locked(home, team):
@@ -134,7 +136,7 @@ def restart_run(
                     )
                 )
             job = team.on_root(lambda: origin.restarted_job(header, home, overrides, team.size))
-            return _continued_run(job, header, damaged, home, team, options, claims_start=False)
+            return _continued_run(job, header, damaged, home, launch, claims_start=False)
     if home is None or is_file:
         header, damaged = origin.whole_checkpoint(source, team), []
     else:
@@ -143,11 +145,12 @@ def restart_run(
     notes = [f"warning: {error.path} is damaged ({error.cause})." for error in damaged]
     notes.append(f"start   branched from {header.path}")
     folder = None if out is None else RunFolder(Path(out))
-    return _new_run(job, folder, "branch", team, options, _Branch(header, home, notes))
+    return _new_run(job, folder, "branch", launch, _Branch(header, home, notes))
 
 
-def _engine(job: Job, team: Team, header: Header | None, options: Options) -> Engine:
-    return Engine(job, team, header, keeps_fields=bool(team.max(options.callback is not None)))
+def _engine(job: Job, header: Header | None, launch: Launch) -> Engine:
+    team = launch.team
+    return Engine(job, team, header, keeps_fields=bool(team.max(launch.callback is not None)))
 
 
 class _Branch(NamedTuple):
@@ -160,15 +163,15 @@ def _new_run(
     job: Job,
     chosen: RunFolder | None,
     purpose: Purpose,
-    team: Team,
-    options: Options,
+    launch: Launch,
     branch: _Branch | None = None,
 ) -> Result:
+    team = launch.team
     if chosen is not None:  # The folder is checked before the set-up, which may take a while.
         team.on_root(lambda: check_folder(chosen, job, purpose, has_lock=False))
         if purpose == "resume":
             identity.refuse_other_start(job, job, chosen, team)
-    with _engine(job, team, branch.header if branch else None, options) as engine:
+    with _engine(job, branch.header if branch else None, launch) as engine:
         checksum = None
         if branch is None:
             checksum = identity.start_checksum(job, team, engine)
@@ -178,7 +181,7 @@ def _new_run(
         with locked(folder, team):
             notes = team.on_root(lambda: prepare_folder(folder, job, purpose))
             team.on_root(lambda: identity.record_start(folder, checksum))
-            return Loop(engine, folder, options).run(True, (branch.notes if branch else []) + notes)
+            return Loop(engine, folder, launch).run(True, (branch.notes if branch else []) + notes)
 
 
 def _continued_run(
@@ -186,8 +189,7 @@ def _continued_run(
     header: Header,
     damaged: list[DamagedFileError],
     folder: RunFolder,
-    team: Team,
-    options: Options,
+    launch: Launch,
     claims_start: bool,
 ) -> Result:
     """Continue a run in its own folder, from the checkpoint of `header`.
@@ -195,6 +197,7 @@ def _continued_run(
     With `claims_start`, the job states anew what the run began from, so its starting files are
     checked even if their paths are unchanged.
     """
+    team = launch.team
     before = team.on_root(lambda: stored_job(header.job))
     team.on_root(lambda: identity.refuse_other_physics(job, before, folder))
     if claims_start or identity.start_paths(job) != identity.start_paths(before):
@@ -214,5 +217,5 @@ def _continued_run(
             )
         return [*notes, f"start   from {header.path}, t = {header.progress.time:g}"]
 
-    with _engine(job, team, header, options) as engine:
-        return Loop(engine, folder, options).run(False, team.on_root(prepare))
+    with _engine(job, header, launch) as engine:
+        return Loop(engine, folder, launch).run(False, team.on_root(prepare))

@@ -1,7 +1,9 @@
 """This module runs a job over every combination of some keys' values."""
 
+import contextlib
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from qce_mpi.job.schema import Job
 from qce_mpi.parallel.team import Team, shared
 from qce_mpi.runs import identity
 from qce_mpi.runs.journal import Display
-from qce_mpi.runs.loop import Options
+from qce_mpi.runs.loop import Launch
 from qce_mpi.runs.start import parse_walltime, session, start_run
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.storage.folder import RunFolder
@@ -56,8 +58,8 @@ def sweep(
     """
     with session(comm) as team:
         points = team.on_root(lambda: planned(job, vary or {}, {}, Path(out)))
-        options = Options(max_walltime=parse_walltime(max_walltime))
-        return run_sweep(points, Path(out), team, options, ranks=ranks, batch=batch)
+        launch = Launch(team, max_walltime=parse_walltime(max_walltime))
+        return run_sweep(points, Path(out), launch, ranks, batch)
 
 
 def planned(
@@ -80,17 +82,16 @@ def planned(
 def run_sweep(
     points: list[Point],
     home: Path,
-    team: Team,
-    options: Options,
-    *,
-    ranks: int | None = None,
-    batch: str | None = None,
+    launch: Launch,
+    ranks: int | None,
+    batch: str | None,
     task: int | None = None,
 ) -> dict[str, Any]:
     """Run the unfinished points, or only the one numbered `task`, and collect the results.
 
     All ranks must call this. Each rank's display is told of the runs that this rank leads.
     """
+    team = launch.team
     has_task = 0 <= (task or 0) < len(points)
     if batch not in (None, *SYSTEMS) or (ranks is not None and ranks < 1) or not has_task:
         raise shared(InputError("Give slurm or pbs, a positive count of ranks, and a task it has."))
@@ -105,11 +106,10 @@ def run_sweep(
     ranks_per_run = min(ranks or max(team.size // max(len(unfinished), 1), 1), team.size)
     groups = team.size // ranks_per_run
     group_index = min(team.rank // ranks_per_run, groups - 1)
-    group = team.comm.Split(group_index)
-    display = _Warnings(options.display)
-    quiet = Options(max_walltime=options.max_walltime, display=display, began=options.began)
+    group = MPI.Intracomm(team.comm.Split(group_index))
+    quiet = replace(launch, display=_Warnings(launch.display))
     for point in unfinished[group_index::groups]:
-        if not _run_point(point, home, MPI.Intracomm(group), quiet, options.display):
+        if not _run_point(point, home, group, quiet, launch.display):
             break
     group.Free()
     _wait_quietly(team)
@@ -146,7 +146,7 @@ def _refuse_other_starts(points: list[Point], home: Path) -> None:
 
 
 def _run_point(
-    point: Point, home: Path, group: MPI.Intracomm, options: Options, outcomes: Display
+    point: Point, home: Path, group: MPI.Intracomm, launch: Launch, outcomes: Display
 ) -> bool:
     """Run one point on the group's ranks, and return whether the sweep should go on."""
     job = stored_job(point.job or "")
@@ -155,24 +155,22 @@ def _run_point(
     comm = group.Split(takes_part)
     if takes_part:
         with Team(MPI.Intracomm(comm)) as team:
-            goes_on = _attempt(job, home / point.folder, team, options, outcomes)
+            goes_on = _attempt(job, home / point.folder, replace(launch, team=team), outcomes)
     comm.Free()
     return bool(group.bcast(goes_on))
 
 
-def _attempt(job: Job, folder: Path, team: Team, options: Options, outcomes: Display) -> bool:
+def _attempt(job: Job, folder: Path, launch: Launch, outcomes: Display) -> bool:
     """Run a job and record its outcome. Return False if a deadline or a signal stopped it."""
 
     def conclude(text: str, failure: str | None = None) -> None:
-        if team.is_root:
+        if launch.team.is_root:
             outcomes.message(printable(f"{folder.name}: {text}"))
             record_failure(folder, job.to_toml(), failure)
 
     try:
-        with team.never_hanging():
-            result = start_run(
-                job, folder, resume=True, overwrite=False, team=team, options=options
-            )
+        with launch.team.never_hanging():
+            result = start_run(job, folder, resume=True, overwrite=False, launch=launch)
     except QceError as error:
         conclude(f"failed: {error}", str(error))
         return True
@@ -183,11 +181,9 @@ def _attempt(job: Job, folder: Path, team: Team, options: Options, outcomes: Dis
 def _usable_ranks(job: Job, offered: int) -> int:
     """Return the most ranks, up to `offered`, among which the job's grid can be divided."""
     for count in range(offered, 1, -1):
-        try:
+        with contextlib.suppress(InputError):
             choose_process_grid(job.grid.build(), count, job.parallel.process_grid)
-        except InputError:
-            continue
-        return count
+            return count
     return 1
 
 
