@@ -58,20 +58,20 @@ class Dispersion:
         rate: Array = -homogeneous.mobility * on_all * k2 * restoring
         return rate
 
-    def unstable_band(self, angle: float = 0.0) -> tuple[float, float] | None:
-        homogeneous = self.homogeneous
-        edges = _positive_roots(homogeneous.quartic, self._stiffness(angle), homogeneous.curvature)
-        if homogeneous.curvature < 0:
+    def unstable_band(self) -> tuple[float, float] | None:
+        """Return the range of wavenumbers that grow along x, if any do."""
+        state = self.homogeneous
+        edges = _positive_roots(state.quartic, self._stiffness(0.0), state.curvature)
+        if state.curvature < 0:
             return 0.0, (*edges, math.inf)[0]
         return (edges[0], edges[1]) if len(edges) == 2 else None
 
-    def fastest_mode(self, angle: float = 0.0) -> float | None:
-        homogeneous = self.homogeneous
-        turning = _positive_roots(
-            3 * homogeneous.quartic, 2 * self._stiffness(angle), homogeneous.curvature
-        )
-        growing = [k for k in turning if self.rate(k, angle) > 0]
-        return max(growing, key=lambda k: float(self.rate(k, angle)), default=None)
+    def fastest_mode(self) -> float | None:
+        """Return the wavenumber that grows fastest along x, if any grows."""
+        state = self.homogeneous
+        turning = _positive_roots(3 * state.quartic, 2 * self._stiffness(0.0), state.curvature)
+        growing = [k for k in turning if self.rate(k) > 0]
+        return max(growing, key=lambda k: float(self.rate(k)), default=None)
 
 
 def _positive_roots(*coefficients: float) -> list[float]:

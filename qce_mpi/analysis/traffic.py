@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 from qce_mpi.spectral.blocks import block_size, share
-from qce_mpi.spectral.decomposition import largest_block
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.spectral.tiling import Tiling
 
@@ -19,6 +18,14 @@ class Load(NamedTuple):
 
     round_trips: list[int]  # the number of operands in each round trip
     number_bytes: float  # 4 in single precision, 8 in double, and between them for a mix
+
+
+class Machine(NamedTuple):
+    """A projection assumes these speeds, which `scale` describes."""
+
+    latency: float
+    bandwidth: float
+    disk: float
 
 
 class Traffic(NamedTuple):
@@ -68,17 +75,7 @@ def _share(size: int, parts: int, part: int) -> int:
     return block_size((share(size, parts, part),))
 
 
-def projected_seconds(
-    grid: Grid,
-    process_grid: tuple[int, int],
-    load: Load,
-    *,
-    seconds_per_point: float,
-    latency: float,
-    bandwidth: float,
-) -> float:
+def projected_seconds(computing: float, traffic: Traffic, ranks: int, machine: Machine) -> float:
     """Return an iteration's seconds, if nothing overlaps and no link or memory is shared."""
-    traffic = count_traffic(grid, process_grid, load)
-    hops = traffic.messages + traffic.reductions * math.ceil(math.log2(math.prod(process_grid)))
-    computing = seconds_per_point * largest_block(grid, process_grid)
-    return computing + hops * latency + traffic.bytes / bandwidth
+    hops = traffic.messages + traffic.reductions * math.ceil(math.log2(ranks))
+    return computing + hops * machine.latency + traffic.bytes / machine.bandwidth

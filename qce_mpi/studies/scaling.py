@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from qce_mpi.analysis.traffic import Machine
 from qce_mpi.batch.scripts import SYSTEMS
 from qce_mpi.errors import InputError, QceError
 from qce_mpi.job.reading import JobSource, load_job
@@ -16,7 +17,7 @@ from qce_mpi.job.schema import Job
 from qce_mpi.parallel.environment import launch_command, launch_environment
 from qce_mpi.spectral.decomposition import choose_process_grid
 from qce_mpi.storage.text import replace_text, writing
-from qce_mpi.studies.scaling_results import Machine, collect, timed_status
+from qce_mpi.studies.scaling_results import collect, timed_status
 from qce_mpi.studies.weak import grown_job
 
 MODES = ("strong", "weak")

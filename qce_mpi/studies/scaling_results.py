@@ -3,12 +3,12 @@
 import contextlib
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from qce_mpi.analysis.traffic import Load, count_traffic, projected_seconds
+from qce_mpi.analysis.traffic import Load, Machine, count_traffic, projected_seconds
 from qce_mpi.errors import InputError
 from qce_mpi.job.physics import build_model
 from qce_mpi.job.reading import stored_job
@@ -18,21 +18,12 @@ from qce_mpi.parallel.stopwatch import KINDS
 from qce_mpi.report.drawing import panels
 from qce_mpi.schemes import SCHEMES
 from qce_mpi.spectral.decomposition import choose_process_grid, largest_block
-from qce_mpi.spectral.grid import Grid
 from qce_mpi.storage.cost import checkpoint_cost
 from qce_mpi.storage.status import read_status
 from qce_mpi.studies.output import save_study
 from qce_mpi.studies.weak import grown_job
 
 _PROJECTED_RANKS = [64 * 2**doubling for doubling in range(7)]
-
-
-class Machine(NamedTuple):
-    """What the projection assumes, as `scale` describes it."""
-
-    latency: float
-    bandwidth: float
-    disk: float
 
 
 def timed_status(folder: Path) -> dict[str, Any] | None:
@@ -82,9 +73,8 @@ def _point(job: Job, status: dict[str, Any]) -> dict[str, Any]:
     stepping = sum(timing[kind] for kind in KINDS if kind != "output")
     # The runs of release 0.1 recorded neither: they were in double precision, and shared nothing.
     single_share = timing.get("single_iterations", 0) / timing["iterations"]
-    traffic = count_traffic(
-        grid, process_grid, _load(job, single_share), status.get("neighbours", 1)
-    )
+    neighbours = status.get("neighbours", 1)
+    traffic = count_traffic(grid, process_grid, _load(job, single_share), neighbours)
     return {
         "ranks": ranks,
         "shape": list(grid.shape),
@@ -112,40 +102,32 @@ def _gain(first: dict[str, Any], point: dict[str, Any]) -> dict[str, float]:
 
 
 def _project(job: Job, mode: str, first: dict[str, Any], machine: Machine) -> list[dict[str, Any]]:
-    held = largest_block(job.grid.build(), first["process_grid"])
+    """Scale the first run's times by the size of a rank's block, and add the communication.
+
+    A checkpoint also needs the file system's time to take the file and to give it back.
+    """
+    first_block = largest_block(job.grid.build(), first["process_grid"])
     load, points = _load(job, first["single_share"]), []
     for ranks in (count for count in _PROJECTED_RANKS if count > first["ranks"]):
         grid = (grown_job(job, ranks / first["ranks"]) if mode == "weak" else job).grid.build()
         with contextlib.suppress(InputError):  # The grid may be too small for so many ranks.
             process_grid = choose_process_grid(grid, ranks)
+            block = largest_block(grid, process_grid)
+            computing = first["seconds_per_iteration"] / first_block * block
+            traffic = count_traffic(grid, process_grid, load)
+            cost = checkpoint_cost(grid, process_grid, len(field_names(job)))
+            saving = (first["checkpoint"]["seconds"] or 0.0) * block / first_block
+            saving += cost.messages * machine.latency + cost.sent_bytes / machine.bandwidth
+            saving += 2 * cost.file_bytes / machine.disk
             point = {
                 "ranks": ranks,
                 "shape": list(grid.shape),
-                "seconds_per_iteration": projected_seconds(
-                    grid,
-                    process_grid,
-                    load,
-                    seconds_per_point=first["seconds_per_iteration"] / held,
-                    latency=machine.latency,
-                    bandwidth=machine.bandwidth,
-                ),
-                "traffic": count_traffic(grid, process_grid, load)._asdict(),
-                "checkpoint": _projected_checkpoint(job, grid, process_grid, first, machine),
+                "seconds_per_iteration": projected_seconds(computing, traffic, ranks, machine),
+                "traffic": traffic._asdict(),
+                "checkpoint": {"seconds": saving, **cost._asdict()},
             }
             points.append(point | _gain(first, point))
     return points
-
-
-def _projected_checkpoint(
-    job: Job, grid: Grid, process_grid: tuple[int, int], first: dict[str, Any], machine: Machine
-) -> dict[str, Any]:
-    """Add a rank's measured time for its own points, its messages, and the file system's time to
-    take the file and give it back."""
-    cost = checkpoint_cost(grid, process_grid, len(field_names(job)))
-    measured = largest_block(job.grid.build(), first["process_grid"])
-    own = (first["checkpoint"]["seconds"] or 0.0) * largest_block(grid, process_grid) / measured
-    sending = cost.messages * machine.latency + cost.sent_bytes / machine.bandwidth
-    return {"seconds": own + sending + 2 * cost.file_bytes / machine.disk, **cost._asdict()}
 
 
 def _figure(numbers: dict[str, Any], modes: list[str]) -> Figure:
@@ -174,10 +156,10 @@ def _figure(numbers: dict[str, Any], modes: list[str]) -> Figure:
         bottom = np.zeros(len(points))
         for kind in KINDS:
             seconds = [point["seconds"][kind] for point in points]
-            for bar, point in zip(
-                split.bar(names, seconds, 0.7, bottom, label=kind), points, strict=True
-            ):
-                bar.set(**({"hatch": "//", "alpha": 0.4} if point["oversubscribed"] else {}))
+            bars = split.bar(names, seconds, 0.7, bottom, label=kind)
+            for bar, point in zip(bars, points, strict=True):
+                if point["oversubscribed"]:
+                    bar.set(hatch="//", alpha=0.4)
             bottom += seconds
         split.set(
             xlabel="ranks", ylabel="seconds", title="Time split", ylim=(0, 1.35 * bottom.max())
