@@ -5,7 +5,7 @@ from matplotlib import colormaps
 
 from qce_mpi.analysis import growth
 from qce_mpi.job.terms import build_system
-from qce_mpi.report.drawing import panels, plain, png
+from qce_mpi.report.drawing import panels, plain, png, spread_over
 from qce_mpi.report.results import MEASURES, Laws, Results
 
 TITLES = {
@@ -90,9 +90,7 @@ def structure(runs: list[Results]) -> bytes | None:
     for run in runs:
         rows = run.rows_in_window() or list(range(run.laws.time.size))
         rows = [row for row in rows if run.shells(row)[1].any()]
-        count = min(len(rows), 5 if len(runs) == 1 else 1)
-        for index in np.linspace(len(rows) - 1, 0, count).round().astype(int)[::-1]:
-            row = rows[index]
+        for index, row in spread_over(list(enumerate(rows)), 5 if len(runs) == 1 else 1):
             label = f"t = {run.laws.time[row]:.3g}"
             colour = colormaps["viridis"](0.9 * index / len(rows)) if len(runs) == 1 else None
             label = label if len(runs) == 1 else f" {plain(run.label)}, {label}"

@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axis import Axis
@@ -12,6 +12,8 @@ from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.text import printable, replace_bytes, writing
 
+T = TypeVar("T")
+
 COLOURS = "RdBu_r"
 _LABEL_INCHES = 0.55  # A tick's label needs this width, with its margin.
 
@@ -20,6 +22,12 @@ def panels(rows: int, columns: int, width: float = 4.6, height: float = 3.7) -> 
     """Return a figure and a flat array of its axes, without a window or global state."""
     figure = Figure(figsize=(columns * width, rows * height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def spread_over(items: list[T], count: int) -> list[T]:
+    """Return at most `count` evenly spaced items, always including the last."""
+    picks = np.linspace(len(items) - 1, 0, min(count, len(items))).round().astype(int)
+    return [items[index] for index in picks[::-1]]
 
 
 def plain(text: str) -> str:

@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -10,18 +10,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from qce_mpi.report.combined import combined_slice, legend
-from qce_mpi.report.drawing import draw_field, panels, plain, png
+from qce_mpi.report.drawing import draw_field, panels, plain, png, spread_over
 from qce_mpi.report.results import Results, Slice
 
-T = TypeVar("T")
-
 _MOST_FRAMES = 40
-
-
-def _spread_over(items: list[T], count: int) -> list[T]:
-    """Return at most `count` evenly spaced items, always including the last."""
-    picks = np.linspace(len(items) - 1, 0, min(count, len(items))).round().astype(int)
-    return [items[index] for index in picks[::-1]]
 
 
 def _read(run: Results, path: Path, normal: int = 2) -> Slice | None:
@@ -41,7 +33,7 @@ def _explain_colours(figure: Figure, image: Any, run: Results, axes: Any, **bar:
 
 
 def _slices(run: Results, count: int) -> list[Slice]:
-    slices = (_read(run, path) for path in _spread_over(run.field_files(), count))
+    slices = (_read(run, path) for path in spread_over(run.field_files(), count))
     return [item for item in slices if item is not None]
 
 
@@ -50,7 +42,7 @@ def _contrasting_slices(run: Results, count: int) -> list[Slice]:
     slices = _slices(run, 3 * count)
     contrast = max((item.values.std() for item in slices), default=0.0)
     clear = [item for item in slices[1:] if item.values.std() >= 0.3 * contrast]
-    return slices[:1] + _spread_over(clear if len(clear) > 1 else slices[1:], count - 1)
+    return slices[:1] + spread_over(clear if len(clear) > 1 else slices[1:], count - 1)
 
 
 def _limits(slices: list[Slice]) -> tuple[float, float]:

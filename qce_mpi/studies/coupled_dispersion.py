@@ -15,7 +15,7 @@ from qce_mpi.model.scales import find_scales
 from qce_mpi.model.spinodal import spinodal_intervals
 from qce_mpi.report.drawing import COLOURS, panels
 from qce_mpi.spectral.grid import Array, Grid
-from qce_mpi.studies.output import as_data, save_study
+from qce_mpi.studies.output import finish_study
 
 
 def coupled_dispersion(
@@ -43,15 +43,14 @@ def coupled_dispersion(
     scan = nyquist * np.geomspace(1e-4, 1e2, 1201)
     rates = growth_rates(np.outer(unit, scan))
     growing = np.flatnonzero(rates[:, 0] > 1e-13 * np.abs(rates).max(axis=1))
+
+    def edge(outside: int, inside: int) -> float:
+        if rates[outside, 0] < 0:
+            return float(brentq(leading, scan[outside], scan[inside]))
+        return float(scan[inside])
+
     band = fastest = None
     if growing.size:
-
-        def edge(outside: int, inside: int) -> float:
-            is_bracket = rates[outside, 0] < 0
-            return (
-                float(brentq(leading, scan[outside], scan[inside])) if is_bracket else scan[inside]
-            )
-
         first, last, best = growing[0], growing[-1], int(np.argmax(rates[:, 0]))
         band = (
             edge(first - 1, first) if first else 0.0,
@@ -80,10 +79,7 @@ def coupled_dispersion(
         alone = model.along(0, [mean])
         reach = 1e3 * (abs(mean) + find_scales(alone, mean, 1.0).field)
         numbers |= {"mean": mean, "spinodal": spinodal_intervals(alone.potential, mean, reach)}
-    data: dict[str, Any] = as_data(numbers)
-    if out is not None:
-        save_study(out, "dispersion", _figure(data, growth_rates), data)
-    return data
+    return finish_study(numbers, out, "dispersion", lambda data: _figure(data, growth_rates))
 
 
 def _figure(data: dict[str, Any], growth_rates: Callable[[Array], Array]) -> Figure:

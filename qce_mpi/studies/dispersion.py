@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from qce_mpi.model.spinodal import sampled, spinodal_intervals
 from qce_mpi.model.split import split_energy
 from qce_mpi.report.drawing import COLOURS, panels
 from qce_mpi.studies.coupled_dispersion import coupled_dispersion
-from qce_mpi.studies.output import as_data, save_study
+from qce_mpi.studies.output import finish_study
 
 STEEP_NOTE = (
     "The rates with Gamma hold for one plane wave whose slope is well above delta. Smaller ripples "
@@ -67,13 +68,8 @@ def dispersion(
     means = _means(job, model, mean)
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"dt is {dt:g}. Make it positive.")
-    if (
-        len(means) > 1
-        or not model.fields[0].is_conserved
-        or model.forcings
-        or model.long_range
-        or direction
-    ):
+    is_plain = model.fields[0].is_conserved and not (model.forcings or model.long_range)
+    if len(means) > 1 or not is_plain or direction:
         return coupled_dispersion(model, grid, means, direction, out)
     (mean,) = means.values()
     model = model.along(0, [mean])
@@ -108,10 +104,7 @@ def dispersion(
         numbers["note"] = STEEP_NOTE
         numbers["steep_rate_along_x"] = relation.rate(k, 0.0, steep=True)
         numbers["steep_rate_between_lobes"] = relation.rate(k, math.pi / relation.folds, steep=True)
-    data: dict[str, Any] = as_data(numbers)
-    if out is not None:
-        save_study(out, "dispersion", _figure(model, relation, data, scales.field), data)
-    return data
+    return finish_study(numbers, out, "dispersion", partial(_figure, model, relation, scales.field))
 
 
 def _means(job: Job, model: Model, given: float | Mapping[str, float] | None) -> dict[str, float]:
@@ -130,7 +123,7 @@ def _means(job: Job, model: Model, given: float | Mapping[str, float] | None) ->
     return means
 
 
-def _figure(model: Model, relation: Dispersion, data: dict[str, Any], unit: float) -> Figure:
+def _figure(model: Model, relation: Dispersion, unit: float, data: dict[str, Any]) -> Figure:
     figure, (well, curve, plane, *maps) = panels(2, 4, 4.0, 3.6)
     mean, k, edges = data["mean"], np.array(data["k"]), np.ravel(data["spinodal"])
     edges = np.array([edge for edge in edges if edge is not None], float)
@@ -155,21 +148,19 @@ def _figure(model: Model, relation: Dispersion, data: dict[str, Any], unit: floa
     rate = relation.rate(np.hypot(kx, ky), np.arctan2(ky, kx), steep=True)
     reach = max(rate.max(), 0) or np.abs(rate).max() or 1.0
     title = "Growth rate of a steep wave" if relation.alpha else "Growth rate"
-    _map(figure, plane, side, rate, 0.0, np.linspace(-reach, reach, 21), title)
+    _map(plane, side, rate, 0.0, np.linspace(-reach, reach, 21), title)
     cut, *maps = maps
     for axes, (name, factor) in zip(maps, AMPLIFICATIONS.items(), strict=True):
-        _map(figure, axes, side, factor(data["dt"] * rate), 1.0, np.linspace(-1.5, 1.5, 31), name)
+        _map(axes, side, factor(data["dt"] * rate), 1.0, np.linspace(-1.5, 1.5, 31), name)
         cut.plot(k, data["amplification"][name], "k:" if name == "exact" else "-", label=name)
     cut.set(xlabel="k", ylim=(-1.6, 1.6), title=f"Amplification in a step of {data['dt']:.3g}")
     cut.legend(fontsize="small")
     return figure
 
 
-def _map(
-    figure: Figure, axes: Any, side: Any, values: Any, neutral: float, levels: Any, title: str
-) -> None:
+def _map(axes: Any, side: Any, values: Any, neutral: float, levels: Any, title: str) -> None:
     filled = axes.contourf(side, side, values, levels, cmap=COLOURS, extend="both")
     if values.min() < neutral < values.max():
         axes.contour(side, side, values, [neutral], colors="k", linewidths=1)
     axes.set(xlabel="$k_x$", ylabel="$k_y$", title=title, aspect="equal")
-    figure.colorbar(filled, ax=axes, shrink=0.8, ticks=levels[::5], format="%.3g")
+    axes.figure.colorbar(filled, ax=axes, shrink=0.8, ticks=levels[::5], format="%.3g")

@@ -15,11 +15,12 @@ from qce_mpi.job.schema import field_names
 from qce_mpi.model.fields import SOLE_FIELD
 from qce_mpi.model.named import ANISOTROPIES
 from qce_mpi.report.drawing import panels
+from qce_mpi.spectral.blocks import whole
 from qce_mpi.spectral.grid import Grid
 from qce_mpi.storage.fields import Request, open_field
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.snapshot import snapshot_grid
-from qce_mpi.studies.output import as_data, save_study
+from qce_mpi.studies.output import finish_study
 
 _ANGLES = np.linspace(0, 2 * np.pi, 721)
 
@@ -68,6 +69,7 @@ def wulff(
         raise InputError(f"alpha = {alpha:g} lets Gamma reach zero. Keep it between -1 and 1.")
     crystal = Crystal(ANISOTROPIES[anisotropy].folds, alpha)
     half = crystal.missing_half_width
+    gaps = crystal.corners[:, None] + [-half, half] if half else []
     axis_and_between = np.array([0, np.pi / crystal.folds])
     shape = crystal.radius(_ANGLES)[:, None] * np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
     numbers = {
@@ -75,9 +77,7 @@ def wulff(
         "alpha": alpha,
         "critical_alpha": ANISOTROPIES[anisotropy].critical_alpha,
         "missing_half_width": math.degrees(half),
-        "missing_orientations": np.degrees(crystal.corners[:, None] + [-half, half])
-        if half
-        else [],
+        "missing_orientations": np.degrees(gaps),
         "radius_ratio": np.divide(*crystal.radius(axis_and_between)),
         "angle": np.degrees(_ANGLES),
         "stiffness": crystal.stiffness(_ANGLES),
@@ -94,10 +94,7 @@ def wulff(
             numbers["measured_radius_ratio"] = radii[0] / radii[1]
             shrink = math.sqrt(enclosed_area(shape) / abs(enclosed_area(interface.outline)))
             numbers["interface"] = shrink * interface.outline
-    data: dict[str, Any] = as_data(numbers)
-    if out is not None:
-        save_study(out, "wulff", _figure(data), data)
-    return data
+    return finish_study(numbers, out, "wulff", _figure)
 
 
 def _locate(source: Path) -> tuple[Path, RunFolder]:
@@ -113,7 +110,7 @@ def _measure(path: Path, field: str) -> Interface:
     with open_field(path, Request(field)) as file:
         if len(file.shape) != 2:
             raise InputError(f"{path} has shape {file.shape}. Interfaces are measured in 2D only.")
-        u = file.read(tuple(slice(0, n) for n in file.shape))
+        u = file.read(whole(file.shape))
     return find_interface(u, snapshot_grid(path) or Grid(u.shape, u.shape, (True, True)))
 
 
