@@ -23,6 +23,11 @@ def _job(arguments: Namespace) -> Job:
     return qce_mpi.load_job(arguments.job, parse_assignments(arguments.set))
 
 
+def _flags(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Return the values of flags that a study takes as keywords of the same names."""
+    return {name: getattr(arguments, name) for name in names}
+
+
 def _show(arguments: Namespace, numbers: dict[str, Any], lines: list[str]) -> None:
     stem = Path(arguments.out, arguments.command)
     text = "\n".join([*lines, f"wrote {stem}.png and .json"])
@@ -72,14 +77,8 @@ def lift(arguments: Namespace) -> None:
 
 
 def dispersion(arguments: Namespace) -> None:
-    numbers = qce_mpi.dispersion(
-        _job(arguments),
-        mean=arguments.mean,
-        dt=arguments.dt,
-        out=arguments.out,
-        direction=arguments.direction,
-        time=arguments.time,
-    )
+    flags = _flags(arguments, "mean", "dt", "out", "direction", "time")
+    numbers = qce_mpi.dispersion(_job(arguments), **flags)
     means = numbers["mean"] if isinstance(numbers["mean"], dict) else {"u": numbers["mean"]}
     lines = [f"spinodal interval: {_ranges(numbers['spinodal'])}"] if "spinodal" in numbers else []
     lines.append(
@@ -97,9 +96,7 @@ def dispersion(arguments: Namespace) -> None:
 
 
 def wulff(arguments: Namespace) -> None:
-    numbers = qce_mpi.wulff(
-        arguments.anisotropy, arguments.alpha, snapshot=arguments.snapshot, out=arguments.out
-    )
+    numbers = qce_mpi.wulff(**_flags(arguments, "anisotropy", "alpha", "snapshot", "out"))
     lines = [
         f"anisotropy: {numbers['anisotropy']}, alpha = {numbers['alpha']:g}",
         f"critical alpha: {numbers['critical_alpha']:.6g}",
@@ -123,27 +120,20 @@ def converge(arguments: Namespace) -> None:
     with Team() as team:
         check_launch(arguments, team)
         job = team.on_root(lambda: _job(arguments))
-    numbers = qce_mpi.converge(
-        job, levels=arguments.levels, factors=arguments.factors, out=arguments.out
-    )
+    numbers = qce_mpi.converge(job, **_flags(arguments, "levels", "factors", "out"))
     lines = []
-    time = numbers.get("time")
-    if time and "change" in time:
-        for change, steps, difference in zip(
-            time["change"], time["steps"], time["difference"], strict=False
-        ):
-            lines.append(
-                f"time.change = {change:g}, {steps} steps: halving it moves the energy or the "
-                f"domain size by at most {difference:.2%}"
-            )
-    elif time:
-        for steps, change, order in zip(
-            time["steps"], time["difference"], [None, *time["order"]], strict=False
-        ):
-            lines.append(
-                f"{steps} steps: RMS change on halving {change:.3e}"
-                + ("" if order is None else f", order {order:.3f}")
-            )
+    if time := numbers.get("time"):
+        for level, difference in enumerate(time["difference"]):
+            steps = time["steps"][level]
+            if "change" in time:
+                lines.append(
+                    f"time.change = {time['change'][level]:g}, {steps} steps: halving it moves the "
+                    f"energy or the domain size by at most {difference:.2%}"
+                )
+            else:
+                order = time["order"][level - 1] if level else None
+                beside = "" if order is None else f", order {order:.3f}"
+                lines.append(f"{steps} steps: RMS change on halving {difference:.3e}{beside}")
     if space := numbers.get("space"):
         for shape, error in zip(space["shape"], space["error"], strict=False):
             measure = "change of the statistics" if "length_moment" in space else "RMS distance"
@@ -154,19 +144,9 @@ def converge(arguments: Namespace) -> None:
 
 def scale(arguments: Namespace) -> None:
     modes = ("strong", "weak") if arguments.mode == "both" else (arguments.mode,)
-    numbers = qce_mpi.scale(
-        _job(arguments),
-        arguments.ranks,
-        out=arguments.out,
-        modes=modes,
-        steps=arguments.steps,
-        batch=arguments.batch,
-        collect_only=arguments.collect,
-        launcher=arguments.launcher,
-        latency=arguments.latency,
-        bandwidth=arguments.bandwidth,
-        disk=arguments.disk,
-    )
+    flags = _flags(arguments, "ranks", "out", "steps", "batch", "launcher")
+    flags |= _flags(arguments, "latency", "bandwidth", "disk")
+    numbers = qce_mpi.scale(_job(arguments), modes=modes, collect_only=arguments.collect, **flags)
     if "scripts" in numbers:
         ending = f"Submit these, then run: qce-mpi scale --collect --out {arguments.out}"
         print(json.dumps(numbers) if arguments.json else "\n".join([*numbers["scripts"], ending]))
