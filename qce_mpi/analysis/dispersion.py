@@ -55,8 +55,7 @@ class Dispersion:
             + on_gradient * self._stiffness(angle) * k2
             + homogeneous.quartic * k2**2
         )
-        rate: Array = -homogeneous.mobility * on_all * k2 * restoring
-        return rate
+        return -homogeneous.mobility * on_all * k2 * restoring
 
     def unstable_band(self) -> tuple[float, float] | None:
         """Return the range of wavenumbers that grow along x, if any do."""

@@ -69,5 +69,4 @@ def find_interface(u: Array, grid: Grid) -> Interface:
 def _centroid(outline: Array) -> Array:
     following = np.roll(outline, -1, axis=0)
     cross = outline[:, 0] * following[:, 1] - following[:, 0] * outline[:, 1]
-    centroid: Array = cross @ (outline + following) / (3 * cross.sum())
-    return centroid
+    return cross @ (outline + following) / (3 * cross.sum())

@@ -37,8 +37,7 @@ class Crystal:
     def radius(self, direction: Array) -> Array:
         """Return the Wulff shape's radius: the distance to the nearest tangent in a direction."""
         offsets = np.linspace(-1.5, 1.5, 3001)
-        distance: Array = (self.gamma(direction[:, None] + offsets) / np.cos(offsets)).min(axis=1)
-        return distance
+        return (self.gamma(direction[:, None] + offsets) / np.cos(offsets)).min(axis=1)
 
     @property
     def corners(self) -> Array:

@@ -108,8 +108,7 @@ class Team:
         with self.together():
             if self.is_root:
                 result = action()
-        everywhere: T = self.comm.bcast(result)
-        return everywhere
+        return self.comm.bcast(result)
 
     def from_root(self, produce: Callable[[], T]) -> T:
         """Run `produce` on rank 0, and give every rank its result.
@@ -117,8 +116,7 @@ class Team:
         Unlike `on_root`, this takes one message and shares no error, so it is for work that does
         not fail on a user's input.
         """
-        everywhere: T = self.comm.bcast(produce() if self.is_root else None)
-        return everywhere
+        return self.comm.bcast(produce() if self.is_root else None)
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -66,9 +66,9 @@ def write_page(runs: list[Results], out: str | Path | None, opening: str = "") -
     laws = [view.laws for view in views] + seed_averages(views)
     structures = [(view.label, view.structure_numbers()) for view in views]
 
-    def figure(name: str, description: str, picture: bytes | None) -> str:
+    def figure(name: str, description: str, picture: bytes | None, otherwise: str = "") -> str:
         if picture is None:
-            return f"<p>There is nothing to show of {description}.</p>"
+            return otherwise or f"<p>There is nothing to show of {description}.</p>"
         save(home / "figures" / name, picture)
         source = f"data:image/{name.rpartition('.')[2]};base64,{base64.b64encode(picture).decode()}"
         return f'<p><img alt="{description}" src="{source}"></p>'
@@ -97,9 +97,7 @@ def write_page(runs: list[Results], out: str | Path | None, opening: str = "") -
         _collapse_table(structures),
         figure("structure.png", "the structure factor", curve_figures.structure(views)),
         "<h2>Domains</h2>",
-        figure("domains.png", "the domains", picture)
-        if (picture := domains(views))
-        else _NO_DOMAINS,
+        figure("domains.png", "the domains", domains(views), otherwise=_NO_DOMAINS),
         "<h2>Solver</h2>",
         figure("solver.png", "the steps", curve_figures.solver(runs)),
         "<h2>Job</h2>",

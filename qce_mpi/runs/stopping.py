@@ -7,7 +7,6 @@ import time
 from collections import deque
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 from qce_mpi.kernels.cache import compiling_seconds
 from qce_mpi.parallel.environment import END_TIME
@@ -17,11 +16,6 @@ from qce_mpi.storage.status import STOP_FILE
 
 CHECKPOINTS = "checkpoints"  # the name of their schedule
 _STOP_FILE_SECONDS = 0.25  # Looking for the file more often is slow on a shared file system.
-
-
-class Verdict(NamedTuple):
-    stop_reason: str | None
-    due_by_wall: set[str]
 
 
 class Watch:
@@ -57,7 +51,7 @@ class Watch:
         """Return a clock without compiling and checkpoints, which the next step will not repeat."""
         return time.monotonic() - compiling_seconds() - self._checkpointing
 
-    def poll(self) -> Verdict:
+    def poll(self) -> tuple[str | None, set[str]]:
         """Return any reason to stop, and the outputs due by wall time. All ranks must call this."""
         now = time.time()
         stepping = self._stepping_clock()
@@ -82,8 +76,7 @@ class Watch:
             reason = signal.Signals(int(signal_number)).name
         elif is_late:
             reason = self._reason
-        due_by_wall = {name for name, flag in zip(self._intervals, due, strict=True) if flag}
-        return Verdict(reason, due_by_wall)
+        return reason, {name for name, flag in zip(self._intervals, due, strict=True) if flag}
 
     def _is_due(self, name: str, now: float, has_stepped: bool) -> bool:
         is_untimed = name == CHECKPOINTS and self._checkpoint_seconds is None

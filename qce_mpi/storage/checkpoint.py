@@ -47,13 +47,8 @@ def _datasets(layout: Layout, state: State, fields: Mapping[str, Array]) -> dict
         name: Distributed(layout.grid.shape, layout.block, u, u.dtype, layout.line)
         for name, u in fields.items()
     }
-    spectra: dict[str, NDArray] = {
-        "spectrum": state.spectrum,
-        "last_change": state.last_change,
-        "earlier_change": state.earlier_change,
-    }
-    for stem, array in spectra.items():
-        for field, tiles in zip(fields, array, strict=True):
+    for stem in ("spectrum", "last_change", "earlier_change"):
+        for field, tiles in zip(fields, getattr(state, stem), strict=True):
             values = Untiled(layout.tiling, tiles)
             datasets[belonging_to(stem, field, list(fields))] = Distributed(
                 values.whole_shape, values.block, values, values.dtype, layout.line

@@ -94,8 +94,7 @@ class FieldFile:
                 f"{self.path} has no plain black and white: it has values outside {low:g} to "
                 f"{high:g}. Set initial.levels to the stored values of the two phases."
             )
-        mapped: Array = levels.field_value(values)
-        return mapped
+        return levels.field_value(values)
 
 
 @contextmanager

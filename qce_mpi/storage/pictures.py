@@ -1,7 +1,6 @@
 """This module reads greyscale PNG, JPEG and BMP pictures, and has the parts that TIFF shares."""
 
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +9,7 @@ from qce_mpi.errors import InputError
 
 _JPEG_TINT = 8  # JPEG's compression may tint grey by this much, out of 255.
 
-
-class Shades(NamedTuple):
-    """These are the stored values of black and of white."""
-
-    black: float
-    white: float
+Shades = tuple[float, float]  # the stored values of black and of white
 
 
 def grey_of(path: Path, colours: NDArray, tint: int = 0) -> NDArray:
@@ -47,6 +41,6 @@ def read_picture(path: Path, as_stored: bool) -> tuple[NDArray, Shades]:
     try:
         with Image.open(path) as image:
             white = 65535 if image.mode.startswith("I") else 255
-            return np.array(list(map(pixels, ImageSequence.Iterator(image)))), Shades(0, white)
+            return np.array(list(map(pixels, ImageSequence.Iterator(image)))), (0, white)
     except Image.DecompressionBombError as error:
         raise InputError(f"{path} is too large a picture. Convert it to .npy or TIFF.") from error

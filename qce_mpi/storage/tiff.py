@@ -72,7 +72,7 @@ class Tiff:
     def shades(self) -> Shades:
         bits = self._first.bitspersample
         if self._has_palette:
-            return Shades(0, 255)
+            return 0, 255
         if self.dtype.kind == "f":
             ends = (0, 1)
         elif bits > 16:  # Pillow stores 16-bit values in a wider type.
@@ -80,7 +80,7 @@ class Tiff:
         else:
             lowest = -(2 ** (bits - 1)) if self.dtype.kind == "i" else 0
             ends = (lowest, lowest + 2**bits - 1)
-        return Shades(*ends[:: -1 if self._first.photometric == _WHITE_IS_ZERO else 1])
+        return ends[::-1] if self._first.photometric == _WHITE_IS_ZERO else ends
 
     def __getitem__(self, index: tuple[slice, slice, slice]) -> NDArray:
         pages = range(self.shape[0])[index[0]]

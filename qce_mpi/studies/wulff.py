@@ -69,7 +69,7 @@ def wulff(
         raise InputError(f"alpha = {alpha:g} lets Gamma reach zero. Keep it between -1 and 1.")
     crystal = Crystal(ANISOTROPIES[anisotropy].folds, alpha)
     half = crystal.missing_half_width
-    gaps = crystal.corners[:, None] + [-half, half] if half else []
+    gaps = [(corner - half, corner + half) for corner in crystal.corners if half]
     axis_and_between = np.array([0, np.pi / crystal.folds])
     shape = crystal.radius(_ANGLES)[:, None] * np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
     numbers = {
