@@ -23,7 +23,7 @@ from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.tiled import Untiled
 from qce_mpi.stepping.state import State
 from qce_mpi.storage.aggregation import DeferredFailure, Distributed, scatter_pieces
-from qce_mpi.storage.checksum import block_checksum, own_pieces, summed_over_ranks
+from qce_mpi.storage.checksum import block_checksum, local_pieces, summed_over_ranks
 from qce_mpi.storage.hdf5 import DamagedFileError, UnreadableFileError, read_patiently
 from qce_mpi.storage.names import belonging_to
 from qce_mpi.storage.parallel import WriteOptions, outline, write_collectively
@@ -47,13 +47,8 @@ def _datasets(layout: Layout, state: State, fields: Mapping[str, Array]) -> dict
         name: Distributed(layout.grid.shape, layout.block, u, u.dtype, layout.line)
         for name, u in fields.items()
     }
-    spectra: dict[str, NDArray] = {
-        "spectrum": state.spectrum,
-        "last_change": state.last_change,
-        "earlier_change": state.earlier_change,
-    }
-    for stem, array in spectra.items():
-        for field, tiles in zip(fields, array, strict=True):
+    for stem in ("spectrum", "last_change", "earlier_change"):
+        for field, tiles in zip(fields, getattr(state, stem), strict=True):
             values = Untiled(layout.tiling, tiles)
             datasets[belonging_to(stem, field, list(fields))] = Distributed(
                 values.whole_shape, values.block, values, values.dtype, layout.line
@@ -117,19 +112,14 @@ def read_header(path: Path) -> Header:
                 f"{path} has format version {version}, and qce_mpi {__version__} reads up to "
                 f"version {FORMAT_VERSION}. Upgrade qce_mpi to open it."
             )
-        job, progress, checksums, digest = (
+        job, progress_json, checksums, digest = (
             file.attrs[name].decode() for name in ("job", "progress", "checksums", "digest")
         )
-        if digest != _digest(job, progress, checksums):
+        if digest != _digest(job, progress_json, checksums):
             raise ValueError("its attributes do not match their digest")
-        items = json.loads(progress)
-        return Header(
-            path,
-            job=job,
-            progress=read_progress(items, version),
-            backend=items.get("backend"),
-            checksums=json.loads(checksums),
-        )
+        items = json.loads(progress_json)
+        progress = read_progress(items, version)
+        return Header(path, job, progress, items.get("backend"), json.loads(checksums))
 
     return read_patiently(path, read)
 
@@ -144,7 +134,7 @@ def verify_checkpoint(header: Header, team: Team) -> None:
         checksums = dict.fromkeys(header.checksums, 0)
         for name in checksums:
             dataset = file[name]
-            for piece in own_pieces(dataset.shape, team):
+            for piece in local_pieces(dataset.shape, team):
                 checksums[name] += block_checksum(dataset[piece], piece, dataset.shape)
         return checksums
 

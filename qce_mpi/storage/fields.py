@@ -94,13 +94,11 @@ class FieldFile:
                 f"{self.path} has no plain black and white: it has values outside {low:g} to "
                 f"{high:g}. Set initial.levels to the stored values of the two phases."
             )
-        mapped: Array = levels.field_value(values)
-        return mapped
+        return levels.field_value(values)
 
 
 @contextmanager
-def open_field(path: Path, request: Request | None = None) -> Iterator[FieldFile]:
-    request = request or Request()
+def open_field(path: Path, request: Request) -> Iterator[FieldFile]:
     try:
         with ExitStack() as stack:
             array, shades = _open_array(path, request, stack)
