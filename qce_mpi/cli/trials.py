@@ -8,7 +8,7 @@ import numpy as np
 from qce_mpi.errors import QceError
 from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import Job
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.storage.hdf5 import opened
@@ -19,7 +19,7 @@ from qce_mpi.storage.snapshot import write_snapshot
 def _confirm(team: Team, error: float, subject: str) -> str:
     worst = float(team.max(np.nan_to_num(error, nan=np.inf)))
     if worst > 1e-10:
-        raise shared(QceError(f"{subject} is wrong by {worst:.1e}"))
+        raise on_all_ranks(QceError(f"{subject} is wrong by {worst:.1e}"))
     return f"{subject} is right"
 
 

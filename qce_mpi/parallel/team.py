@@ -24,13 +24,13 @@ _PATIENCE_SECONDS = 3.0
 _SHARED = "_qce_raised_on_every_rank"
 
 
-def shared(error: E) -> E:
+def on_all_ranks(error: E) -> E:
     """Mark an error that every rank is raising, because reduced or common values decided it."""
     setattr(error, _SHARED, True)
     return error
 
 
-def is_shared(error: BaseException) -> bool:
+def is_on_all_ranks(error: BaseException) -> bool:
     return bool(getattr(error, _SHARED, False))
 
 
@@ -132,7 +132,7 @@ class Team:
             return
         source = int(first[0])
         copy = self.comm.bcast(_portable(failure) if self.rank == source else None, root=source)
-        raise shared(failure if failure is not None and self.rank == source else copy)
+        raise on_all_ranks(failure if failure is not None and self.rank == source else copy)
 
     @contextmanager
     def never_hanging(
@@ -172,9 +172,9 @@ class Team:
 
         Before the abort, the lowest of the failed ranks calls `last_words` with its error.
         """
-        if self.size > 1 and not is_shared(error) and not self._all_arrive():
+        if self.size > 1 and not is_on_all_ranks(error) and not self._all_arrive():
             self._abort(error, last_words)
-        shared(error)
+        on_all_ranks(error)
 
     def _all_arrive(self) -> bool:
         barrier = self._failures.Ibarrier()

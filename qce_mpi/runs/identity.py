@@ -6,7 +6,7 @@ from qce_mpi.errors import InputError
 from qce_mpi.initial.starts import opened_start
 from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.schema import Job, starts_of
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.storage.checksum import block_checksum, local_pieces, summed_over_ranks
 from qce_mpi.storage.folder import RunFolder
@@ -74,7 +74,7 @@ def refuse_other_start(job: Job, before: Job, folder: RunFolder, team: Team) -> 
         return
     recorded = team.on_root(lambda: recorded_start(folder))
     if recorded is not None and recorded != start_checksum(job, team):
-        raise shared(
+        raise on_all_ranks(
             InputError(
                 f"The run in {folder.path} began from another field than {' or '.join(paths)} "
                 f"holds. Give another --out for this one, or go on with: restart {folder.path}"

@@ -14,7 +14,7 @@ from qce_mpi.errors import SolverError, describe
 from qce_mpi.job.schedule import next_target, wall_interval
 from qce_mpi.parallel.buffers import SINGLE
 from qce_mpi.parallel.environment import typed_launcher
-from qce_mpi.parallel.team import Team, shared, users_code
+from qce_mpi.parallel.team import Team, on_all_ranks, users_code
 from qce_mpi.runs.journal import Display, Journal
 from qce_mpi.runs.observers import (
     Analysis,
@@ -174,7 +174,7 @@ class Loop:
         except SolverError as error:
             checkpoints.observe()
             saved = self._folder.checkpoint(self._engine.progress.step)
-            raise shared(SolverError(f"{error} The last good state is in {saved}.")) from None
+            raise on_all_ranks(SolverError(f"{error} The last good state is in {saved}.")) from None
 
     def _conclude(self, stop_reason: str | None, steps: int, setup: float) -> Result:
         engine, team, folder, record = self._engine, self._team, self._folder, self._engine.record

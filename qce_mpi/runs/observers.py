@@ -13,7 +13,7 @@ from qce_mpi.analysis.morphology import DOMAIN_COLUMNS, Morphology, measure_morp
 from qce_mpi.analysis.structure import STRUCTURE_COLUMNS, StructureFactor
 from qce_mpi.errors import SolverError
 from qce_mpi.job.schedule import Timetable
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.runs.journal import Journal
 from qce_mpi.runs.stopping import CHECKPOINTS
 from qce_mpi.simulation.engine import Engine
@@ -213,14 +213,14 @@ class Checkpoints(Observer):
         state, fields = engine.integrator.state, engine.fields()
         local_sum = sum(u.sum() for u in fields.values()) + state.spectrum.sum()
         if not math.isfinite(engine.team.sum(local_sum)):
-            raise shared(
+            raise on_all_ranks(
                 SolverError(
                     f"The field became NaN or infinite at step {step}, and was not saved. Restart "
                     "from the last checkpoint, which is intact."
                 )
             )
         if fault := engine.integrator.audit():
-            raise shared(
+            raise on_all_ranks(
                 SolverError(
                     f"At step {step} the fields contradict the steps: at the grid points {fault}. "
                     "That is a fault of this program, a library or the machine. This state was not "

@@ -10,7 +10,7 @@ from qce_mpi.errors import InputError
 from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.reading import load_job, stored_job
 from qce_mpi.job.schema import DELTA_EPSILON, Job
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.storage.checkpoint import Header, read_header, verify_checkpoint
 from qce_mpi.storage.folder import RunFolder
 from qce_mpi.storage.hdf5 import DamagedFileError
@@ -43,14 +43,14 @@ def newest_checkpoint(folder: RunFolder, team: Team) -> tuple[Header, list[Damag
         except DamagedFileError as error:
             damaged.append(error)
     if damaged:
-        raise shared(
+        raise on_all_ranks(
             InputError(
                 f"Every checkpoint in {folder.path} is damaged ({damaged[0].path.name}: "
                 f"{damaged[0].cause}). Restore one, or begin a new run from the last snapshot with "
                 'initial.kind = "file".'
             )
         )
-    raise shared(
+    raise on_all_ranks(
         InputError(
             f"{folder.path} holds no checkpoint. Start its job again with: "
             f"run {folder.job} --out {folder.path} --resume"

@@ -12,7 +12,7 @@ from qce_mpi.job.reading import JobSource, load_job, stored_job
 from qce_mpi.job.schema import Job
 from qce_mpi.job.values import seconds
 from qce_mpi.parallel.launcher import check_launcher
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.runs import identity, origin
 from qce_mpi.runs.claims import Purpose, check_folder, locked, prepare_folder
 from qce_mpi.runs.loop import Launch, Loop
@@ -101,7 +101,7 @@ def parse_walltime(value: str | float | None) -> float | None:
     try:
         return None if value is None else seconds(value)
     except ValueError as error:
-        raise shared(InputError(f"--max-walltime: {error}")) from None
+        raise on_all_ranks(InputError(f"--max-walltime: {error}")) from None
 
 
 def start_run(
@@ -109,7 +109,9 @@ def start_run(
 ) -> Result:
     team = launch.team
     if resume and (overwrite or out is None):
-        raise shared(InputError("--resume needs --out DIR, and does not go with --overwrite."))
+        raise on_all_ranks(
+            InputError("--resume needs --out DIR, and does not go with --overwrite.")
+        )
     folder = None if out is None else RunFolder(Path(out))
     if folder is not None and resume and team.on_root(folder.checkpoints):
         with locked(folder, team):
@@ -129,7 +131,7 @@ def restart_run(
             header, damaged = origin.newest_checkpoint(home, team)
             if is_file and source.name != header.path.name:
                 origin.whole_checkpoint(source, team)
-                raise shared(
+                raise on_all_ranks(
                     InputError(
                         f"{source} is not its folder's newest checkpoint, and going on from it "
                         "there would discard later results. Give --out to branch from it."

@@ -19,7 +19,7 @@ from qce_mpi.job.differences import physics_differences
 from qce_mpi.job.reading import stored_job
 from qce_mpi.job.schema import Job
 from qce_mpi.model.fields import AXES, TIME
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.simulation import capacity
 from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.step_limits import StepLimits
@@ -95,7 +95,7 @@ class Engine:
             self.record = self.integrator.step(target, is_at_switch)
         except UnsolvedStepError as error:
             causes = find_causes(self.job, self.integrator, self.team)
-            raise shared(SolverError(" ".join([str(error), *causes]))) from None
+            raise on_all_ranks(SolverError(" ".join([str(error), *causes]))) from None
         now, floor = self.progress, self.model.floor
         if floor is not None and now.lowest_argument < floor.height:
             self.warnings[FLOOR] = describe_floor(floor, now.lowest_argument)

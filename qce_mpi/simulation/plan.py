@@ -21,7 +21,7 @@ from qce_mpi.model.fields import TIME
 from qce_mpi.model.model import Model
 from qce_mpi.model.reference import deepest_quench
 from qce_mpi.parallel.buffers import DOUBLE
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.schemes import SCHEMES
 from qce_mpi.spectral import backends
 from qce_mpi.spectral.decomposition import choose_process_grid
@@ -103,7 +103,7 @@ def choose_backend(job: Job, team: Team, earlier: str | None = None) -> tuple[Ba
     if job.parallel.backend != backends.AUTO:
         backend = backends.find_backend(job.parallel.backend)
         if fault := team.from_root(backend.fault):
-            raise shared(InputError(f'{fault} Or set parallel.backend = "auto".'))
+            raise on_all_ranks(InputError(f'{fault} Or set parallel.backend = "auto".'))
         return backend, None
     grid, names = job.grid.build(), sorted(backends.AUTOMATIC, key=lambda name: name != earlier)
     offered = map(backends.find_backend, names)

@@ -13,7 +13,7 @@ from qce_mpi.errors import InputError, SolverError
 from qce_mpi.initial.starts import Given
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job
-from qce_mpi.parallel.team import Team, is_shared, unshared, users_code
+from qce_mpi.parallel.team import Team, is_on_all_ranks, unshared, users_code
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.simulation.notebook import summary_html, thumbnail_index
 from qce_mpi.spectral.grid import Array, Block
@@ -185,7 +185,7 @@ class Simulation:
                         with users_code():
                             callback(self)
             except SolverError as error:
-                if is_shared(error):  # Let `u` show the last accepted state.
+                if is_on_all_ranks(error):  # Let `u` show the last accepted state.
                     engine.fields()
                 raise
             engine.fields()

@@ -12,7 +12,7 @@ from qce_mpi.control.progress import ControllerState, PrecisionState, Progress
 from qce_mpi.control.settings import Settings
 from qce_mpi.control.tolerances import change_scales, convergence_criteria, error_scales
 from qce_mpi.errors import SolverError
-from qce_mpi.parallel.team import shared
+from qce_mpi.parallel.team import on_all_ranks
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.tiled import clear_unused_entries
 from qce_mpi.spectral.transform import Transform
@@ -143,7 +143,7 @@ class Integrator:
         last, diagnostics = solution.evaluation, solution.diagnostics
         if solution.has_negative_mobility:
             how = " (its matrix indefinite)" if self.problem.model.cross_mobilities else ""
-            raise shared(
+            raise on_all_ranks(
                 SolverError(
                     f"The mobility turned negative{how} in the step from t = {trial.time:.6g}, so "
                     "the energy could rise. Keep it from doing so, as in max(0, 1 - u^2); "
@@ -181,7 +181,7 @@ class Integrator:
     def _give_up(self, result: Solution | Failure, proposal: Proposal) -> NoReturn:
         now = self.state.progress
         cause = result.cause if isinstance(result, Failure) else self._controller.shortfall
-        raise shared(
+        raise on_all_ranks(
             UnsolvedStepError(
                 f"Step {now.step + 1} failed at t = {now.time:.6g} with dt = {proposal.dt:.3g}: "
                 f"{cause}. {self._controller.remedy}."

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from qce_mpi.control.progress import Progress
 from qce_mpi.errors import InputError
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.spectral.grid import Array, Block, block_shape
 from qce_mpi.spectral.layout import Layout
 from qce_mpi.spectral.tiled import Untiled
@@ -140,7 +140,7 @@ def verify_checkpoint(header: Header, team: Team) -> None:
 
     checksums = _read_repeatedly(header, team, lambda: read_patiently(header.path, read))
     if wrong := [name for name, value in checksums.items() if value != header.checksums[name]]:
-        raise shared(DamagedFileError(header.path, f"the checksum of {wrong[0]} is wrong"))
+        raise on_all_ranks(DamagedFileError(header.path, f"the checksum of {wrong[0]} is wrong"))
 
 
 def read_arrays(header: Header, layout: Layout, state: State, fields: Mapping[str, Array]) -> None:
@@ -165,7 +165,7 @@ def read_arrays(header: Header, layout: Layout, state: State, fields: Mapping[st
         return _local_checksums(datasets)
 
     if _read_repeatedly(header, layout.team, fill) != header.checksums:
-        raise shared(_inconsistent_reads(header.path, layout.team))
+        raise on_all_ranks(_inconsistent_reads(header.path, layout.team))
 
 
 def _read_repeatedly(
@@ -192,7 +192,7 @@ def _read_repeatedly(
         if checksums in (header.checksums, earlier):
             return checksums
         earlier = checksums
-    raise shared(_inconsistent_reads(header.path, team))
+    raise on_all_ranks(_inconsistent_reads(header.path, team))
 
 
 def _inconsistent_reads(path: Path, team: Team) -> UnreadableFileError:

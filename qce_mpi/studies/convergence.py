@@ -19,7 +19,7 @@ from qce_mpi.errors import InputError
 from qce_mpi.initial.starts import block_from_file
 from qce_mpi.job.reading import JobSource, load_job
 from qce_mpi.job.schema import Job, starts_of, takes_long_steps
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral.grid import Array
 from qce_mpi.storage.fields import Request, open_field
@@ -57,11 +57,15 @@ def converge(
         converge("time-order", factors=[])["time"]["order"]
     """
     if levels not in (0, *range(3, 13)) or len(factors) == 1 or not all(f > 0 for f in factors):
-        raise shared(InputError("Give 3 to 12 levels, and two or more positive factors, or none."))
+        raise on_all_ranks(
+            InputError("Give 3 to 12 levels, and two or more positive factors, or none.")
+        )
     with Team(comm) as team, team.never_hanging():
         job = team.on_root(lambda: load_job(job))
         if job.noise and job.noise.temperature:
-            raise shared(InputError("Other steps draw other noise. Set noise.temperature = 0."))
+            raise on_all_ranks(
+                InputError("Other steps draw other noise. Set noise.temperature = 0.")
+            )
         is_statistical = takes_long_steps(job.time)
         study = Statistics(job, team) if is_statistical else _Trajectory(job, team)
         numbers = {}

@@ -16,7 +16,7 @@ from qce_mpi.control.settings import DEFAULT_CHANGE
 from qce_mpi.errors import InputError
 from qce_mpi.job.reading import load_job
 from qce_mpi.job.schema import LEAST_CHANGE, Job
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.simulation.engine import Engine
 from qce_mpi.spectral.grid import Array
 
@@ -53,7 +53,7 @@ class Statistics:
     def in_time(self, levels: int) -> dict[str, Any]:
         if (self._job.time.change or DEFAULT_CHANGE / 3) / 2 ** (levels - 1) < LEAST_CHANGE:
             message = f"{levels} levels may take time.change under {LEAST_CHANGE:g}. Give fewer"
-            raise shared(InputError(f"{message}, or begin from a larger time.change."))
+            raise on_all_ranks(InputError(f"{message}, or begin from a larger time.change."))
         runs = [self._run(self._job)]
         while len(runs) < levels:
             runs.append(self._run(load_job(self._job, {"time.change": runs[-1].change / 2})))

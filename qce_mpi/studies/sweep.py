@@ -13,7 +13,7 @@ from qce_mpi.batch.scripts import SYSTEMS
 from qce_mpi.errors import InputError, QceError
 from qce_mpi.job.reading import JobSource, stored_job
 from qce_mpi.job.schema import Job
-from qce_mpi.parallel.team import Team, shared
+from qce_mpi.parallel.team import Team, on_all_ranks
 from qce_mpi.runs import identity
 from qce_mpi.runs.journal import Display
 from qce_mpi.runs.loop import Launch
@@ -94,7 +94,9 @@ def run_sweep(
     team = launch.team
     has_task = 0 <= (task or 0) < len(points)
     if batch not in (None, *SYSTEMS) or (ranks is not None and ranks < 1) or not has_task:
-        raise shared(InputError("Give slurm or pbs, a positive count of ranks, and a task it has."))
+        raise on_all_ranks(
+            InputError("Give slurm or pbs, a positive count of ranks, and a task it has.")
+        )
     if batch is not None:
         script = team.on_root(lambda: _write_script(home, batch, ranks or 1, len(points)))
         return {"script": str(script)}
