@@ -217,8 +217,8 @@ def test_tasks_with_one_command_that_did_not_join_are_refused(tmp_path):
         start("-m", "qce_mpi", job, ranks=None, cwd=tmp_path, env=in_a_task(number) | cache)
         for number in (0, 1)
     ]
-    first, second = (finish(task, 2) for task in tasks)
-    assert "--mpi=pmix" in launch.the_error(first) and second.stderr == ""
+    silent, reporting = sorted((finish(task, 2) for task in tasks), key=lambda done: done.stderr)
+    assert "--mpi=pmix" in launch.the_error(reporting) and silent.stderr == ""
     assert not list(tmp_path.glob("run-*")) and not os.listdir(tmp_path / "cache")
 
 
