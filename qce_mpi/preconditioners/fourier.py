@@ -102,7 +102,7 @@ class FourierPreconditioner:
         stiffness = self._system.symbol(mode, field)[field]
         stiffness += bulk + mode.k2 * (gradient + mode.k2 * quartic)
         for term, squares in zip(self._system.convolutions, self._mean_squares, strict=True):
-            stiffness += mode.code.setting(squares[field:]) * term.convolution_symbol(mode)
+            stiffness += mode.code.setting(squares[field:]) * term.symbol(mode)
         return maximum(stiffness, 0)
 
     def diagonal(self, mode: Mode, field: int) -> Value:

@@ -25,6 +25,7 @@ from qce_mpi.simulation.plan import Plan, choose_backend
 from qce_mpi.simulation.step_limits import StepLimits
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.layout import Layout
+from qce_mpi.stepping.components import Components
 from qce_mpi.stepping.integrator import Integrator, UnsolvedStepError
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.storage.checkpoint import Header, read_arrays
@@ -108,9 +109,9 @@ class Engine:
         return self.record
 
     def _make_integrator(self, progress: Progress) -> None:
-        self.integrator = Integrator(
-            self.transform, self.plan.system, self.plan.settings, progress, self.keeps_fields
-        )
+        system, settings = self.plan.system, self.plan.settings
+        components = Components(self.transform, system, settings, progress, self.keeps_fields)
+        self.integrator = Integrator(components)
 
     def _continue(self, checkpoint: Header) -> None:
         progress = copy.deepcopy(checkpoint.progress)

@@ -61,8 +61,8 @@ def declare_buffers(
 class Components:
     """Making them is collective.
 
-    With `iteration_leaves_state`, the last iteration of a solve leaves the new state's operands at
-    the points, so that they need no transform of their own.
+    With `keeps_fields`, the fields outlast a step that fails. With `iteration_leaves_state`, the
+    last iteration of a solve leaves the new state's operands at the points.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class Components:
         keeps_fields: bool,
     ) -> None:
         self.transform, self.system, self.settings = transform, system, settings
-        tiling = transform.layout.tiling
+        self.keeps_fields, tiling = keeps_fields, transform.layout.tiling
         self.scheme = SCHEMES[settings.order]
         self.iteration_leaves_state = self.scheme.unknown_is_change and not settings.has_last_update
         self.problem = problem = nondimensionalise(system, tiling.grid, progress)

@@ -34,7 +34,7 @@ def convolving(components: Components, operands: NDArray) -> list[Program]:
 
     def multiply(mode: Mode) -> None:
         for term, tiles in zip(terms, plan.modes, strict=True):
-            mode.write(tiles, term.convolution_symbol(mode) * mode.read_transformed(tiles))
+            mode.write(tiles, term.symbol(mode) * mode.read_transformed(tiles))
 
     store = functools.partial(store_plan, plan=plan, rows=operands[-len(terms) :])
     return [
@@ -54,7 +54,7 @@ def summing_energy(components: Components, plan: TransformPlan, index: int) -> l
 
     def add_energy(mode: Mode) -> None:
         g, cell = mode.read_transformed(plan.modes[0]), ("at modes", term.energy_part)
-        energy = 0.5 * mode.weight * term.convolution_symbol(mode) * g * g
+        energy = 0.5 * mode.weight * term.symbol(mode) * g * g
         mode.code.add_to(components.reductions.sums[cell], energy)
 
     return [

@@ -9,20 +9,17 @@ from qce_mpi.control import precision
 from qce_mpi.control.adaptive_steps import make_controller
 from qce_mpi.control.controller import Proposal, StepMeasures
 from qce_mpi.control.progress import ControllerState, PrecisionState, Progress
-from qce_mpi.control.settings import Settings
 from qce_mpi.control.tolerances import change_scales, convergence_criteria, error_scales
 from qce_mpi.errors import SolverError
 from qce_mpi.parallel.team import on_all_ranks
 from qce_mpi.spectral.grid import Array
 from qce_mpi.spectral.tiled import clear_unused_entries
-from qce_mpi.spectral.transform import Transform
 from qce_mpi.stepping.audit import discrepancy
 from qce_mpi.stepping.components import Components
 from qce_mpi.stepping.diagnostics import Diagnostics
 from qce_mpi.stepping.float64_fields import Float64Fields, Visitor
 from qce_mpi.stepping.state import StepRecord
 from qce_mpi.stepping.step_solver import Attempt, Failure, LongStepSolver, Solution, StepSolver
-from qce_mpi.terms.system import System
 
 _MOST_REJECTIONS = 40
 _SHORTEST_STEP = 1e-11  # After a switch, a step is at least this share of t, or t would not move.
@@ -35,23 +32,15 @@ class UnsolvedStepError(SolverError):
 class Integrator:
     """Fill `fields()` and call `begin`, or fill the state's arrays too and call `resume`.
 
-    With `keeps_fields` the fields have memory of their own, and outlast a step that fails. Every
-    method but `record` is collective.
+    Every method but `record` is collective.
     """
 
-    def __init__(
-        self,
-        transform: Transform,
-        system: System,
-        settings: Settings,
-        progress: Progress,
-        keeps_fields: bool = False,
-    ) -> None:
-        components = Components(transform, system, settings, progress, keeps_fields)
+    def __init__(self, components: Components) -> None:
         self.problem, self.state = components.problem, components.state
-        self._transform, self._settings, self._scheme = transform, settings, components.scheme
-        self._is_random = system.noise_operand_count > 0
-        self._fields, self._keeps_fields = Float64Fields(components), keeps_fields
+        self._transform, self._scheme = components.transform, components.scheme
+        self._settings = settings = components.settings
+        self._is_random = components.system.noise_operand_count > 0
+        self._fields, self._keeps_fields = Float64Fields(components), components.keeps_fields
         self._fields_are_current = True
         self._controller = make_controller(settings, self.problem.fastest_rate)
         self._solver = (StepSolver if settings.change is None else LongStepSolver)(components)

@@ -38,7 +38,7 @@ class System:
     Attributes:
         operands: These fields and derivatives go to the points in each iteration, the fields first.
         flux_operands: These derivatives of the chemical potentials follow in a second round trip.
-        convolutions: These are the terms that have a g, which takes a round trip of its own.
+        convolutions: These take one more round trip together.
     """
 
     def __init__(self, model: Model, terms: Sequence[Term]) -> None:
@@ -46,7 +46,7 @@ class System:
         self.densities = _summed({t.energy_part: t.density} for t in terms if t.density is not ZERO)
         self.potentials = _summed(term.potentials for term in terms)
         self.sources = _summed(term.sources for term in terms)
-        self.convolutions = [term for term in terms if term.convolved is not None]
+        self.convolutions = [term.convolution for term in terms if term.convolution]
         formulas = [*self.densities.values(), *self.potentials.values(), *self.sources.values()]
         self.operands = model.operands_in(formulas)
         fluxes = {operand for term in terms for operand in term.flux_operands}
@@ -115,7 +115,7 @@ class ScaledFormulas:
             field: problem.scaled(source, fields[field].unit * problem.rate_unit(field))
             for field, source in system.sources.items()
         }
-        self.convolved = [problem.normalised(t.convolved or ZERO)[1] for t in system.convolutions]
+        self.convolved = [problem.normalised(each.g)[1] for each in system.convolutions]
         names = [f"convolution({number})" for number in range(len(self.convolved))]
         self.convolution_symbols = names
         self.symbols = [*map(problem.model.symbol, system.operands), *names]

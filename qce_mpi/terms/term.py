@@ -14,8 +14,8 @@ formulas in the job's units, from which all else is derived. It states the rest 
 units of `discretisation.problem`. That code runs only to be traced into the stepper's kernels.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,12 +32,20 @@ from qce_mpi.terms.jacobian import Jacobian
 from qce_mpi.terms.stages import StageAtModes, StageAtPoints
 
 
+class Convolution(NamedTuple):
+    """`g` is a formula in the fields' values, and `symbol` writes the code of B(k)."""
+
+    g: Node
+    symbol: Callable[[Mode], Value]
+    energy_part: str
+
+
 class Term:
     """Fields are known by their index. Every member has a default that adds nothing.
 
     Attributes:
         density: This is its energy density, in the fields and their derivatives.
-        convolved: This is its g, in the fields' values. `convolution_symbol` then gives its B.
+        convolution: This is its long-range energy, if that is not linear in the fields.
         potentials: These are added to the fields' chemical potentials, and come from no energy.
         sources: These are added to the fields' du/dt.
         does_work: What its code's rates do to the energy is booked as work, not as dissipation.
@@ -50,7 +58,7 @@ class Term:
     """
 
     density: Node = ZERO
-    convolved: Node | None = None
+    convolution: Convolution | None = None
     potentials: Mapping[int, Node] = {}
     sources: Mapping[int, Node] = {}
     does_work = False
@@ -75,10 +83,6 @@ class Term:
         constant part into `density`.
         """
         return {}
-
-    def convolution_symbol(self, mode: Mode) -> Value:
-        """Return the symbol B(k) of its convolution."""
-        raise NotImplementedError
 
     def rates_at_points(self, stage: StageAtPoints) -> dict[Operand, Value]:
         """Return a value for some of its `flux_operands`.

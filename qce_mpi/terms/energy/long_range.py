@@ -19,7 +19,7 @@ from qce_mpi.parallel.buffers import DOUBLE, Buffer, Buffers
 from qce_mpi.spectral.symbols import on_tiles
 from qce_mpi.spectral.tiling import Tiling
 from qce_mpi.terms.jacobian import Jacobian
-from qce_mpi.terms.term import Term
+from qce_mpi.terms.term import Convolution, Term
 
 
 class LongRangeEnergy(Term):
@@ -31,7 +31,7 @@ class LongRangeEnergy(Term):
             fields = map(field_names.index, sorted(interaction.of.variables))
             self.coupled_pairs = list(itertools.pairwise(fields))
         else:
-            self.convolved = interaction.of
+            self.convolution = Convolution(interaction.of, self._read_symbol, self.energy_part)
 
     def buffers(self, tiling: Tiling, precision: np.dtype) -> Buffers:
         return {self._buffer: Buffer(tiling.shape, DOUBLE)}
@@ -48,16 +48,16 @@ class LongRangeEnergy(Term):
                         "of the grid. Make it finite everywhere but at k = 0."
                     )
 
-    def convolution_symbol(self, mode: Mode) -> Value:
+    def _read_symbol(self, mode: Mode) -> Value:
         return mode.read(mode.buffers[self._buffer])
 
     def symbol(self, mode: Mode, row: int) -> dict[int, Value]:
         _, g = mode.problem.normalised(self._interaction.of)
-        if self.convolved is not None or self._names[row] not in g.variables:
+        if self.convolution or self._names[row] not in g.variables:
             return {}
         weights = {self._names.index(field.data): weight for weight, field in g.terms}
         return {
-            column: mode.code.number(weights[row] * weight) * self.convolution_symbol(mode)
+            column: mode.code.number(weights[row] * weight) * self._read_symbol(mode)
             for column, weight in weights.items()
         }
 
