@@ -23,6 +23,8 @@ from tests.support.launch import finish, on_ranks, start
 
 OUTPUT = {"checkpoints": {"steps": 4}, "snapshots": {"steps": 3}}
 
+needs_a_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+
 
 @pytest.fixture
 def stopped(tmp_path):
@@ -74,7 +76,7 @@ def run_by_hdf5_without_patience(folder):
 
 
 @pytest.mark.skipif(not parallel.has_parallel_hdf5(), reason="needs an h5py built with MPI")
-@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@needs_a_compiler
 def test_a_header_that_hdf5_fails_to_write_does_not_hang_the_run(tmp_path):
     shim, folder = tmp_path / "faults.so", tmp_path / "run"
     source = launch.ROOT / "tools/faults.c"
@@ -145,6 +147,7 @@ def test_a_read_that_fails_is_tried_again_and_is_never_damage(stopped):
     assert not (stopped / "set-aside").exists()
 
 
+@needs_a_compiler
 def test_a_few_rounds_of_the_fault_drill(tmp_path):
     drill = launch.ROOT / "tools/fault_drill.py"
     done = finish(start(drill, "--rounds", 3, "--out", tmp_path, ranks=None))
