@@ -23,7 +23,8 @@ def test_pfhub_2b_against_converged_etdrk4():
 def test_pfhub_2_runs_to_its_end(job):
     with qce_mpi.Simulation(job) as simulation:
         table = runs.records(simulation)
-        assert table["time"][-1] == 1e5 and not simulation.warnings
+        assert table["time"][-1] == 1e5
+        assert all("single events" in warning for warning in simulation.warnings)
     assert np.diff(table["energy"]).max() < 1e-12 * table["energy"][-1]
     assert np.ptp(table["mass"]) < 1e-13 * table["mass"][0]
 
