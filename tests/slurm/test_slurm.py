@@ -45,7 +45,10 @@ def slurm():
         "FI_PROVIDER": "tcp",
     }
     with tempfile.TemporaryDirectory() as home, Cluster(home, environment) as cluster:
-        cluster.start()
+        try:
+            cluster.start()
+        except AssertionError as error:  # None of the product has run yet.
+            pytest.exit(f"not run, since Slurm did not start here: {error}", returncode=77)
         yield cluster
 
 
