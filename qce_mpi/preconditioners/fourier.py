@@ -36,12 +36,13 @@ class FourierPreconditioner:
         self,
         problem: Problem,
         system: System,
+        formulas: ScaledFormulas,
         step: TimeStep,
         tableau: Tableau,
         rule: StabilisationRule,
     ) -> None:
         self._problem, self._system, self._step, self._tableau = problem, system, step, tableau
-        formulas, names = ScaledFormulas(system, problem), problem.model.names
+        names = problem.model.names
         fields = range(len(names))
         self._stabilisations = [Stabilisation(problem, formulas, step, f, rule) for f in fields]
         self._coefficients = np.zeros(len(names), [(name, "f8") for name in Coefficients._fields])

@@ -93,7 +93,7 @@ class Components:
             term.set_up(self.passes)
         rule = SOLVERS[settings.method].stabilisation
         self.preconditioner: Preconditioner = FourierPreconditioner(
-            problem, system, step, self.scheme.tableau, rule
+            problem, system, formulas, step, self.scheme.tableau, rule
         )
         self.limiter = None if settings.change is None else Limiter(problem, formulas, step)
         # The first guess depends on how uneven the mobilities are.
